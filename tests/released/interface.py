@@ -5,6 +5,8 @@ To record a new release, put its manual's Python examples in ``FOLDER/manual``, 
     python tests/released/interface.py FOLDER DOCS
 
 where DOCS is the folder of the whole manual: a method is promised only if the manual names it.
+Proof and design files go in ``FOLDER/proofs`` and ``FOLDER/designs``, and what they must give in
+``FOLDER/expected.json``.
 """
 
 import importlib

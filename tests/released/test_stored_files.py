@@ -15,6 +15,7 @@ from scipy.integrate import solve_ivp
 from scipy.special import softmax
 
 from nashloop.blocks import Game
+from nashloop.interconnect import Diagram, Report
 from nashloop.library import filters, games, read_game, schemes, write_game
 from nashloop.library.cli import main
 
@@ -104,8 +105,34 @@ def by_scipy(temperature, times):
 
 @pytest.mark.parametrize("release", RELEASES, ids=lambda release: release.name)
 def test_no_stored_file_goes_untested(release):
-    records = {"interface.json", "command_line.json"}
+    records = {"interface.json", "command_line.json", "expected.json"}
     assert {path.name for path in release.glob("[!.]*.*")} <= records | set(WRITERS)
+
+
+@stored("expected.json")
+def test_no_proof_or_design_goes_missing(path):
+    for folder in ("proofs", "designs"):
+        files = path.parent.glob(f"{folder}/*.json")
+        assert {file.stem for file in files} == set(content(path)[folder])
+
+
+def expected(path):
+    """Return what its release recorded about a proof file or a design file."""
+    return content(path.parents[1] / "expected.json")[path.parent.name][path.stem]
+
+
+@stored("proofs/*.json")
+def test_a_stored_proof_verifies_and_states_the_same(path):
+    report, stated = Report.load(path), expected(path)
+    assert {key: getattr(report, key) for key in stated} == stated
+    assert report.verify() or not stated["converges"]
+
+
+@stored("designs/*.json")
+def test_a_stored_design_gives_the_same_run(path):
+    final = Diagram.load(path).simulate(5, progress=False).final
+    for block, strategies in expected(path).items():
+        assert_allclose(final[block], strategies, atol=1e-6)
 
 
 def test_doctored_content_is_noticed():
@@ -204,11 +231,17 @@ def test_the_same_command_gives_the_same_json(path, tmp_path, monkeypatch, capsy
     arguments = content(path.parents[1] / "command_line.json")["outputs"][path.name].split()
     for table in path.parent.glob("*.csv"):
         shutil.copy(table, tmp_path)
+    for folder in ("designs", "proofs"):
+        if (path.parents[1] / folder).exists():
+            shutil.copytree(path.parents[1] / folder, tmp_path / folder)
     monkeypatch.chdir(tmp_path)
     assert main(arguments) == 0
     printed = capsys.readouterr().out
     new = json.loads(printed) if "--json" in arguments else content(tmp_path / path.name)
-    assert list(losses(content(path), new)) == []
+    old = content(path)
+    if "text" in old:  # a report may be reworded
+        assert type(new["text"]) is type(old.pop("text"))
+    assert list(losses(old, new)) == []
 
 
 @stored("command_line.json")

@@ -8,11 +8,12 @@ from flint import acb, acb_mat
 
 from ...core import Array
 from ...core.exact_numbers import Rational, rational
+from ...core.precision import precision
 from . import riccati
 from .frequency_test import Spectrum, hermitian_spectrum
 from .kyp import storage_holds
 from .rational import Matrix, Polynomial, identity, rounded, row_space, vstack
-from .roots import complex_roots, is_hurwitz, positive_roots, precision
+from .roots import complex_roots, is_hurwitz, positive_roots
 from .system import System, TransferMatrix
 
 BACK_OFF = 1e-9

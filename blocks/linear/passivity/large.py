@@ -10,9 +10,10 @@ from flint import acb, acb_mat
 from scipy import linalg
 
 from ...core import Array
+from ...core.precision import precision
 from .rational import Matrix, exact, identity, rounded
 from .riccati import dissipation_matrix, supply_matrix
-from .roots import is_hurwitz, precision
+from .roots import is_hurwitz
 from .system import System
 
 MARGINS = (1e-9, 1e-7, 1e-5, 1e-3, 1e-1, 10.0)

@@ -11,6 +11,7 @@ import numpy as np
 from flint import acb_poly, arb_mat, fmpq, fmpq_mat, fmpq_poly
 
 from ...core.exact_numbers import rational
+from ...core.precision import precision
 from .rational import (
     Matrix,
     Polynomial,
@@ -24,7 +25,7 @@ from .rational import (
     submatrix,
     vstack,
 )
-from .roots import midpoint, precision
+from .roots import midpoint
 from .system import System
 
 

@@ -1,28 +1,13 @@
 """Where the roots of a rational polynomial lie, with no rounding in any verdict."""
 
-import threading
-from collections.abc import Iterator
-from contextlib import contextmanager
 from itertools import pairwise
 from typing import Any
 
-from flint import arb, ctx, fmpq
+from flint import arb, fmpq
 
 from ...core.exact_numbers import Rational
+from ...core.precision import precision
 from .rational import Polynomial, log2, power_of_two
-
-_PRECISION_LOCK = threading.RLock()
-
-
-@contextmanager
-def precision(bits: int) -> Iterator[None]:
-    """Set FLINT's working precision, which the whole process shares."""
-    with _PRECISION_LOCK:
-        before, ctx.prec = ctx.prec, bits
-        try:
-            yield
-        finally:
-            ctx.prec = before
 
 
 def midpoint(ball: Any) -> Rational:

@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
-from contextlib import contextmanager
 from functools import cached_property
 from typing import Any, Literal, NamedTuple
 
@@ -22,7 +20,6 @@ from .cut_loop import CutLoop
 from .hypotheses import check_hypotheses
 
 MOST_STATES = 300
-_BITS = 256
 
 
 class Observed(NamedTuple):
@@ -216,15 +213,3 @@ def _balls(matrix: ExactMatrix) -> Any:
     for row, column, value in zip(rows.tolist(), columns.tolist(), values.tolist(), strict=True):
         balls[row, column] = value
     return balls
-
-
-@contextmanager
-def high_precision() -> Iterator[None]:
-    """Give FLINT's balls digits enough for any scale of payoffs. They enclose at any precision."""
-    from flint import ctx
-
-    before, ctx.prec = ctx.prec, _BITS
-    try:
-        yield
-    finally:
-        ctx.prec = before

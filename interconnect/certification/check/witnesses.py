@@ -9,13 +9,14 @@ import numpy as np
 from nashloop.blocks.core.arrays import EPS, Array
 from nashloop.blocks.core.balls import TINY, Ball
 from nashloop.blocks.core.layout import Layout, offsets, player_slices
+from nashloop.blocks.core.precision import precision
 from nashloop.blocks.core.wording import complex_number, enclosed_point, point
 
 from ...model.network import channels
 from ...numerics.inertia import all_left_of, growing_mode
 from ..claim import RuleNotApplicable, Witness
 from .cut_loop import AnyGame, CutLoop
-from .seen_part import Enclosure, SeenPart, high_precision, observed, require_enclosures, stacked
+from .seen_part import Enclosure, SeenPart, observed, require_enclosures, stacked
 
 _NEWTON_STEPS = 8
 _ACCURACY = 1e-13
@@ -54,7 +55,7 @@ def rest_point_near(part: SeenPart, state: Array) -> RestPoint:
     """
     from flint import arb, arb_mat
 
-    with high_precision(), suppress(ArithmeticError):
+    with precision(), suppress(ArithmeticError):
         centre, picked = arb_mat(part.size, 1, state.tolist()), part.independent
         for _ in range(_NEWTON_STEPS):
             here = part.enclose(centre)
@@ -129,7 +130,7 @@ def unstable(part: SeenPart, rest: RestPoint) -> Witness | None:
     jacobian = _in_floats(rest.jacobian.entries(), shape)
     if (mode := growing_mode(jacobian)) is None:
         return None
-    with high_precision():
+    with precision():
         held = _in_floats(part.enclose(rest.box, slopes="held").jacobian.entries(), shape)
     lines = (share * mode.real for share in (0.51, 0.13, 0.97))
     if not any(all_left_of(held, own) and all_left_of(jacobian, own) is False for own in lines):

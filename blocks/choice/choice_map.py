@@ -31,6 +31,7 @@ class ChoiceFunction(Map):
         "rest_point": "regularised equilibrium",
         "constant": 0.0,
         "finite_regulariser": False,
+        "projects": False,
         "interior": False,
         "invertible": False,
         "anchored_actions": 0,
@@ -53,6 +54,10 @@ class ChoiceFunction(Map):
 
     Then `divergence` is bounded below for every x*, which a proof behind an integrator needs.
     """
+    found_by_trial: bool = False
+    """Whether `finite_regulariser` was only tried, and so is known for these sizes alone."""
+    projects: bool = False
+    """Whether σ is the Euclidean projection on the simplex."""
     interior: bool = False
     """Whether every action keeps a positive probability at finite scores."""
     invertible: bool = False

@@ -124,6 +124,8 @@ class RegularisedChoice(Choice):
 class RegularisedFunction(ChoiceFunction):
     """The user's function, applied player by player."""
 
+    found_by_trial = True
+
     def __init__(self, layout: Layout, temperatures: Array, block: RegularisedChoice) -> None:
         super().__init__(layout, temperatures)
         self.block, self.slices = block, player_slices(layout)

@@ -17,7 +17,7 @@ class SparseMaxFunction(ChoiceFunction):
     definition = "(a)_i", r"\max(a_i - \theta, 0) \quad\text{with $\theta$ such that they sum to 1}"
     smoothness = "kinked"
     routine = "sparse_max"
-    finite_regulariser = invertible = encloses = True
+    finite_regulariser = projects = invertible = encloses = True
 
     def __call__(self, t: float, values: Array) -> Array:
         shifted = np.maximum(self.shifted(values), -1.0)  # scores below −1 are never chosen

@@ -118,4 +118,4 @@ def _is_formula(word: str) -> bool:
     body = unicodedata.normalize("NFD", word.rstrip(".,;:"))
     if len(body) > 40 or not _FORMULA.fullmatch(body):
         return False
-    return body not in ("a", "A", "I") and not re.fullmatch("d[a-z]|[a-z](-[a-z])+", body)
+    return not re.fullmatch("[aAI]|d[a-z]|[a-z](-[a-z])+", body.strip("()"))  # English words

@@ -147,13 +147,29 @@ def label(point: Point, work: Array) -> str:
     size = max(np.abs(centre(payoffs, profile.layout)).max(), *entries)
     rounding = 64 * (EPS * np.abs(payoffs).max() + (EPS + point.strategy_error) * size)
     names = _regularised(flat, work, profile, payoffs, rounding)
+    name = "rest point"
     if names and not len(point.system.common_modes.drifting):
-        return names.pop() if len(names) == 1 else "regularised equilibrium"
+        name = names.pop() if len(names) == 1 else "regularised equilibrium"
+        if not _is_gradient_play(flat, profile):
+            return name
     error = max(point.system.accuracy, _CLOSE)
     for x in profile.x, profile.x * (profile.x > error):
         if _best_replies(profile, x, error, rounding):
             return "Nash equilibrium"
-    return "rest point"
+    return name
+
+
+def _is_gradient_play(flat: FlatForm, profile: _Profile) -> bool:
+    """Whether a projection reads the strategies that a game reads, as in proj(x + u).
+
+    Its rest points are Nash equilibria, even where they happen to be regularised ones as well.
+    """
+    wires = flat.network.wires
+    played = np.concatenate([wires[game.inputs].indices for game, _ in profile.seats])
+    return any(
+        node.choice and node.choice.projects and np.isin(wires[node.inputs].indices, played).any()
+        for node in flat.network.nodes.values()
+    )
 
 
 def _best_replies(profile: _Profile, x: Array, error: float, rounding: float) -> bool:

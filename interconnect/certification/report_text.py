@@ -137,6 +137,11 @@ def assumptions_of(checker: Checker, proof: Proof | None) -> tuple[str, ...]:
             # A proof for populations needs the signals' rates.
             regular = "locally Lipschitz" if checker.loop.populations else "continuous"
             found.append(f"block '{name}' is {regular}{stable}, with {certificate.declaration}")
+    for name in _known_at_one_size(checker):
+        found.append(
+            f"the game has actions {checker.loop.layout}, as block '{name}' was examined for "
+            "those alone; give the input other actions to certify those"
+        )
     return (*found, *(checker.rule(proof.rule).assumptions() if proof else ()))
 
 
@@ -169,7 +174,21 @@ def _proved(
 def game_sizes(checker: Checker, port: str) -> tuple[int, ...]:
     """Return the actions of the games that close an open diagram; nothing if any number will do."""
     game = checker.loop.network.nodes[port]
-    return () if game.block == AnyGame(any_size=True) else game.layout
+    any_size = game.block == AnyGame(any_size=True) and not _known_at_one_size(checker)
+    return () if any_size else game.layout
+
+
+def _known_at_one_size(checker: Checker) -> list[str]:
+    """Return the blocks for which two actions cannot stand for any number, if they are meant to."""
+    nodes = checker.loop.network.nodes.values()
+    if not any(isinstance(node.block, AnyGame) and node.block.any_size for node in nodes):
+        return []
+    return [
+        node.name
+        for node in nodes
+        if not type(node.block).realise.__module__.startswith("nashloop.")
+        or (checker.integrators and node.choice and node.choice.found_by_trial)
+    ]
 
 
 def _converging(
@@ -197,7 +216,8 @@ def set_name(checker: Checker, limit: Limit) -> str:
     """Return what the points of the set are, such as "Nash distributions"."""
     # Behind an integrator a run may rest on a face of the simplex, at no equilibrium.
     name = limit.name if limit.exact and not checker.integrators else OTHER
-    return name.removesuffix("um") + "a" if name.endswith("equilibrium") else name + "s"
+    plural = name.removesuffix("um") + "a" if name.endswith("equilibrium") else name + "s"
+    return f"{plural} of the sum of the games" if name != OTHER and limit.games > 1 else plural
 
 
 def _rest_points(witness: Witness) -> list[str]:
@@ -213,9 +233,11 @@ def _higher_effort(rules: str) -> str:
     return f'A higher effort (up to "thorough") would try, or go on with: {rules}.'
 
 
-def block_lines(checker: Checker, proof: Proof | None) -> list[BlockLine]:
-    """Say how each block enters a proof."""
+def block_lines(checker: Checker, proof: Proof | None, *, watchers: bool = True) -> list[BlockLine]:
+    """Say how each block enters a proof; ``watchers`` are those that feed no choice map."""
     nodes, lines = checker.loop.whole.network.nodes, []
+    if not watchers:
+        nodes = {name: nodes[name] for name in checker.loop.network.nodes}
     width = min(max(map(len, nodes)), 24)
     for name, node in nodes.items():
         line = _block_line(checker, proof, node)
@@ -259,8 +281,12 @@ def starts(loop: CutLoop) -> str:
 
 def limit_name(limit: Limit) -> str:
     """Return, say, "the Nash distribution"."""
-    nearly = " of a game that differs from this one only by rounding in the gains"
-    return f"the {limit.name}" + nearly * (not limit.exact)
+    if limit.exact:
+        game = " of the sum of the games" if limit.games > 1 else ""
+    else:
+        given = "the sum of the games" if limit.games > 1 else "this one"
+        game = f" of a game that differs from {given} only by rounding in the gains"
+    return f"the {limit.name}{game}"
 
 
 def _claim(checker: Checker, proof: Proof, margin: float, limit: Limit, port: str | None) -> str:

@@ -10,7 +10,7 @@ from nashloop.blocks.core.tex import sentence, with_powers
 from nashloop.blocks.core.wording import enclosed_point, lower_bound
 
 from ..model.equations import equations_of
-from ..model.wiring import Wiring
+from ..model.wiring import Wiring, placements
 from .check.checker import Checker
 from .check.cut_loop import CutLoop, closed_form
 from .check.limit import OTHER
@@ -31,20 +31,31 @@ from .rules.rule import Rule
 
 _MOST_POINTS = 8
 _KRAWCZYK = "Krawczyk's test, in interval arithmetic,"
+_REST = (
+    "At a rest point the strategies stand still for ever. The scores need not, as they may drift "
+    "in a way that moves no strategy, such as by a common shift."
+)
 
 
 def theorem_of(report: Findings, diagram: Wiring, checker: Checker | None) -> str:
     """Return paragraphs that state what the report proves, and nothing more."""
-    page, proof, witness = equations_of(diagram), report.proof, report.witness
+    proof, witness, loop = report.proof, report.witness, None
+    if proof or witness:
+        loop = checker.loop if checker else CutLoop(closed_form(diagram))
+    watchers = _watchers(diagram, loop) if loop else []
+    page = equations_of(diagram, without=watchers)
     heading = "Theorem" if proof else "Proposition" if witness else "No theorem"
     opening = [rf"\noindent\textbf{{{heading}.}} Consider the system", str(page)]
     if page.abridged:
         opening.append("Whatever is rounded or only named here is meant as the design has it.")
-    if not (proof or witness):
+    if loop is None:
         return "\n".join([*opening, _undecided(report)]) + "\n"
-    loop = checker.loop if checker else CutLoop(closed_form(diagram))
+    if watchers:
+        opening.append(_left_out(watchers))
     assumptions = assumptions_of(checker, proof) if checker else ()
     statement, outline = [*opening, *_setting(loop, assumptions)], list[str]()
+    if (witness and witness.kind != "growing mode") or (checker and checker.integrators):
+        statement.append(_REST)
     if proof and checker:
         statement.append(_claim(report, checker, proof, diagram._input))
         outline += _outline(report, checker, proof, diagram)
@@ -64,6 +75,20 @@ def _undecided(report: Findings) -> str:
     return (
         f"No proof of convergence is at hand{reason}, and no witness against it. "
         "This shows neither that the strategies converge nor that they fail to."
+    )
+
+
+def _watchers(diagram: Wiring, loop: CutLoop) -> list[str]:
+    """Return the blocks that no strategy depends on. They may even escape in finite time."""
+    return [placed.name for placed in placements(diagram) if placed.name not in loop.network.nodes]
+
+
+def _left_out(watchers: Sequence[str]) -> str:
+    shown = ", ".join(f"${signal_symbol(name)}$" for name in watchers[:MOST_SHOWN])
+    more = f" and {len(watchers) - MOST_SHOWN} more" if len(watchers) > MOST_SHOWN else ""
+    return (
+        f"The design also has {shown}{more}, on which no strategy depends. That part is left out, "
+        "and nothing is claimed of it."
     )
 
 
@@ -126,12 +151,12 @@ def _outline(report: Findings, checker: Checker, proof: Proof, diagram: Wiring) 
     apart = ", and apart from its integrators" * bool(checker.integrators)
     since = f" from $t = {max(loop.settling.values())!r}$ on" if loop.settling else ""
     yield (
-        f"Cut at its {_kind(loop)}{apart}, the system is stable, "
+        f"Cut at its {_kind(loop)}{apart}, the system above is stable, "
         f"and any source that they see is constant{with_powers(since)}. Write $x_p$ for the "
         "strategy of player $p$, $w_p > 0$ for its weight, which is 1 unless listed, and "
         r"$\Delta$ for the difference from rest. The blocks enter as follows."
     )
-    lines = block_lines(checker, proof)
+    lines = block_lines(checker, proof, watchers=False)
     yield _listed(
         [
             f"${signal_symbol(own.name)}$: " * bool(own.name) + sentence(f"{own.words}.")

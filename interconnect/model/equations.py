@@ -1,7 +1,7 @@
 """A diagram's equations in LaTeX: the wires are written here, and each block writes its own."""
 
 import re
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 
 from nashloop.blocks.core.notation import Notation, grouped, signal_symbol
 from nashloop.blocks.core.tex import for_mathjax
@@ -19,11 +19,13 @@ class Equations(str):
         return for_mathjax(str(self))
 
 
-def equations_of(loop: Wiring) -> Notation:
-    """Return the page with every block's equations, subsystems spelled out."""
+def equations_of(loop: Wiring, without: Collection[str] = ()) -> Notation:
+    """Return the page with the equations of all blocks but these, subsystems spelled out."""
     placed = list(placements(loop))
     page = Notation(signal_symbol(own.name) for own in placed)
     for own in placed:
+        if own.name in without:
+            continue
         source = _input(page, own.wire) if own.wire else ""
         own.block._write_own_equations(page, source, signal_symbol(own.name))
     if loop._output:

@@ -33,7 +33,7 @@ def semidefinite_form(total: WeightedSum, weights: Exact) -> ExactMatrix:
     if len(used) > _MOST_ROWS:
         raise RuleNotApplicable(f"the sum is not exactly 0, and has over {_MOST_ROWS} rows")
     if len(used) and not is_semidefinite(rationals(-form[used].columns(used).dense())):
-        raise RuleNotApplicable("the margin is below 0, if only by rounding")
+        raise RuleNotApplicable("the sum is not ≤ 0 in exact arithmetic")
     return form
 
 

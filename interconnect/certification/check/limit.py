@@ -2,7 +2,6 @@
 
 from collections.abc import Collection
 from functools import cached_property
-from operator import truediv
 from typing import NamedTuple
 
 import numpy as np
@@ -10,30 +9,33 @@ import numpy as np
 from nashloop.blocks.core.arrays import EPS, Array, Indices
 from nashloop.blocks.core.balls import TINY, Ball
 from nashloop.blocks.core.entries import Entries
-from nashloop.blocks.core.exact_numbers import Exact, floats, rationals
-from nashloop.blocks.core.layout import Layout, offsets, owners
+from nashloop.blocks.core.exact_numbers import Exact, floats, nearest, rationals
+from nashloop.blocks.core.layout import offsets, owners
 from nashloop.blocks.games.tensors import TensorPayoff
 
 from ...model.network import Node, channels, length
 from ...numerics.exact_matrix import LARGEST_EXACT_LOOP, ExactMatrix
 from ..claim import OtherKindOfLoop, RuleNotApplicable
-from .cut_loop import CutLoop, tensor_games
+from .cut_loop import AnyGame, CutLoop, tensor_games
 from .prices import prices_among
 
 OTHER = "rest point"
 _ROUNDING = 1e-12
+_MOST_SHIFT = 1e-6  # of ε, however large the payoffs whose rounding it is
 _LEAST_SHARE = 1e-200
 
 
 class Limit(NamedTuple):
     """The limit's name, and for a mere rest point why it has no better one.
 
-    Unless ``exact``, the name holds for payoffs that differ from the game's by rounding.
+    Unless ``exact``, the name holds for payoffs that differ from the game's by rounding. The
+    payoffs are the sum of so many ``games``.
     """
 
     name: str
     reason: str = ""
     exact: bool = True
+    games: int = 1
 
 
 class RestMap:
@@ -87,6 +89,19 @@ class RestMap:
     def differences(self, scores: ExactMatrix) -> ExactMatrix:
         """Return what matters of scores: their differences, on the simplices."""
         return self.loop.moves.T @ scores @ self._coordinates[0]
+
+    def by_action(self, scores: ExactMatrix) -> tuple[ExactMatrix, Array]:
+        """Return scores in (strategies, nonlinear outputs, 1), and how large each of those may be.
+
+        Unlike in `differences`, no action has a special place.
+        """
+        loop, lead = self.loop, self.loop.moves.shape[1]
+        basis, sizes = self._coordinates
+        of_strategies = scores.columns(loop.strategies).entries
+        others = scores.where(~np.isin(scores.entries.columns, loop.strategies)) @ basis
+        entries = Entries.join([of_strategies, others.entries.shifted(0, len(loop.player) - lead)])
+        sizes = np.append(np.ones(len(loop.player)), sizes[lead:])
+        return ExactMatrix(entries, scores.shape[0], len(sizes)), sizes
 
     def reach(self, differences: ExactMatrix, *, constant: bool = True) -> Array:
         """Return about how large these get for each player, with or without their constant part."""
@@ -178,57 +193,120 @@ def _output_size(node: Node) -> float:
 
 def limit_of(rest: RestMap, integrators: list[str]) -> Limit:
     """Name the limit: an equilibrium of the game only if, at rest, scores equal payoffs on T."""
-    loop, lossless = rest.loop, rest.lossless
+    loop = rest.loop
     if rest.prices:
         return Limit(OTHER, f"the price '{rest.prices[0]}' shifts the scores")
-    payoffs, scores, exact = _payoffs(loop, integrators), rest.inputs[loop.scores], True
-    if scores - payoffs:  # equal ones need no differences, which are slow in a large game
-        payoffs, scores = rest.differences(payoffs), rest.differences(scores)
-        if lossless.any():
-            scores = _to_scale(scores, payoffs, lossless, loop.layout)
-        if reason := _shift(rest, error := scores - payoffs, payoffs):
+    games = [node for node in loop.network.nodes.values() if node.is_game]
+    inner = [node.name for node in games if not isinstance(node.block, AnyGame)]
+    if 0 < len(inner) < len(games):
+        return Limit(OTHER, f"the learner holds a game of its own, '{inner[0]}'")
+    payoffs, scores = _payoffs(loop, integrators), rest.inputs[loop.scores]
+    limit = _named(rest, scores, payoffs, rest.lossless)
+    projects = np.concatenate([np.full(len(f.layout), f.projects) for f in loop.functions])
+    stepping = projects & ~rest.lossless
+    if limit.name == OTHER and stepping.any():
+        # Gradient play: x is the projection of x + e/ε exactly when x is a best reply to e.
+        weights = ExactMatrix.diagonal((loop.temperatures * stepping)[loop.player])
+        steps = scores - weights @ ExactMatrix.picking(loop.strategies, scores.shape[1])
+        as_gradient_play = _named(rest, steps, payoffs, rest.lossless | stepping)
+        if as_gradient_play.name != OTHER:
+            limit = as_gradient_play
+    return limit._replace(games=len(games))
+
+
+def _named(rest: RestMap, scores: ExactMatrix, payoffs: ExactMatrix, replying: np.ndarray) -> Limit:
+    """Name it, given that the ``replying`` players rest at best replies to their scores."""
+    loop, exact = rest.loop, True
+    # Equal scores and payoffs need no differences, which are slow in a large game.
+    if (error := scores - payoffs) and rest.differences(error):
+        factors = _factors(rest, scores, payoffs, replying)
+        error = ExactMatrix.diagonal(factors[loop.player]) @ scores - payoffs
+        if not rest.differences(error):
+            exact = bool((replying | (factors == 1)).all())
+        elif reason := _shift(rest, error, payoffs, replying):
             return Limit(OTHER, reason)
-        exact = not error
+        else:
+            exact = False
     moving, names = loop.has_choice, {function.rest_point for function in loop.functions}
-    if lossless.any() and lossless[moving].all():
+    if replying.any() and replying[moving].all():
         return Limit("Nash equilibrium", exact=exact)
-    if lossless[moving].any() or len(names) > 1:
+    if replying[moving].any() or len(names) > 1:
         return Limit(OTHER, "the players regularise their choices in different ways")
     return Limit(names.pop(), exact=exact)
 
 
-def _shift(rest: RestMap, error: ExactMatrix, payoffs: ExactMatrix) -> str:
-    """Return why the scores differ from the payoffs by more than rounding, if they do."""
-    loop = rest.loop
-    shift = _beyond_rounding(error, payoffs)
-    scale = _least_slopes(payoffs, loop) + loop.temperatures * ~rest.lossless if shift else 0.0
-    # Nothing bounds a function's payoffs, or those of an open diagram's game, beside ε.
-    _, columns, values = shift.entries
-    on_payoffs = (columns >= loop.moves.shape[1]) & (columns < shift.shape[1] - 1)
-    rescaled = (np.abs(floats(values[on_payoffs])) > _ROUNDING).any()
-    if rescaled or (rest.reach(shift) > _ROUNDING * scale).any():
-        if rescaled or (rest.reach(shift, constant=False) > _ROUNDING * scale).any():
-            return "at s = 0 a filter shifts the scores, or a gain scales the payoffs"
-        return "a constant shifts the scores"
-    return ""
+def _ranges(loop: CutLoop, scores: ExactMatrix) -> Entries:
+    """Return, for each player and column, the highest of its actions' entries less the lowest."""
+    rows, columns, values = (loop.moves.T @ scores).entries
+    keys = owners(tuple(size - 1 for size in loop.layout))[rows] * scores.shape[1] + columns
+    order = np.argsort(keys)
+    keys, starts = np.unique(keys[order], return_index=True)
+    highest = np.maximum(np.maximum.reduceat(values[order], starts), 0)  # 0 is the first action's
+    lowest = np.minimum(np.minimum.reduceat(values[order], starts), 0)
+    players, columns = np.divmod(keys, scores.shape[1])
+    return Entries(players, columns, rationals(highest) - rationals(lowest))
 
 
-def _beyond_rounding(error: ExactMatrix, payoffs: ExactMatrix) -> ExactMatrix:
-    """Return the entries of the error that are not small beside the same entry of the payoffs.
+def _factors(
+    rest: RestMap, scores: ExactMatrix, payoffs: ExactMatrix, replying: np.ndarray
+) -> Exact:
+    """Return the factor that brings each player's scores to the scale of its payoffs.
+
+    No best reply heeds a positive factor. For the other players only one of rounding is undone.
+    """
+    found, wanted = rationals(np.zeros((2, len(replying))))
+    for matrix, totals in (scores, found), (payoffs, wanted):
+        matrix, sizes = rest.by_action(matrix)
+        ranges = _ranges(rest.loop, matrix)
+        players, _, values = ranges.where(ranges.columns < len(sizes) - 1)
+        np.add.at(totals, players, values)
+    factors = rationals(np.ones(len(replying)))
+    for player in np.flatnonzero(found.astype(bool) & wanted.astype(bool)):
+        ratio = wanted[player] / found[player]
+        if replying[player] or abs(nearest(ratio) - 1) <= _ROUNDING:
+            factors[player] = ratio
+    return np.asarray(factors)
+
+
+def _shift(rest: RestMap, error: ExactMatrix, payoffs: ExactMatrix, replying: np.ndarray) -> str:
+    """Return why the scores differ from the payoffs by more than rounding, if they do.
 
     The largest payoff is no yardstick: an offset or a penalty would hide a real shift.
     """
-    if not error:
-        return error
-    rows, columns, values = error.entries
-    return error.where(np.abs(floats(values)) > _ROUNDING * abs(payoffs.rounded()[rows, columns]))
+    loop = rest.loop
+    allowed = _ROUNDING * _least_gaps(loop, payoffs)
+    regularised = np.minimum(
+        allowed + _ROUNDING * loop.temperatures, _MOST_SHIFT * loop.temperatures
+    )
+    allowed = np.where(replying, allowed, regularised)
+    error, sizes = rest.by_action(error)
+    players, columns, values = _ranges(loop, error)
+    ranges, varying = floats(values), columns < len(sizes) - 1
+
+    def too_large(counted: np.ndarray | float) -> bool:
+        shifts = np.bincount(players, ranges * sizes[columns] * counted, len(loop.layout))
+        return not (shifts <= allowed).all()
+
+    # Nothing bounds a function's payoffs, or those of an open diagram's game, beside ε.
+    rescaled = (ranges[varying & (columns >= len(loop.player))] > _ROUNDING).any()
+    if rescaled or too_large(varying):
+        return "at s = 0 a filter shifts the scores, or a gain scales the payoffs"
+    return "a constant shifts the scores" if too_large(1.0) else ""
 
 
-def _least_slopes(payoffs: ExactMatrix, loop: CutLoop) -> Array:
-    """Return the least that a move changes each player's payoffs in matrix games, or else 0."""
-    rows, _, values = payoffs.entries.where(payoffs.entries.columns < loop.moves.shape[1])
+def _least_gaps(loop: CutLoop, payoffs: ExactMatrix) -> Array:
+    """Return the least by which two of a player's actions differ in matrix games, or else 0."""
+    rows, columns, values = payoffs.columns(loop.strategies).entries
+    size = len(loop.player)
+    keys = loop.player[rows] * size + columns
+    filled, counts = np.unique(keys, return_counts=True)
+    with_zero = filled[counts < np.array(loop.layout)[filled // size]]
+    keys, values = np.append(keys, with_zero), np.append(floats(values), np.zeros(len(with_zero)))
+    order = np.lexsort((values, keys))
+    keys, gaps = keys[order], np.diff(values[order])
+    within = (np.diff(keys) == 0) & (gaps > 0)
     least = np.full(len(loop.layout), np.inf)
-    np.minimum.at(least, owners(tuple(n - 1 for n in loop.layout))[rows], np.abs(floats(values)))
+    np.minimum.at(least, keys[1:][within] // size, gaps[within])
     return np.where(least < np.inf, least, 0.0)
 
 
@@ -268,18 +346,3 @@ def _payoffs(loop: CutLoop, integrators: list[str]) -> ExactMatrix:
     if not seated.all():
         raise RuleNotApplicable("a choice map plays no game")
     return ExactMatrix(Entries.join(parts), len(loop.strategies), width)
-
-
-def _to_scale(
-    scores: ExactMatrix, payoffs: ExactMatrix, lossless: np.ndarray, layout: Layout
-) -> ExactMatrix:
-    """Undo a positive factor on each integrating player's payoffs, which no best reply heeds."""
-    player = owners(tuple(size - 1 for size in layout))
-    factors = rationals(np.ones(len(layout)))
-    for p in np.flatnonzero(lossless):
-        rows = np.flatnonzero(player == p)
-        found, wanted = scores[rows].entries, payoffs[rows].entries
-        if len(found.values) and len(wanted.values):
-            largest = (np.abs(rationals(own.values)).max() for own in (wanted, found))
-            factors[p] = truediv(*largest)
-    return ExactMatrix.diagonal(factors[player]) @ scores

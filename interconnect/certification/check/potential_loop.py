@@ -28,7 +28,8 @@ class PotentialPayoffs:
     def __init__(self, loop: CutLoop, payoffs: ExactMatrix) -> None:
         self.loop, self.payoffs, self.games = loop, payoffs, seated_games(loop, payoffs)
         self.matrix = payoffs.columns(loop.strategies)
-        self.exact_weights, self.exact = potential_weights(loop, self.matrix, self.games)
+        weights = potential_weights(loop, self.matrix, self.games)
+        self.exact_weights, self.exact, self.near_miss = weights
         self.weights = floats(self.exact_weights)
         self.declared = [game.node for game in self.games if not game.node.is_multilinear]
         for node in self.declared:
@@ -41,6 +42,8 @@ class PotentialPayoffs:
 
     def require_exact(self) -> None:
         """Raise if the weights hold only to within rounding."""
+        if not (self.exact or self.near_miss):
+            raise RuleNotApplicable("the game has no weighted potential")
         if not self.exact:
             raise RuleNotApplicable(
                 f"the game misses a weighted potential {NEAR_MISS}. The rest of the proof that "

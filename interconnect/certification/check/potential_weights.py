@@ -43,6 +43,8 @@ class Weights(NamedTuple):
 
     values: Exact
     exact: bool
+    near_miss: bool = False
+    """Whether they miss by little even beside the smallest payoff, so that no penalty hides it."""
 
 
 class _Pairs(NamedTuple):
@@ -109,7 +111,11 @@ def potential_weights(loop: CutLoop, matrix: ExactMatrix, games: list[Seated]) -
         return Weights(weights, exact=True)
     if not slight:
         raise RuleNotApplicable(none)
-    return Weights(rationals(near), exact=False)
+    tensors = (game.node.game._tensors for game in games if game.node.game)
+    parts = [floats(matrix.entries.values), *(t.ravel() for t in tensors if t is not None)]
+    payoffs = np.abs(np.concatenate(parts))
+    smallest = payoffs[payoffs > 0].min(initial=np.inf)
+    return Weights(rationals(near), False, near_miss=misses.max(initial=0.0) <= 1e-6 * smallest)
 
 
 def _of_matrix(loop: CutLoop, matrix: ExactMatrix, number: Callable[[Exact], Exact]) -> _Pairs:

@@ -38,3 +38,8 @@ def test_no_character_gets_through():
 @needs_latex
 def test_latex_compiles_every_character(tmp_path):
     check_compiles([escaped(f"{own} a{own}") for own in EVERY], tmp_path, overhang=math.inf)
+
+
+def test_an_english_word_beside_a_bracket_is_no_formula():
+    assert sentence("none (a series, as we do)") == "none (a series, as we do)"
+    assert sentence("at (x + y)") == "at $(x + y)$"

@@ -1,0 +1,94 @@
+"""The one quadratic form: dV/dt, plus each inequality times its multiplier.
+
+A signal is a matrix whose rows give it in the form's coordinates. The same code serves floats (for
+a search), balls and rationals (for the check), and stacks of signals, one for each vertex of a
+tensor game.
+"""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any, TypeAlias
+
+import numpy as np
+
+from nashloop.blocks.core.arrays import Indices
+from nashloop.blocks.core.balls import Ball
+from nashloop.blocks.core.definite import is_positive
+from nashloop.blocks.core.exact_numbers import Exact
+
+from ..claim import RuleNotApplicable
+
+Rows: TypeAlias = Any
+"""A signal: a `Ball`, or an array of floats or of rationals."""
+
+
+@dataclass(frozen=True, eq=False)
+class ScalarTerm:
+    """Σₖ λ[groups[k]] · leftₖ · rightₖ, over the rows k of two signals."""
+
+    name: str
+    left: Rows
+    right: Rows
+    groups: Indices
+    any_sign: bool = False
+    """Whether λ may be negative: the product is exactly the rate of a bounded storage."""
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        """The multiplier's."""
+        return (int(self.groups.max(initial=-1)) + 1,)
+
+    def admits(self, multiplier: Exact) -> bool:
+        return self.any_sign or bool((multiplier >= 0).all())
+
+    def times(self, multiplier: Exact) -> Rows:
+        return self.left.mT @ (self.right * multiplier[self.groups, None])
+
+
+@dataclass(frozen=True, eq=False)
+class MatrixTerm:
+    """Σ left · X right over some pairs of signals, for a symmetric matrix X."""
+
+    name: str
+    pairs: Sequence[tuple[Rows, Rows]]
+    size: int
+    positive: bool = False
+    """Whether X must be positive definite."""
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        """The multiplier's."""
+        return self.size, self.size
+
+    def admits(self, multiplier: Exact) -> bool:
+        if (multiplier != multiplier.T).any():
+            return False
+        return not self.positive or is_positive(Ball.around(multiplier))
+
+    def times(self, multiplier: Exact) -> Rows:
+        first, *others = (left.mT @ (multiplier @ right) for left, right in self.pairs)
+        return sum(others, first)
+
+
+Term: TypeAlias = ScalarTerm | MatrixTerm
+
+
+def storage_term(name: str, state: Rows, rate: Rows, size: int) -> MatrixTerm:
+    """Return the rate of state·P state. The state is bounded, so P may have any sign."""
+    return MatrixTerm(name, [(state, rate + rate)], size)
+
+
+def total_form(terms: Sequence[Term], multipliers: Mapping[str, Exact]) -> Rows:
+    """Return the symmetric matrix of the sum, or raise unless each multiplier is in its cone."""
+    for term in terms:
+        multiplier = multipliers[term.name]
+        if multiplier.shape != term.shape or not term.admits(multiplier):
+            raise RuleNotApplicable(f"the multiplier of {term.name!r} is not admissible")
+    first, *others = (term.times(multipliers[term.name]) for term in terms)
+    total = sum(others, first)
+    return (total + total.mT) / 2
+
+
+def whole(rows: int) -> Indices:
+    """Return the groups of a term whose rows share one multiplier."""
+    return np.zeros(rows, dtype=np.int64)

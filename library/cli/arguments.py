@@ -38,6 +38,7 @@ READER_OPTIONS = (
     "encoding",
     "totals",
     "columns",
+    "scores",
     "sheet",
 )
 
@@ -76,7 +77,7 @@ def parse(arguments: Sequence[str]) -> argparse.Namespace:
         tuning = name == "tune"  # it makes the filter itself, so it takes none, nor a design
         sub = commands.add_parser(name, help=summary, description=f"{_ABOUT}\n\n{name}: {summary}.")
         files = " or a CSV table" if tuning else ", a CSV table or a design file"
-        sub.add_argument("game", metavar="GAME", help=f"a library game, a .nfg file{files}")
+        sub.add_argument("game", metavar="GAME", help=f"a library game, a .nfg or .gam file{files}")
         _add_loop_options(sub, filtered=not tuning)
         results = sub.add_argument_group("results")
         results.add_argument("--json", action="store_true", help="print JSON in place of text")
@@ -195,6 +196,7 @@ def _add_reader_options(parser: argparse.ArgumentParser) -> None:
     reader.add_argument(
         "--columns", metavar="NAMES", help="a long table's actions and payoffs: row,col,u1,u2"
     )
+    reader.add_argument("--scores", help="what a match's score such as 2-1 pays: winner or share")
     reader.add_argument("--sheet", metavar="NAME", help="the sheet of a workbook")
 
 

@@ -5,7 +5,7 @@ Every reading is tried on the whole table, and the table is read only if they le
 
 import math
 import re
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from decimal import Decimal
 from itertools import product
 from typing import Literal, NamedTuple, TypeAlias, get_args
@@ -21,6 +21,13 @@ _BETWEEN_PAYOFFS = {".": re.compile(r"[,;|]"), ",": re.compile(r"[;|]|,\s")}
 _DIGITS_OF_A_DECIMAL = re.compile(r"-0,\d+|.*,0\d+")
 _SLASHED = re.compile(r"[+-]?\d+ ?/ ?\d+")
 _RECORD = re.compile(r"([\d.,/½]+) ?[-—:] ?([\d.,/½]+)")
+# A rate with its record or its number of games: 60% (6-4), 60% (n=10), 6-3-1 (60%).
+_RATE = r"(?P<rate>[\d.,]+\s?[%％])"
+_RECORD_OR_COUNT = r"(?P<games>(n ?= ?)?\d[\d.,½]*( ?[-—:/] ?[\d.,½]+){0,2}( games?| matches)?)"
+_RATES_WITH_GAMES = [
+    re.compile(rf"{first}\s*[(\[\n]\s*{second}\s*[)\]]?", re.I)
+    for first, second in ((_RATE, _RECORD_OR_COUNT), (_RECORD_OR_COUNT, _RATE))
+]
 _GAP = re.compile(r"[-–—−.]*|[x×*/\\]|nan|#?n/?a|null|none", re.I)
 _DATE = re.compile(r"\d{1,2}[-. ]+[^\W\d]{3,4}\.?|[^\W\d]{3}-\d{1,2}|\d+([-/.:])\d+\1\d+( .*)?")
 
@@ -51,6 +58,9 @@ class Reading(NamedTuple):
             if record is None or self.pairs:
                 return record
             return (record[0] / sum(record) if any(record) else math.nan,)
+        if self.notation == "percentage" and not self.pairs:
+            value = _rate(cell, self.decimal)
+            return None if value is None else (value,)
         number = _number if self.notation == "number" else _percentage
         if not self.pairs:
             value = number(cell, self.decimal)
@@ -97,6 +107,16 @@ def _percentage(text: str, decimal: str) -> float | None:
     return None if value is None else float(Decimal(repr(value)) / 100)
 
 
+def _rate(text: str, decimal: str) -> float | None:
+    """Return a percentage that may stand beside its record; that of no games at all is NaN."""
+    for pattern in _RATES_WITH_GAMES:
+        if found := pattern.fullmatch(plain_minus(text)):
+            rate = _percentage(found["rate"], decimal)
+            unplayed = rate == 0 and not re.search("[1-9½]", found["games"])
+            return math.nan if unplayed else rate
+    return _percentage(text, decimal)
+
+
 def parse_record(text: str, decimal: str) -> tuple[float, float] | None:
     """Return the wins and the losses in a record such as 6-4 or 5½:4½."""
     if not (record := _RECORD.fullmatch(plain_minus(text))):
@@ -126,17 +146,25 @@ def is_gap(cell: str) -> bool:
 
 
 def read_cells(
-    rows: Sequence[Row], readings: Sequence[Reading], *, may_be_labels: bool = True
+    rows: Sequence[Row],
+    readings: Sequence[Reading],
+    column_names: Sequence[str],
+    *,
+    may_be_labels: bool,
+    gaps: Collection[str] = (),
 ) -> tuple[Reading, dict[str, tuple[float, ...]]]:
-    """Return the one reading that fits, and each distinct cell's one or two payoffs."""
-    cells = list(dict.fromkeys(cell for row in rows for cell in row.cells))
+    """Return the one reading that fits, and each distinct cell's one or two payoffs.
+
+    Cells that are among the ``gaps`` are passed over.
+    """
+    cells = list(dict.fromkeys(cell for row in rows for cell in row.cells if cell not in gaps))
     fits = {reading: found for reading in readings if (found := _parse_all(cells, reading))}
     if not fits:
-        raise _unreadable(rows, cells, readings, may_be_labels)
+        raise _unreadable(rows, cells, readings, column_names, may_be_labels)
     (reading, values), *others = fits.items()
     for other, other_values in others:
         for cell in cells:
-            if values[cell] != other_values[cell]:
+            if values[cell] != other_values[cell] and not math.isnan(values[cell][0]):
                 raise _ambiguous(rows, cell, reading, other)
     if any(option.pairs for option in readings):
         _refuse_slashed_pairs(rows, cells)
@@ -184,27 +212,37 @@ def _ambiguous(rows: Sequence[Row], cell: str, *readings: Reading) -> GameFileEr
 
 
 def _unreadable(
-    rows: Sequence[Row], cells: list[str], readings: Sequence[Reading], may_be_labels: bool
+    rows: Sequence[Row],
+    cells: list[str],
+    readings: Sequence[Reading],
+    column_names: Sequence[str],
+    may_be_labels: bool,
 ) -> GameFileError:
     """Blame the first cell that departs from the reading that fits most cells."""
     failures = {option: [cell for cell in cells if not option.parse(cell)] for option in readings}
     best = min(readings, key=lambda option: len(failures[option]))
     cell = next((cell for cell in failures[best] if not notation_of(cell)), failures[best][0])
     row = next(row for row in rows if cell in row.cells)
-    wanted = {
-        "percentage": "a percentage",
-        "record": "a record of wins and losses such as 6-4",
-    }.get(best.notation, 'a pair of payoffs such as "3,1"' if best.pairs else "a finite number")
-    problem = f"{excerpt(cell)} is not {wanted}"
-    if notation_of(cell) == best.notation:
-        mark = "comma" if best.decimal == "," else "point"
-        problem += f" with a decimal {mark}; write all cells alike"
+    problem, advice = f"{excerpt(cell)} is not {_description(best)}", ""
+    notation = notation_of(cell)
+    if notation == best.notation:
+        problem += f" with a decimal {'comma' if best.decimal == ',' else 'point'}"
+        advice = "; write all cells alike"
         if best.decimal == "." and _parse_all(cells, Reading(False, ",", best.notation)):
-            problem += ", or give decimal=',' if the commas are decimal commas"
-    elif notation := notation_of(cell):
-        problem += f", but a {notation}; write all cells alike"
+            advice += ", or give decimal=',' if the commas are decimal commas"
+    elif notation:
+        problem += f", but a {notation}"
+        advice = "; write all cells alike"
     elif _DATE.fullmatch(cell):
-        problem += "; write a record as wins-losses, in a cell that is formatted as text"
+        advice = "; write a record as wins-losses, in a cell that is formatted as text"
     if may_be_labels and (cell == row.cells[0] or (row is rows[0] and is_payoff(cell))):
-        problem += "; if it is a label, give labels='rows', labels='columns' or labels='both'"
-    return at_line(row.line, problem)
+        advice += "; if it is a label, give labels='rows', labels='columns' or labels='both'"
+    return at_line(row.line, f"{problem} ({column_names[row.cells.index(cell)]}){advice}")
+
+
+def _description(reading: Reading) -> str:
+    if reading.notation == "percentage":
+        return "a percentage"
+    if reading.notation == "record":
+        return "a record of wins and losses such as 6-4"
+    return 'a pair of payoffs such as "3,1"' if reading.pairs else "a finite number"

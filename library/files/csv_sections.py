@@ -71,12 +71,25 @@ def find_sections(rows: list[Row], labels: Labels | None, is_payoff: IsPayoff) -
             sections.append(Section())
         sections[-1].above.append(row)
     if not sections[0].body:
-        raise GameFileError("found no payoffs; expected a Gambit .nfg file or a table of numbers")
+        raise _no_payoffs(rows)
     footer = [] if sections[-1].body else sections.pop().above
     for section in sections:
         _take_labels(section, labels, header, is_payoff)
     _check_footer(footer, sections[-1])
     return sections
+
+
+def _no_payoffs(rows: list[Row]) -> GameFileError:
+    """Return the error for a table without payoffs; it names a cell that may be meant as one."""
+    for row in rows[1:]:
+        for k, cell in enumerate(row.cells):
+            if k and re.match(r"\W*\d", cell):
+                return at_line(
+                    row.line,
+                    f"found no payoffs: {excerpt(cell)} (column {k + 1}) is not a number, a pair "
+                    'such as "3,1", a percentage or a record such as 6-4',
+                )
+    return GameFileError("found no payoffs; expected a Gambit .nfg file or a table of numbers")
 
 
 def holds_payoffs(row: Row, is_payoff: IsPayoff) -> bool:
@@ -185,8 +198,9 @@ def _label_columns(body: list[Row], length: int, is_payoff: IsPayoff) -> int:
             return 1  # payoffs such as $5, which the cells' reader names
         raise at_line(
             body[0].line,
-            "the rows have more than one label each; give a matrix, with one row for each action "
-            "of the first player and one column for each of the second, or "
+            f"the rows have more than one label each: column {count} holds text such as "
+            f"{excerpt(''.join(body[0].cells[count - 1 : count]))}; give a matrix, with one row "
+            "for each action of the first player and one column for each of the second, or "
             "layout='long' if the table has a line for each profile",
         )
     return count

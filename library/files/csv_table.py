@@ -21,7 +21,7 @@ from .csv_sections import IsPayoff, Section, find_sections, holds_payoffs
 from .csv_text import split_rows, trimmed
 from .labels import matching_order, partners
 from .long_table import parse_long
-from .matchups import fill_diagonal
+from .matchups import even_result, fill_diagonal
 from .normal_form import (
     GameFileError,
     NormalForm,
@@ -29,11 +29,14 @@ from .normal_form import (
     TableOptions,
     at_line,
     check_size,
+    column_name,
     excerpt,
 )
 from .totals import find_actions, suspects_by_label
 
 _WHICH = "give layout='matrix' for one matrix or layout='two-matrices' for one a player"
+# What charts write where an action meets itself. Outside the payoffs, these words may be labels.
+_MIRROR_MATCH = ("mirror", "mirror match", "self")
 _DIFFERENT_ACTIONS = (
     "the second matrix must list the same actions as the first (numbers in the same order)"
 )
@@ -133,13 +136,14 @@ def _in_one_notation(section: Section, notes: list[str]) -> Section:
 def _numbers(sections: list[Section], readings: list[Reading]) -> tuple[Reading, Array]:
     """Return the reading that fits, and each player's matrix, with NaN for gaps."""
     rows = [row for section in sections for row in section.body]
-    gaps = set(filter(is_gap, {cell for row in rows for cell in row.cells}))
-    filled = [Row(row.line, [cell for cell in row.cells if cell not in gaps]) for row in rows]
-    if not any(row.cells for row in filled):
+    cells = {cell for row in rows for cell in row.cells}
+    gaps = {cell for cell in cells if is_gap(cell) or cell.casefold() in _MIRROR_MATCH}
+    if gaps == cells:
         _refuse_gaps(np.full(sections[0].shape, np.nan), sections[0])
-    reading, values = read_cells(
-        filled, readings, may_be_labels=not all(map(any, sections[0].labels))
-    )
+    labels = sections[0].labels
+    names = [column_name(labels[1], k) for k in range(len(labels[1]))]
+    unlabelled = not all(map(any, labels))
+    reading, values = read_cells(rows, readings, names, may_be_labels=unlabelled, gaps=gaps)
     values |= dict.fromkeys(gaps, (np.nan,) * (1 + reading.pairs))
     tables = np.array([[[values[cell] for cell in row.cells] for row in s.body] for s in sections])
     return reading, np.moveaxis(tables[0], 2, 0) if reading.pairs else tables[..., 0]
@@ -176,16 +180,34 @@ def _refuse_gaps(table: Array, section: Section) -> None:
     if all(np.isnan(table[i, j]) for i, j in diagonal.items() if j < table.shape[1]):
         gaps = [[i, j] for i, j in gaps if diagonal.get(i) != j] or gaps
     i, j = gaps[0]
-    row, column = (
-        excerpt(own[k]) if own[k] else k + 1 for own, k in zip(labels, (i, j), strict=True)
-    )
+    row = excerpt(labels[0][i]) if labels[0][i] else i + 1
     cell = section.body[i].cells[j]
-    found = f"{excerpt(cell)} is not a finite number, so " if cell else ""
+    problem = f"a payoff is missing in row {row}, {column_name(labels[1], j)}"
+    if is_payoff_or_score(cell):
+        problem = f"{excerpt(cell)} records no games, so {problem}"
+    elif cell:
+        problem = f"{excerpt(cell)} is not a finite number, so {problem}"
+    advice = "fill it, with 0 if that is meant"
+    if diagonal.get(i) != j and (even := _even_cell(table, section)):
+        advice = (
+            f"if the two never met, write the result to assume in both their cells, such as {even} "
+            "for an even match"
+        )
     raise at_line(
         section.body[i].line,
-        f"{found}a payoff is missing in row {row}, column {column}; fill it, with 0 if that is "
-        "meant (only a matchup chart's whole diagonal may be left out)",
+        f"{problem}; {advice} (only a matchup chart's whole diagonal may be left out)",
     )
+
+
+def _even_cell(table: Array, section: Section) -> str | None:
+    """Return an even match as this chart would write it, or ``None`` if the table is no chart."""
+    notations = {notation_of(cell) for row in section.body for cell in row.cells}
+    if "percentage" in notations:
+        return "50%"
+    if "record" in notations:
+        return "1-1"
+    even = even_result(table, section.labels)
+    return None if even is None else f"{even:.12g}"
 
 
 def _side_by_side(

@@ -6,7 +6,9 @@ import zipfile
 
 from .normal_form import GameFileError
 
-_READ = "give a Gambit .nfg file, a CSV table, an .xlsx workbook or an .npy array"
+_READ = (
+    "give a Gambit .nfg or GameTracer .gam file, a CSV table, an .xlsx workbook or an .npy array"
+)
 _SIGNATURES = {
     rb"\xd0\xcf\x11\xe0": "an old Excel workbook (.xls), or one with a password",
     rb"\x1f\x8b": "a gzip archive (.gz, or R's .rds)",

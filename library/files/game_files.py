@@ -17,6 +17,7 @@ from nashloop.blocks.core import replacing
 from .csv_table import parse_table
 from .csv_text import MAX_CELLS, refuse_oversized
 from .formats import refuse_other_archives, refuse_other_binaries, refuse_other_texts
+from .gam import is_gam, parse_gam
 from .nfg import nfg_lines, parse_nfg
 from .nfg_names import changes
 from .normal_form import (
@@ -24,6 +25,7 @@ from .normal_form import (
     Kind,
     Labels,
     NormalForm,
+    Scores,
     TableLayout,
     TableOptions,
     Totals,
@@ -57,9 +59,10 @@ def read_game(
     encoding: str | None = None,
     totals: Totals | None = None,
     columns: str | Sequence[str] | None = None,
+    scores: Scores | None = None,
     sheet: str | None = None,
 ) -> Game:
-    r"""Return the game in a Gambit ``.nfg`` file, a CSV or ``.xlsx`` table, or an ``.npy`` array.
+    r"""Return the game in an ``.nfg`` or ``.gam`` file, a CSV or ``.xlsx`` table, or an array.
 
     A table holds one matrix, two matrices, cells such as "3,1", or a line for each profile or
     match. One square matrix is one population. An option is needed only where the file is
@@ -68,7 +71,7 @@ def read_game(
     Parameters
     ----------
     path : str or path-like
-        The file. Its content decides the format.
+        The file. Its content decides the format: Gambit's, GameTracer's, a table or ``.npy``.
     kind : {"one-population", "two-population", "zero-sum", "common-interest"}, optional
         What one matrix A means: U(x) = Ax, or two players of whom the second gets Aᵀ, −A or A.
         If the file has both players' payoffs, they are checked against the kind;
@@ -88,6 +91,9 @@ def read_game(
     columns : str or sequence of str, optional
         For a long table, the headings of each player's actions and then of each one's payoffs,
         as in ``"row,col,u1,u2"``. Other columns are ignored.
+    scores : {"winner", "share"}, optional
+        For a long table of matches, what a score such as 2-1 pays, in one column or in two:
+        1 to the winner and ½ each for a draw, or each side's share of the total.
     sheet : str, optional
         The name of a workbook's sheet, if several hold numbers.
 
@@ -122,9 +128,13 @@ def read_game(
     if delimiter is not None and not re.fullmatch(r'[^\w"\r\n.+-]', str(delimiter)):
         raise GameFileError(f"delimiter must be one character such as ';'; got {delimiter!r:.40}")
     check_choice("totals", totals, get_args(Totals))
+    check_choice("scores", scores, get_args(Scores))
+    for name, value in (("columns", columns), ("scores", scores)):
+        if value is not None and layout not in (None, "long"):
+            raise GameFileError(f"{name} is for long tables, not layout={layout!r}")
     if sheet is not None and not isinstance(sheet, str):
         raise GameFileError(f"sheet must be a sheet's name; got {sheet!r:.40}")
-    options = TableOptions(kind, layout, labels, decimal, totals, _headings(columns, layout))
+    options = TableOptions(kind, layout, labels, decimal, totals, _headings(columns), scores)
     try:
         form, assumed = _parse(Path(path).expanduser(), options, delimiter, encoding, sheet)
         game = to_game(form, kind)
@@ -144,11 +154,9 @@ def read_game(
     return game
 
 
-def _headings(columns: object, layout: TableLayout | None) -> list[str] | None:
+def _headings(columns: object) -> list[str] | None:
     if columns is None:
         return None
-    if layout not in (None, "long"):
-        raise GameFileError(f"columns is for long tables, not layout={layout!r}")
     names = columns.split(",") if isinstance(columns, str) else columns
     if not (isinstance(names, Sequence) and all(isinstance(name, str) for name in names)):
         raise GameFileError(f"columns must be headings, as in 'row,col,u1,u2'; got {columns!r:.40}")
@@ -170,7 +178,7 @@ def _parse(
             if given[name] is not None:
                 raise GameFileError(f"{name} is not for {what}; leave it out")
 
-    for_tables = ("labels", "decimal", "delimiter", "totals", "columns", "sheet")
+    for_tables = ("labels", "decimal", "delimiter", "totals", "columns", "scores", "sheet")
     with path.open("rb") as file:
         start = file.read(4096)
         refuse_other_binaries(start)
@@ -190,6 +198,9 @@ def _parse(
     if header or path.suffix.lower() == ".nfg":
         refuse_options("an .nfg file", "layout", *for_tables)
         return parse_nfg(text), assumed
+    if is_gam(text, path.suffix.lower()):
+        refuse_options("a .gam file", "layout", *for_tables)
+        return parse_gam(text), assumed
     refuse_other_texts(text)
     refuse_options("a CSV table", "sheet")
     return parse_table(text, delimiter, options), assumed
@@ -204,7 +215,7 @@ def _refuse_oversized(
         path.open(encoding=encoding or "cp1252", errors="replace") as file,
     ):
         start = file.read(4096).lstrip("\ufeff")
-        if not _GAMBIT_HEADER.match(start):
+        if not (_GAMBIT_HEADER.match(start) or is_gam(start, path.suffix.lower())):
             refuse_other_texts(start)
             file.seek(0)
             refuse_oversized((line.lstrip("\ufeff") for line in file), delimiter, options)

@@ -16,10 +16,7 @@ _USUAL_SUMS = (0.0, 1.0, 10.0, 100.0)
 
 def fill_diagonal(table: Array, labels: Sequence[Sequence[str]], notes: list[str]) -> None:
     """If just the diagonal is NaN, put there half the constant sum of opposite cells."""
-    size = len(table)
-    if table.shape != (size, size) or size < 2:
-        return
-    order = matching_order(*labels) if all(map(any, labels)) else list(range(size))
+    size, order = len(table), _column_order(table, labels)
     if order is None or not np.array_equal(np.isnan(table[:, order]), np.eye(size, dtype=bool)):
         return
     rows, columns = np.triu_indices(size, 1)
@@ -42,6 +39,26 @@ def fill_diagonal(table: Array, labels: Sequence[Sequence[str]], notes: list[str
             f"the missing diagonal was read as {total / 2:.12g}, half the sum of opposite cells; "
             "fill it in if something else is meant"
         )
+
+
+def even_result(table: Array, labels: Sequence[Sequence[str]]) -> float | None:
+    """Return half the constant sum of opposite cells, over the pairs that have both."""
+    order = _column_order(table, labels)
+    if order is None:
+        return None
+    chart, upper = table[:, order], np.triu_indices(len(table), 1)
+    above, below = chart[upper], chart.T[upper]
+    known = ~np.isnan(above) & ~np.isnan(below)
+    total = constant_sum(above[known], below[known])
+    return total / 2 if total is not None and total in _USUAL_SUMS else None
+
+
+def _column_order(table: Array, labels: Sequence[Sequence[str]]) -> list[int] | None:
+    """Return the column of each row's action, or ``None`` if the table is no square chart."""
+    size = len(table)
+    if table.shape != (size, size) or size < 2:
+        return None
+    return matching_order(*labels) if all(map(any, labels)) else list(range(size))
 
 
 def constant_sum(above: Array, below: Array) -> float | None:

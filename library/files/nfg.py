@@ -135,7 +135,7 @@ def _strategies(tokens: Tokens, players: int) -> tuple[list[int], list[list[str]
 
 def _payoff_body(tokens: Tokens, actions: list[int]) -> Array:
     count = len(actions) * prod(actions)
-    payoffs = _rest(tokens, tokens.payoff, count, "payoffs", actions)
+    payoffs = remaining_values(tokens, tokens.payoff, count, "payoffs", actions)
     return payoffs.reshape(-1, len(actions))
 
 
@@ -160,11 +160,11 @@ def _outcome_body(tokens: Tokens, actions: list[int]) -> Array:
     def index() -> int:
         return tokens.whole_number("an outcome's number", 0, len(outcomes) - 1)
 
-    chosen = _rest(tokens, index, prod(actions), "outcome numbers", actions)
+    chosen = remaining_values(tokens, index, prod(actions), "outcome numbers", actions)
     return outcomes.take(chosen.astype(np.int64), axis=0)
 
 
-def _rest(
+def remaining_values(
     tokens: Tokens, read: Callable[[], float], count: int, what: str, actions: list[int]
 ) -> Array:
     """Read exactly ``count`` values, which must end the file."""

@@ -16,6 +16,7 @@ Kind: TypeAlias = Literal["one-population", "two-population", "zero-sum", "commo
 TableLayout: TypeAlias = Literal["matrix", "two-matrices", "pairs", "long"]
 Labels: TypeAlias = Literal["rows", "columns", "both", "none"]
 Totals: TypeAlias = Literal["drop", "keep"]
+Scores: TypeAlias = Literal["winner", "share"]
 
 MAX_PAYOFFS = 10_000_000
 MAX_PLAYERS = 32
@@ -33,6 +34,11 @@ def at_line(line: int, problem: str) -> GameFileError:
 def excerpt(text: str) -> str:
     """Return a short, one-line quotation for a message."""
     return repr(text if len(text) <= 40 else text[:37] + "...")
+
+
+def column_name(headings: Sequence[str], k: int) -> str:
+    """Return how a message names a column: by its heading, or else by its number."""
+    return f"column {excerpt(headings[k]) if headings[k] else k + 1}"
 
 
 @dataclass(frozen=True)
@@ -60,6 +66,12 @@ class TableOptions:
     decimal: str | None = None
     totals: Totals | None = None
     columns: Sequence[str] | None = None
+    scores: Scores | None = None
+
+    @property
+    def asks_for_long(self) -> bool:
+        """Whether the options say that the table has a line for each profile or match."""
+        return self.layout == "long" or self.columns is not None or self.scores is not None
 
 
 def check_size(actions: Sequence[int]) -> None:
@@ -145,11 +157,17 @@ def _without_partner(labels: Sequence[Sequence[str]] | None) -> str:
 
 def _kind_of_lone_matrix(A: Array, labels: Sequence[Sequence[str]] | None) -> Kind:
     if A.shape[0] != A.shape[1]:
+        long_table = ""
+        if labels and all(labels[1]) and A.shape[1] > 2 and not partners(*labels):
+            long_table = (
+                "; if a file has a line for each profile, name its columns of actions and of "
+                "payoffs, as in columns='row,col,u1,u2'"
+            )
         raise GameFileError(
             f"one {A.shape[0]} × {A.shape[1]} matrix is not square, so it is not one population"
             f"{_without_partner(labels)}; "
             "add the second player's payoffs, or give kind='zero-sum' or kind='common-interest'"
-            f"{_other_readings(*A.shape)}"
+            f"{_other_readings(*A.shape)}{long_table}"
         )
     if labels and all(map(any, labels)):
         for row, column in zip(*labels, strict=True):

@@ -4,6 +4,7 @@ import datetime
 import gzip
 import io
 import pickle
+import re
 import sys
 import tracemalloc
 import zipfile
@@ -76,6 +77,52 @@ def test_one_of_several_sheets_must_be_chosen(read, tmp_path, capsys):
 def test_malformed_workbooks(read, rows, message):
     with pytest.raises(GameFileError, match=message):
         read(workbook(S=rows))
+
+
+def with_saved_values(rows, values, settings):
+    """Return a workbook whose formulas hold these values, with these settings of calculation."""
+    values, data = iter(values), io.BytesIO()
+    with zipfile.ZipFile(io.BytesIO(workbook(S=rows))) as old, zipfile.ZipFile(data, "w") as new:
+        for name in old.namelist():
+            part = old.read(name).decode()
+            part = re.sub(r"</f><v ?/>|</f><v></v>", lambda _: f"</f><v>{next(values)}</v>", part)
+            new.writestr(name, re.sub(r"<calcPr[^>]*>", f"<calcPr {settings}/>", part))
+    return data.getvalue()
+
+
+FORMULAS = [[0, -1, 1], ["=-B1", 0, -1], ["=-C1", "=-C2", 0]]
+ROCK_PAPER_SCISSORS = [[[0, -1, 1], [1, 0, -1], [-1, 1, 0]]]
+# What XlsxWriter writes, by default and for manual calculation.
+UNCALCULATED = ['fullCalcOnLoad="1"', 'calcMode="manual" calcOnSave="0"']
+
+
+@pytest.mark.parametrize("settings", UNCALCULATED)
+def test_a_zero_in_place_of_a_formula_s_value_is_no_payoff(read, settings):
+    with pytest.raises(GameFileError, match=r"cell A2 has not been calculated.*recalculate"):
+        read(with_saved_values(FORMULAS, [0, 0, 0], settings))
+
+
+@pytest.mark.filterwarnings("error")
+def test_calculated_formulas_count_by_their_values(read):
+    assert tables(read(with_saved_values(FORMULAS, [1, -1, 1], ""))) == ROCK_PAPER_SCISSORS
+
+
+def test_doubtful_formulas_bring_a_warning(read):
+    with pytest.warns(UserWarning, match="cell A2, may not have been calculated"):
+        game = read(with_saved_values(FORMULAS, [1, -1, 1], UNCALCULATED[0]))
+    assert tables(game) == ROCK_PAPER_SCISSORS
+    with pytest.warns(UserWarning, match="all have the value 0"):  # saved again, not recalculated
+        read(with_saved_values(FORMULAS, [0, 0, 0], ""))
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("value", [0, ""])
+def test_uncalculated_formulas_outside_the_game_do_no_harm(read, value):
+    log = [["row", "col", "u1", "u2", "sum"], ["u", "l", 1, 2, "=C2+D2"], ["u", "r", 3, 4, "=7"]]
+    data = with_saved_values(log, [value] * 2, UNCALCULATED[0])
+    assert tables(read(data, columns="row,col,u1,u2")) == [[[1, 3]], [[2, 4]]]
+    with pytest.raises(GameFileError, match="formula in cell E2"):
+        read(data, columns="row,col,u1,sum")
 
 
 def test_a_workbook_names_its_extra(read, monkeypatch):

@@ -144,3 +144,65 @@ def test_a_line_of_totals_is_no_profile(read):
 def test_malformed_tables(read, text, message):
     with pytest.raises(GameFileError, match=message):
         read(text)
+
+
+def study(header, profiles):
+    """Return a table of profits with their spreads and ranks, and the two players' matrices."""
+    profit = [lambda i, j: 17 * i - 3 * j * j + 60, lambda i, j: 11 * j - 2 * i * i + 50]
+    lines = [header]
+    for i, j in profiles:
+        cells = [i, j, profit[0](i, j), profit[1](i, j), 1 + i * j % 3, 2 + (i + j) % 2]
+        lines.append(",".join(map(str, cells)))
+    rows, columns = (sorted(set(actions)) for actions in zip(*profiles, strict=True))
+    return "\n".join(lines), [[[u(i, j) for j in columns] for i in rows] for u in profit]
+
+
+@pytest.mark.parametrize("kind", [None, "zero-sum"])
+@pytest.mark.parametrize("order", ["loops", "shuffled", "repeated"])
+@pytest.mark.parametrize("shape", [(3, 2), (2, 3), (4, 4)])
+@pytest.mark.parametrize(
+    "header", ["Strategy_A,Strategy_B,NPV_A,NPV_B,SD_A,SD_B", "Preis,Menge,Ann,Bob,Rang,Klasse"]
+)
+def test_extra_columns_do_not_make_a_matrix(read, header, shape, order, kind):
+    profiles = [(i + 1, j + 1) for i, j in np.ndindex(shape)]
+    if order == "shuffled":
+        np.random.default_rng(0).shuffle(profiles)
+    text, expected = study(header, profiles * 2 if order == "repeated" else profiles)
+    names = header.split(",")
+    with pytest.raises(GameFileError, match=f"'{names[0]}' and column '{names[1]}'.*columns="):
+        read(text, kind=kind)
+    assert tables(read(text, columns=names[:4])) == expected
+    assert read(text, layout="matrix", kind="zero-sum").actions[1] == 6
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        (
+            "Strategy_A,Strategy_B,NPV_A,NPV_B,x,y\n1,1,5,6,7,8\n2,1,9,3,2,5\n1,2,4,4,4,9\n"
+            "3,1,8,2,6,1\n2,2,7,7,3,3",
+            "'Strategy_A' and column 'Strategy_B' are headed as actions",
+        ),
+        (
+            "p,x,y,q,v,w\n" + "".join(f"{k // 2},{k}0,{k}1,{k % 2},{k}2,{k}3\n" for k in range(6)),
+            "'p' and column 'q' run through every profile",
+        ),
+        (
+            "plan,price,x,y,z\nlow,1,5,6,7\nhigh,1,8,9,3\nlow,2,4,4,4\nhigh,2,9,8,0",
+            "'plan' and column 'price' run through every profile",
+        ),
+        ("p,q,x,y,z\n1,2,3,4,5\n2,3,4,5,9\n7,1,1,8,0", "not square"),
+        ("Strategy_A,Strategy_B,NPV_A,Risk_A\n" + LINES, "column 'Risk_A' may be neither"),
+        ("row,col,u1,u2,n\n" + LINES.replace("\n", ",9\n"), "column 'n' may be neither"),
+        ("row,col,u1,u2,venue\n" + LINES.replace("\n", ",9\n"), "column 'venue' may be neither"),
+        ("home,away,venue,winner\na,b,x,a\nb,a,y,a", r"\('home', 'away', 'venue'\)"),
+    ],
+)
+def test_a_refusal_names_the_doubtful_columns_and_the_option(read, text, message):
+    with pytest.raises(GameFileError, match=f"{message}.*columns="):
+        read(text)
+
+
+def test_a_refusal_names_the_column_of_a_bad_payoff(read):
+    with pytest.raises(GameFileError, match=r"line 3: 'six' is not a .* \(column 'u2'\)"):
+        read("row,col,u1,u2\n" + LINES.replace("6", "six"))

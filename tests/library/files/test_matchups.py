@@ -75,3 +75,64 @@ def test_records_that_may_be_pairs(read):
 def test_any_other_gap_is_named(read, text, message):
     with pytest.raises(GameFileError, match=message):
         read(text)
+
+
+@pytest.mark.parametrize("diagonal", ["", "-", "Mirror", "0% (0-0)", "50% (5-5)"])
+@pytest.mark.parametrize(
+    "form",
+    [
+        "{rate}% ({wins}-{losses})",
+        "{rate}%({wins}–{losses})",
+        "{rate}.0 % [{wins}:{losses}]",
+        "{wins}-{losses}-0 ({rate}%)",
+        "{rate}% (n=20)",
+        "{rate}% (20 games)",
+        '"{rate}%\n{wins}-{losses}"',
+    ],
+)
+def test_a_rate_may_stand_beside_its_record(read, form, diagonal):
+    lines = [",Ash,Birch,Mirror"]
+    for name, row in zip(("Ash", "Birch", "Mirror"), np.rint(20 * SHARES).astype(int), strict=True):
+        cells = [form.format(rate=5 * wins, wins=wins, losses=20 - wins) for wins in row]
+        cells[len(lines) - 1] = diagonal
+        lines.append(",".join([name, *cells]))
+    game = read("\n".join(lines))
+    assert (tables(game), game.labels) == ([SHARES.tolist()], (("Ash", "Birch", "Mirror"),))
+
+
+def test_rates_with_records_take_decimal_commas_and_long_tables(read):
+    expected = [[[0.5, 0.625], [0.375, 0.5]]]
+    assert tables(read(";A;B\nA;-;62,5% (5-3)\nB;37,5% (3-5);-")) == expected
+    assert tables(read("deck,opponent,rate\nA,B,62.5% (5-3)\nB,A,37.5% (3-5)")) == expected
+
+
+@pytest.mark.parametrize(
+    ("won", "lost", "gap", "even"),
+    [
+        ("60%", "40%", "-", "50%"),
+        ("60% (6-4)", "40% (4-6)", "0% (0-0)", "50%"),
+        ("6-4", "4-6", "0-0", "1-1"),
+        ("6", "4", "n/a", "5"),
+        ("0.6", "0.4", "-", "0.5"),
+    ],
+)
+def test_a_refusal_says_how_to_fill_a_pair_that_never_met(read, won, lost, gap, even):
+    text = f",A,B,C\nA,-,{won},GAP\nB,{lost},-,{won}\nC,GAP,{lost},-"
+    with pytest.raises(GameFileError, match=f"row 'A', column 'C'; .*never met.*such as {even} "):
+        read(text.replace("GAP", gap))
+    (matrix,) = tables(read(text.replace("GAP", even)))
+    assert matrix[0][2] == matrix[2][0] == matrix[0][0]
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        (",A,B,C\nA,,6,4\nB,4,,seven\nC,6,3,", r"line 3: 'seven' .* \(column 'C'\)"),
+        (",A,B\nA,-,60% (40%)\nB,40% (4-6),-", r"line 2: '60% \(40%\)' .* \(column 'B'\)"),
+        (",A,B\nA,mirror,6W 4L\nB,4W 6L,mirror", r"line 2: .*'6W 4L' \(column 3\)"),
+        ("1,2\n3,four", r"line 2: 'four' .* \(column 2\)"),
+    ],
+)
+def test_a_refusal_names_the_column(read, text, message):
+    with pytest.raises(GameFileError, match=message):
+        read(text)

@@ -1,3 +1,5 @@
+import errno
+
 import numpy as np
 import pytest
 from scipy import sparse
@@ -69,6 +71,20 @@ def test_blocks_are_immutable_values():
 def test_bad_values_are_named(make, message):
     with pytest.raises(BlockError, match=message):
         make()
+
+
+@pytest.mark.parametrize("code", [errno.EACCES, errno.ENOSPC])
+@pytest.mark.parametrize("named", ["scratch", "nothing", "another file"])
+def test_a_failed_write_names_the_file_that_was_asked_for(code, named, tmp_path):
+    def write():
+        with replacing(tmp_path / "run.csv") as scratch:
+            file = {"scratch": str(scratch), "nothing": None, "another file": "font.ttf"}[named]
+            raise OSError(code, "it failed", file)
+
+    with pytest.raises(PermissionError if code == errno.EACCES else OSError) as caught:
+        write()
+    expected = "font.ttf" if named == "another file" else str(tmp_path / "run.csv")
+    assert (caught.value.errno, caught.value.filename) == (code, expected)
 
 
 def test_a_failed_write_leaves_the_old_file(tmp_path):

@@ -76,9 +76,15 @@ def caption_number(value: float | tuple[float, ...]) -> str:
     return text.replace("-", "−").replace("inf", "∞")
 
 
+def one_line(text: str) -> str:
+    """Return text on one line, with a mark for each character that no font or SVG file holds."""
+    undrawable = r"[\x00-\x1f\x7f-\x9f\ud800-\udfff\ufffe\uffff]"
+    return re.sub(undrawable, "\N{REPLACEMENT CHARACTER}", " ".join(text.split()))
+
+
 def shortened(text: str, limit: int = 32) -> str:
     """Return text on one line, with its middle left out if it is long."""
-    text = " ".join(text.split())
+    text = one_line(text)
     return text if len(text) <= limit else f"{text[: limit // 2]}…{text[1 - limit // 2 :]}"
 
 

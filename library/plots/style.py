@@ -5,6 +5,7 @@ from __future__ import annotations
 from typing import TYPE_CHECKING, Any
 
 from nashloop.blocks import NashloopError
+from nashloop.blocks.core import one_line
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -55,7 +56,7 @@ def axes(ax: Axes | None, size: tuple[float, float] = (7.0, 3.6)) -> Axes:
 
 def literal(label: object) -> str:
     """Return a user's words in a form that Matplotlib neither reads as a formula nor hides."""
-    text = " ".join(str(label).split())
+    text = one_line(str(label))
     if len(text) > _LONGEST_LABEL:
         text = text[: _LONGEST_LABEL - 1] + "…"
     return "\N{ZERO WIDTH SPACE}" * text.startswith("_") + text.replace("$", r"\$")

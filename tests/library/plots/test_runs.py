@@ -2,6 +2,7 @@
 
 import io
 import re
+from xml.etree import ElementTree
 
 import numpy as np
 import pytest
@@ -101,6 +102,20 @@ def test_labels_stay_text(plot):
     labels = ["$5 or $10", "_hidden", r"$\nonsense{$"]
     shown = printed(plot({"_$run$": run_of(games.anti_coordination().named(labels=[labels]))}))
     assert {*labels, "_$run$"} <= set(shown)
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("plot", [plots.strategies, plots.simplex, plots.diagram])
+def test_control_characters_leave_a_well_formed_svg(plot):
+    odd = "a\x00\x1b\x9b\udc80\uffffb"
+    game = games.anti_coordination().named(title=odd, labels=[[odd, "c", "d"]])
+    loop = schemes.exp_d_rl(game)
+    loop.connect(loop["x"], loop.add(odd, DiscountedIntegrator()))
+    ax = plot(loop if plot is plots.diagram else {odd: loop.simulate(1)})
+    page = io.BytesIO()
+    with plt.rc_context({"svg.fonttype": "none"}):
+        ax.figure.savefig(page, format="svg")
+    assert f"a{'�' * 5}b" in "".join(ElementTree.fromstring(page.getvalue()).itertext())
 
 
 def test_a_path_on_the_simplex_is_barycentric():

@@ -289,6 +289,13 @@ def _portable(name: str) -> str:
 
 
 def _storable(labels: NDArray[Any]) -> NDArray[Any]:
-    """Keep every digit of integers too wide for netCDF: as floats, or failing that as text."""
-    size = max(-int(labels.min()), int(labels.max())) if labels.dtype.kind in "iu" else 0
-    return labels if size < 2**31 else labels.astype(np.float64 if size <= 2**53 else str)
+    """Return integers in a type of classic netCDF, which has none unsigned or over 32 bits.
+
+    Those too wide keep every digit: as floats, or failing that as text.
+    """
+    if labels.dtype.kind not in "iu":
+        return labels
+    size = max(-int(labels.min()), int(labels.max()))
+    if size >= 2**31:
+        return labels.astype(np.float64 if size <= 2**53 else str)
+    return labels.astype(np.int32) if labels.dtype.kind == "u" else labels

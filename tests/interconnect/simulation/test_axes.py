@@ -116,3 +116,10 @@ def test_an_axis_may_have_any_name(names, tmp_path):
     data, expected = saved(result, tmp_path), result.to_xarray()
     assert len(data) == len(expected) == 2 + 2 * len(result.final)
     assert len(data.coords) == len(names) + 1
+
+
+@pytest.mark.parametrize("kind", ["u1", "u2", "u4", "u8", "i1", "i2", "i4", "i8"])
+def test_the_largest_integer_of_any_type_is_saved_with_every_digit(kind, tmp_path):
+    values = [1, np.iinfo(kind).max]
+    data = saved(second_order().sweep({"temperature": np.array(values, kind)}, 1), tmp_path)
+    assert [int(value) for value in data["temperature"].values] == values

@@ -127,3 +127,9 @@ def test_a_platform_is_asked_only_for_what_has_wheels_there(system, machine, sol
     assert numba
     assert all("0.62.1" in versions for versions in numba)
     assert all("0.63.0" in versions for versions in numba) == newest_numba
+
+
+def test_the_one_numpy_with_another_unique_is_not_admitted():
+    project = tomllib.loads((ROOT / "pyproject.toml").read_text("utf-8"))["project"]
+    (numpy,) = (r for r in map(Requirement, project["dependencies"]) if r.name == "numpy")
+    assert list(numpy.specifier.filter(["2.0.0", "2.0.1"])) == ["2.0.1"]

@@ -6,6 +6,8 @@ from math import inf
 from time import monotonic
 from typing import Any, Self, TypeAlias
 
+from nashloop._spelling import ForgivingStream
+
 ProgressCallback: TypeAlias = Callable[[float], None]
 """Told, many times a second, how much is done; it may raise to stop the work."""
 PATIENCE = 1.0
@@ -44,6 +46,7 @@ class Progress:
                 layout = "{desc}: " + self._counter + " [{elapsed}]"
             live = sys.stderr.isatty() or "ipykernel" in sys.modules  # otherwise it floods a log
             self._bar = tqdm(
+                file=sys.stderr if live else ForgivingStream(sys.stderr),
                 desc=self._label,
                 total=self._total,
                 initial=done,

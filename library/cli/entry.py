@@ -1,6 +1,5 @@
 """Running one command, and turning whatever goes wrong into a line and an exit code."""
 
-import os
 import re
 import sys
 import traceback
@@ -10,7 +9,7 @@ from collections.abc import Sequence
 from contextlib import redirect_stdout
 from typing import TextIO
 
-from nashloop._spelling import HANDLER
+from nashloop._spelling import HANDLER, print_line
 
 from .arguments import READER_OPTIONS, Status, UsageError, parse
 
@@ -60,8 +59,11 @@ def _run(options: Namespace) -> Status:
             problem = read_problem(options)
             on_error = Status.FAILED
             result = commands.COMMANDS[options.command](problem, options)
-        show(commands.as_json(result) if options.json else commands.as_text(result), sys.stdout)
-        commands.save(result, options)
+        text = commands.as_json(result) if options.json else commands.as_text(result)
+        try:
+            show(text, sys.stdout)
+        finally:  # a failure to print must not cost the files
+            commands.save(result, options)
     except (NashloopError, OSError) as error:
         _say("error", error)
         return on_error
@@ -81,8 +83,4 @@ def _say(level: str, message: object) -> None:
 def show(text: str, stream: TextIO) -> None:
     """Print text that may hold a file's labels, and symbols that the stream cannot encode."""
     text, encoding = _CONTROLS.sub(" ", text), stream.encoding or "utf-8"
-    try:
-        print(text.encode(encoding, HANDLER).decode(encoding), file=stream, flush=True)
-    except BrokenPipeError:
-        # The reader has seen enough, as with `| head`; files and the exit code still matter.
-        os.dup2(os.open(os.devnull, os.O_WRONLY), stream.fileno())
+    print_line(text.encode(encoding, HANDLER).decode(encoding), stream)

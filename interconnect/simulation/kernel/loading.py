@@ -22,6 +22,7 @@ from typing import Any
 
 import numpy as np
 
+from nashloop._spelling import notify
 from nashloop.blocks.core import SimulationError, replacing
 
 _KERNEL = Path(__file__).parent
@@ -92,9 +93,10 @@ def _loaded(path: str, lanes: int) -> Routine:
 
     function, kinds = c_function(getattr(import_module(module), name), lanes)
     try:
+        _linker()  # with no linker, an object file is not worth its time
         code = f"{kinds}\n".encode() + object_code(function, target_machine())
         linked = _linked(code)
-    except Exception as error:  # another version of Numba or LLVM; what it compiled still runs
+    except Exception as error:  # no linker, or another Numba or LLVM; what it compiled still runs
         _say(f"the kernel cannot be kept on disk, so each process compiles it ({error!s:.80})")
         return Routine(function.address, kinds, function)
     for folder in _folders(home):
@@ -140,9 +142,20 @@ def target_machine() -> Any:
 
 @cache
 def _linker() -> Any:
+    """Return a linker that leaves a routine's constants within reach of its code.
+
+    ARM64 code reaches 4 GB. JITLink maps a routine in one piece. LLVM's older linker, the only one
+    that llvmlite offers on Windows, maps each section apart and aborts if they land too far off.
+    """
     from llvmlite import binding
 
-    return binding.create_lljit_compiler(target_machine(), suppress_errors=True)
+    triple = _processor()[0]
+    on_windows = "windows" in triple
+    if on_windows and not triple.startswith("x86_64"):
+        raise RuntimeError("llvmlite cannot link it safely on Windows on ARM")
+    return binding.create_lljit_compiler(
+        target_machine(), use_jit_link=not on_windows, suppress_errors=True
+    )
 
 
 def _file_name(home: Path, module: str, name: str, lanes: int) -> str:
@@ -179,4 +192,4 @@ def _folders(home: Path) -> Iterator[Path]:
 @cache
 def _say(notice: str) -> None:
     """Print a notice, once in a process."""
-    print(f"nashloop: {notice}", file=sys.stderr, flush=True)
+    notify(notice)

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import copy
-import sys
 from collections.abc import Iterable, Iterator, Mapping
 from concurrent import futures
 from concurrent.futures import Executor, Future, ThreadPoolExecutor
@@ -15,6 +14,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
+from nashloop._spelling import notify
 from nashloop.blocks.core import Array, SimulationError, quoted
 
 from ...analysis.outcome import compiled_rule
@@ -85,7 +85,7 @@ def sweep(
         interrupted = dispatch(job, tasks, executor, ahead, store, stack.enter_context(bar).reach)
     if interrupted:
         kept = f"the {store.done:,} finished points of {store.count:,} are kept"
-        print(f"nashloop: the sweep was interrupted; {kept}", file=sys.stderr)
+        notify(f"the sweep was interrupted; {kept}")
     elif store.refused == store.count:
         raise SimulationError(f"no point of the sweep can run: {store.reasons[0]}")
     return Sweep(

@@ -176,6 +176,64 @@ def test_code_that_cannot_be_stored_still_runs(monkeypatch, answer):
         assert "each process compiles it" in answer()
 
 
+@pytest.mark.parametrize(
+    ("triple", "jit_link"),
+    [
+        ("aarch64-unknown-linux-gnu", True),
+        ("arm64-apple-darwin23.0.0", True),
+        ("x86_64-pc-windows-msvc", False),
+    ],
+)
+def test_jit_link_is_used_wherever_llvmlite_offers_it(triple, jit_link, monkeypatch):
+    monkeypatch.setattr(loading, "_processor", lambda: (triple, "", ""))
+    monkeypatch.setattr(loading, "target_machine", lambda: None)
+    monkeypatch.setattr("llvmlite.binding.create_lljit_compiler", lambda _, **options: options)
+    assert loading._linker.__wrapped__()["use_jit_link"] is jit_link
+
+
+def test_windows_on_arm_runs_the_code_that_numba_linked(monkeypatch, answer):
+    monkeypatch.setattr(loading, "_processor", lambda: ("aarch64-pc-windows-msvc", "", ""))
+    monkeypatch.setattr(loading, "_linker", loading._linker.__wrapped__)
+    assert "Windows on ARM" in answer()
+
+
+BESIDE_A_LARGE_ARRAY = """
+import ctypes, mmap
+from nashloop.interconnect.simulation.kernel import loading
+
+libc = ctypes.CDLL(None)
+libc.mmap.restype = ctypes.c_size_t
+libc.mmap.argtypes = [ctypes.c_size_t] * 2 + [ctypes.c_int] * 3 + [ctypes.c_long]
+libc.munmap.argtypes = [ctypes.c_size_t] * 2
+
+def reserve(size):  # addresses only, with no memory behind them
+    return libc.mmap(0, size, 0, mmap.MAP_PRIVATE | mmap.MAP_ANONYMOUS, -1, 0)
+
+def read_only_pages():
+    rows = [line.split() for line in open("/proc/self/maps")]
+    spans = [row[0].split("-") for row in rows if len(row) == 5 and row[1] in ("r-xp", "r--p")]
+    return {at for a, b in spans for at in range(int(a, 16), int(b, 16), mmap.PAGESIZE)}
+
+name = ".compiled_choices.soft_max_of_3"
+loading.routine(name)
+gap, array = reserve(mmap.PAGESIZE), reserve(5 * 2**30)
+while reserve(mmap.PAGESIZE) > array:  # fill every gap above the array, then free one page
+    pass
+libc.munmap(gap, mmap.PAGESIZE)
+before = read_only_pages()
+linked = loading._loaded.__wrapped__(name, 1)
+pages = read_only_pages() - before
+print(max(pages) - min(pages))
+"""
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="it reads the process's memory map")
+def test_a_large_array_does_not_come_between_a_routine_and_its_constants():
+    command = [sys.executable, "-c", BESIDE_A_LARGE_ARRAY]
+    done = subprocess.run(command, capture_output=True, text=True, check=True)
+    assert 0 < int(done.stdout) < 2**20  # ARM64 aborts beyond 2**32
+
+
 def test_a_routine_refuses_an_array_of_another_kind():
     product = loading.routine(".sparse_products.multiply_hybrid")
     integers, floats = np.zeros(2, np.int32), np.zeros(4)

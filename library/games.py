@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 from numpy.typing import ArrayLike
 
-from nashloop.blocks import Game, GameMap
+from nashloop.blocks import Game
 from nashloop.blocks.core import Array, real_number
 from nashloop.blocks.games.congestion import Routes
 
@@ -265,14 +265,13 @@ def congestion(
     [-2.0, -3.0]
     """
     routes = Routes(free_flow, slopes, crowding, power)
-    linear = routes.slopes
-    bound = -GameMap(Game.symmetric(-np.diag(linear))).certificate().input_index
+    count = len(routes.slopes)
     game = Game.from_function(
         routes,
-        len(linear),
+        count,
         jacobian=routes.jacobian,
-        hypomonotonicity=min(bound, -linear.min()) + 0.0,  # the second is exact for equal slopes
+        hypomonotonicity=routes.hypomonotonicity,
         lipschitz=routes.lipschitz,
         potential=routes.potential,
     )
-    return game.named(title="congestion", labels=[[f"route {i}" for i in range(len(linear))]])
+    return game.named(title="congestion", labels=[[f"route {i}" for i in range(count)]])

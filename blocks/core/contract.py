@@ -3,9 +3,11 @@
 from __future__ import annotations
 
 import dataclasses
+import inspect
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Collection, Iterator, Mapping
 from dataclasses import dataclass, field
+from types import MemberDescriptorType
 from typing import Any, ClassVar, Literal, Self
 
 import numpy as np
@@ -21,6 +23,17 @@ from .notation import Notation
 from .recipe import call_text, constructor_arguments
 from .wording import caption_number, shortened
 
+_HARMLESS = (
+    "ports",
+    "certificate",
+    "with_parameter",
+    "self_description",
+    "caveat",
+    "_write_equations",
+    "_score_form",
+)
+"""The methods of a block on which its equations do not depend."""
+
 
 def inherits_claim(kind: type, equations: str, claim: str) -> bool:
     """Whether a class overrides the equations that an attribute of its base speaks of."""
@@ -28,11 +41,40 @@ def inherits_claim(kind: type, equations: str, claim: str) -> bool:
     return claim not in next(names for names in own if equations in names or claim in names)
 
 
+def overridden(kind: type, claim: str, harmless: Collection[str] = ()) -> list[str]:
+    """Return the methods that a user's subclass replaces in the class that states a claim.
+
+    A claim may rest on any of that class's methods and properties, but for the ``harmless`` ones,
+    its constructors, and Python's special methods other than a call.
+    """
+    if kind.__module__.startswith("nashloop."):
+        return []
+    stating = next(base for base in kind.__mro__ if claim in vars(base))
+    replaced = []
+    for name in dir(stating):
+        special = name.startswith("__") and name != "__call__"
+        defining = next(base for base in kind.__mro__ if name in vars(base))
+        if special or name in harmless or defining in stating.__mro__:
+            continue
+        versions = vars(defining)[name], inspect.getattr_static(stating, name)
+        if any(map(_is_method, versions)) and not defining.__module__.startswith("nashloop."):
+            replaced.append(name)
+    return replaced
+
+
+def _is_method(attribute: object) -> bool:
+    """Whether it is a method or a property of instances, and not data such as a field's default."""
+    return hasattr(attribute, "__get__") and not isinstance(
+        attribute, classmethod | MemberDescriptorType
+    )
+
+
 class Map(ABC):
     """A nonlinear function of time and one vector: a stage of the flat form.
 
-    The attributes in `facts` are true of one formula. A subclass that replaces ``__call__`` loses
-    those that it does not state again, so no proof rests on a claim about other equations.
+    The attributes in `facts` are true of one formula. A subclass that replaces ``__call__``, or a
+    user's that replaces a method which a proof may call, loses those that it does not state again.
+    So no proof rests on a claim about other equations.
     """
 
     facts: ClassVar[dict[str, object]] = {
@@ -62,8 +104,9 @@ class Map(ABC):
     """Ends the message when the function returns NaN."""
 
     def __init_subclass__(cls) -> None:
+        harmless = {"jacobian", "for_players", *cls.facts}
         for fact, unknown in cls.facts.items():
-            if inherits_claim(cls, "__call__", fact):
+            if inherits_claim(cls, "__call__", fact) or overridden(cls, fact, harmless):
                 setattr(cls, fact, unknown)
 
     @property
@@ -294,9 +337,23 @@ class Block(ABC):
         page.equation(y, f"{operator}[{u}]" if u else f"{operator}(t)")
 
     def _write_own_equations(self, page: Notation, u: str, y: str) -> None:
-        """Write them; a subclass that replaces `realise` does not get its base's."""
-        stale = inherits_claim(type(self), "realise", "_write_equations")
+        """Write them; a subclass with other equations does not get its base's."""
+        # A public method, such as a `StaticBlock`'s output, is written as a named function.
+        helpers = [
+            name
+            for name in overridden(type(self), "_write_equations", _HARMLESS)
+            if name.startswith("_")
+        ]
+        stale = helpers or inherits_claim(type(self), "realise", "_write_equations")
         (Block if stale else type(self))._write_equations(self, page, u, y)
+
+    def _outdates(self, claim: str) -> bool:
+        """Whether this block's class changes what an inherited method says of the equations.
+
+        Other `ports` are harmless here, so a claim that rests on them has to look at them itself.
+        """
+        kind = type(self)
+        return inherits_claim(kind, "realise", claim) or bool(overridden(kind, claim, _HARMLESS))
 
     def _score_form(self) -> tuple[Block, Block] | None:
         """Return a lag and a choice map that in series put out the same, from interior starts."""

@@ -15,7 +15,7 @@ from .contract import Block, Map, Realisation
 from .errors import BlockError
 from .layout import Layout
 from .notation import Notation, rate
-from .recipe import call_text
+from .recipe import call_text, recipe_of
 
 
 class Formula:
@@ -24,6 +24,11 @@ class Formula:
     def enclose(self, box: Box) -> tuple[Box, Box]:
         """Return what `Map.enclose` does."""
         raise NotImplementedError
+
+
+def is_formula(function: object) -> bool:
+    """Whether it is one of ours. A user's subclass has no recipe, and may have other values."""
+    return isinstance(function, Formula) and recipe_of(function) is not None
 
 
 class PythonFunction(Map):
@@ -35,7 +40,7 @@ class PythonFunction(Map):
         derivative: Callable[[Array], ArrayLike | None] | None = None,
     ) -> None:
         self.function, self.derivative = function, derivative
-        self.encloses = isinstance(function, Formula)
+        self.encloses = is_formula(function)
 
     def __call__(self, t: float, values: Array) -> Array:
         return np.array(self.function(values))

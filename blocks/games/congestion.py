@@ -8,10 +8,12 @@ from numpy.typing import ArrayLike
 
 from ..core.arrays import Array, Box, real_array, real_number
 from ..core.custom import Formula
+from ..core.entries import Entries
 from ..core.errors import BlockError
 from ..core.exact_numbers import rational, rationals, round_down
 from ..core.notation import Notation
 from ..core.recipe import saved_as
+from . import monotonicity
 
 
 @saved_as("congestion", within="Game")
@@ -36,6 +38,14 @@ class Routes(Formula):
             raise BlockError(f"power must be 1 or more; got {exponent:g}")
         linear, steep = _per_route(slopes, empty, "slopes"), _per_route(crowding, empty, "crowding")
         vars(self).update(free_flow=empty, slopes=linear, crowding=steep, power=exponent)
+
+    @property
+    def hypomonotonicity(self) -> float:
+        """A proved bound on μ: that of the linear terms, as crowding only lowers it."""
+        linear = Entries.diagonal(-self.slopes).where(self.slopes > 0)
+        size = len(self.slopes)
+        bound = monotonicity.of_matrix(linear.matrix(size, size), (size,)).bound
+        return float(min(bound, -self.slopes.min())) + 0.0  # the second is exact for equal slopes
 
     @property
     def lipschitz(self) -> float | None:

@@ -14,8 +14,8 @@ from scipy import sparse
 
 from ..core.arrays import Array, Sparse, real_array, real_number
 from ..core.certificate import Certificate
-from ..core.contract import Block, Description, Map, Ports, Realisation
-from ..core.custom import Formula, PythonFunction
+from ..core.contract import Block, Description, Map, Ports, Realisation, overridden
+from ..core.custom import PythonFunction, is_formula
 from ..core.entries import Entries
 from ..core.errors import BlockError
 from ..core.layout import Layout, as_layout
@@ -24,6 +24,7 @@ from ..core.realisations import ByMatrix
 from ..core.recipe import saved_as
 from ..core.wording import caption_number, number, shortened, upper_bound
 from . import monotonicity
+from .congestion import Routes
 from .monotonicity import Monotonicity
 from .payoff_function import PayoffFunction
 from .polymatrix import assemble, assemble_arrays, payoff_matrix
@@ -270,7 +271,7 @@ class Game:
                 f"potential must be a function of the strategies; got {potential!r:.60}"
             )
         layout = as_layout(actions, "actions")
-        ours = isinstance(f, Formula)  # it holds everywhere, and so does its enclosure
+        ours = is_formula(f)  # it holds everywhere, and so does its enclosure
         return cls(
             actions=layout,
             _map=PythonFunction(f, jacobian) if ours else PayoffFunction(f, jacobian, layout),
@@ -377,6 +378,11 @@ class Game:
         """The payoff tensors of a game of three or more players."""
         return self._map.tensors if isinstance(self._map, TensorPayoff) else None
 
+    @property
+    def _overridden(self) -> list[str]:
+        """What a user's subclass replaces, of all that a proof may read."""
+        return overridden(type(self), "_map", ("named", "hypomonotonicity", "_repr_html_"))
+
     @cached_property
     def _monotonicity(self) -> Monotonicity:
         if self._map is None:
@@ -428,6 +434,8 @@ class Game:
             slopes = function.jacobian if jacobian == "method" else jacobian
             if slopes is not None and not callable(slopes):
                 raise BlockError(f"a game's jacobian must be a function; got {slopes!r:.60}")
+            if type(function) is Routes:  # a file may hold stale bounds, or those of other routes
+                hypomonotonicity, lipschitz = function.hypomonotonicity, function.lipschitz
             game = cls.from_function(
                 function,
                 layout,
@@ -491,6 +499,10 @@ class GameMap(Block):
         return ByMatrix(self.game.matrix)
 
     def certificate(self) -> Certificate:
+        if self.ports().players != self.game.actions:
+            return Certificate(basis="none", note="μ holds for the game's players, not its ports'")
+        if self.game._overridden:
+            return Certificate(basis="none", note="its game's class changes the payoffs")
         value, bound, basis = self.game._monotonicity
         shown = float(upper_bound(bound))
         note = f"μ {'=' if shown == value else '≤'} {shown:.6g}"

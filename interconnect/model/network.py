@@ -96,8 +96,9 @@ class Node:
 
     @property
     def game(self) -> Game | None:
-        """The game that the block plays, if it names one."""
-        return self.description.parameters.get("game") if self.is_game else None
+        """The game that the block plays, if it names one and keeps its split into players."""
+        game: Game | None = self.description.parameters.get("game") if self.is_game else None
+        return game if game and game.actions == self.layout else None
 
     @property
     def sole_map(self) -> Map | None:
@@ -112,10 +113,10 @@ class Node:
 
     @property
     def is_multilinear(self) -> bool:
-        """Whether the block is a multilinear map; if it names a game, that game's own."""
+        """Whether the block is a multilinear map; if it is a game, that game's own."""
         if (function := self.sole_map) is None or not function.multilinear:
             return False
-        return self.game is None or self.game._map is function
+        return not self.is_game or (self.game is not None and self.game._map is function)
 
     @property
     def is_gain(self) -> bool:

@@ -13,7 +13,7 @@ from nashloop.blocks.choice.softmax import SoftMaxFunction
 from nashloop.blocks.core.arrays import EPS, Array, Indices, Sparse
 from nashloop.blocks.core.balls import Ball
 from nashloop.blocks.core.certificate import Certificate
-from nashloop.blocks.core.contract import Block, Description, Realisation, inherits_claim
+from nashloop.blocks.core.contract import Block, Description, Realisation
 from nashloop.blocks.core.custom import PythonFunction
 from nashloop.blocks.core.entries import Entries
 from nashloop.blocks.core.errors import WiringError
@@ -324,7 +324,7 @@ def _populations(network: Network) -> dict[str, Node]:
             raise RuleNotApplicable(f"block '{name}' has {node.certificate}")
         # Its own certificate is what has a declared protocol tested, and listed as an assumption.
         replaced = not isinstance(node.certificate, DeltaCertificate)
-        if replaced or inherits_claim(type(node.block), "realise", "certificate"):
+        if replaced or node.block._outdates("certificate"):
             raise RuleNotApplicable(
                 f"block '{name}' changes the equations or the certificate of MeanDynamics; "
                 "declare a protocol of your own with protocols.delta_passive instead"

@@ -6,7 +6,6 @@ import numpy as np
 
 from nashloop.blocks.core.arrays import EPS
 from nashloop.blocks.core.balls import TINY, Ball
-from nashloop.blocks.core.contract import inherits_claim
 from nashloop.blocks.core.wording import blocks_named, complex_number, quoted
 
 from ...model.elimination import loops
@@ -66,6 +65,11 @@ def check_hypotheses(loop: CutLoop) -> list[str]:
                 f"block '{name}' changes its equations but inherits its certificate; "
                 "define certificate() as well"
             )
+        if name in loop.network.nodes and node.game and (changed := node.game._overridden):
+            raise RuleNotApplicable(
+                f"the game in block '{name}' overrides {quoted(changed)}, so its payoffs are not "
+                "known; make a game with other payoffs by Game.from_function"
+            )
     if loop.delays:
         _check_delayed_loop(loop, integrators)
     return integrators
@@ -106,8 +110,9 @@ def _inherits_a_foreign_claim(node: Node) -> bool:
     """Return whether a subclass overrides the equations that its base's claim was proved for."""
     if node.choice and not node.choice.constant:
         return True
-    inherited = node.block.has_input and inherits_claim(type(node.block), "realise", "certificate")
-    return inherited and node.certificate.basis == "proved"
+    ours = type(node.block).certificate.__module__.startswith("nashloop.")
+    inherited = ours and node.block.has_input and node.block._outdates("certificate")
+    return inherited and node.certificate.basis in ("proved", "declared")
 
 
 def _check_nonlinear(part: Part) -> None:

@@ -18,8 +18,6 @@ from ...model.shapes import Placement, Shapes, UnknownSizeError
 from ...model.signals import Output
 from ...model.wiring import Wiring, flat_form, placements
 
-_EQUATIONS = ("realise", "ports")  # the second may split the channels into other players
-
 
 def in_scores(diagram: Wiring) -> Wiring:
     """Return the diagram with each such block ``x`` as a lag ``x.z`` and a choice map ``x``."""
@@ -50,8 +48,8 @@ def _sized(placed: list[Placement], given: FlatForm) -> list[Placement]:
 
 def _rewritten(placed: Placement) -> Iterator[Placement]:
     form = placed.block._score_form()
-    changed = (inherits_claim(type(placed.block), own, "_score_form") for own in _EQUATIONS)
-    if form is None or any(changed):
+    other_players = inherits_claim(type(placed.block), "ports", "_score_form")
+    if form is None or other_players or placed.block._outdates("_score_form"):
         yield placed
         return
     yield Placement(scores := f"{placed.name}.z", form[0], placed.wire)

@@ -204,3 +204,24 @@ def test_a_change_outside_the_block_is_noticed():
     costs["crowding"] = -9.0
     with pytest.raises(NashloopError, match="has changed since"):
         report.lyapunov(loop.simulate(1, START))
+
+
+@pytest.mark.parametrize(
+    ("edits", "holds"),
+    [
+        ({"free_flow": [1e14, 1e14], "slopes": [20.0, 20.0]}, False),  # that loop cycles
+        ({"hypomonotonicity": -50.0, "lipschitz": 0.001}, True),
+    ],
+)
+def test_the_bounds_of_a_built_in_game_are_recomputed(tmp_path, edits, holds):
+    game = games.congestion([1, 1], slopes=1, crowding=0)
+    honest = schemes.delayed(game, 2, temperature=1, exact=True).certify()
+    honest.save(path := tmp_path / "proof.json")
+    content = json.loads(path.read_text("utf-8"))
+    saved = next(b["block"]["game"] for b in content["diagram"]["blocks"] if b["name"] == "u")
+    (saved if holds else saved["function"]).update(edits)
+    path.write_text(json.dumps(content), "utf-8")
+    report = Report.load(path)
+    assert report.verify() == holds
+    slope = 1.0 if holds else 20.0
+    assert f"μ = {-slope} and Lipschitz constant {slope}" in report.assumptions[0]

@@ -9,8 +9,9 @@ from .model.signals import Signal, stack
 
 if TYPE_CHECKING:
     from .analysis import AnalysisError
-    from .certification import Report, falsify
+    from .certification import Report
     from .diagram import Diagram
+    from .falsification.falsify import falsify
     from .play import PlayWarning, diminishing
     from .simulation import Run, Sweep
 
@@ -32,8 +33,9 @@ on_first_use(
     __name__,
     {
         ".analysis": ["AnalysisError"],
-        ".certification": ["Report", "falsify"],
+        ".certification": ["Report"],
         ".diagram": ["Diagram"],
+        ".falsification.falsify": ["falsify"],
         ".play": ["PlayWarning", "diminishing"],
         ".simulation": ["Run", "Sweep"],
     },

@@ -27,8 +27,8 @@ if TYPE_CHECKING:
     from .analysis.branch import Bifurcation, Branch
     from .analysis.control_systems import OperatingPoint, Signals
     from .analysis.equilibrium import Equilibria, Equilibrium
-    from .certification.claim import EffortName
     from .certification.report import Report
+    from .certification.search.effort import EffortName
     from .play.learner import Learner
     from .play.play_result import Play
     from .play.step_sizes import Step
@@ -679,7 +679,7 @@ class Diagram(Wiring):
         True
         """
         from .certification.certify import certify
-        from .certification.claim import Effort
+        from .certification.search.effort import Effort
 
         return certify(
             wiring.snapshot(self), sharper, refute, Effort.named(effort), progress
@@ -717,7 +717,7 @@ class Diagram(Wiring):
         >>> round(loop.certified_temperature(effort="quick"), 1)
         1.3
         """
-        from .certification.threshold import certified_temperature
+        from .certification.search.threshold import certified_temperature
 
         return certified_temperature(wiring.snapshot(self), effort, progress)
 

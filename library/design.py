@@ -30,7 +30,7 @@ from nashloop.blocks.core.arrays import (
 )
 from nashloop.blocks.core.markup import card, paragraph
 from nashloop.interconnect import Diagram, Report
-from nashloop.interconnect.certification.claim import Effort, EffortName
+from nashloop.interconnect.certification.search.effort import Effort, EffortName
 from nashloop.interconnect.simulation.progress import Progress
 
 from . import filters, schemes

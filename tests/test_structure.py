@@ -47,6 +47,16 @@ def test_imports_go_one_way_and_in_no_circle():
     assert [edge for edge in graph.edges if layer[edge[0]] < layer[edge[1]]] == []
 
 
+def test_the_check_imports_no_search_no_words_and_no_rules():
+    graph, prover = imports(), "nashloop.interconnect.certification"
+    trusted = {name for name in graph if name.startswith(f"{prover}.check.")}
+    assert f"{prover}.check.checker" in trusted
+    reached = set().union(*(nx.descendants(graph, name) for name in trusted))
+    untrusted = prover, "nashloop.interconnect.falsification"
+    assert [name for name in reached - trusted if name.startswith(untrusted)] == []
+    assert nx.has_path(graph, f"{prover}.certify", f"{prover}.search.lmi")
+
+
 def test_a_name_loaded_on_first_use_is_one_that_the_search_for_circles_sees():
     lazy = [name for name, tree in TREES.items() if "on_first_use(" in ast.unparse(tree)]
     assert "nashloop.interconnect" in lazy

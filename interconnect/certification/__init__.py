@@ -1,7 +1,7 @@
 """Composing the blocks' certificates into a proof of convergence."""
 
-from .claim import Proof, Witness
-from .falsify import Counterexample, falsify
+from ..falsification.falsify import Counterexample, falsify
+from .check.claim import Proof, Witness
 from .report import Report
 
 __all__ = ["Counterexample", "Proof", "Report", "Witness", "falsify"]

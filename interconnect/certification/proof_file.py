@@ -12,7 +12,7 @@ from ..storage import design_file
 from ..storage.design_file import PROOF, Handed
 from ..storage.strict_json import checked, with_keys
 from ..storage.values import ValueReader, float_array, to_value
-from .claim import Proof, Witness
+from .check.claim import Proof, Witness
 
 _FIELDS = ("format", "version", "margin", "proof", "witness")
 

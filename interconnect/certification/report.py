@@ -24,16 +24,16 @@ from ..storage.design_file import Handed
 from ..storage.strict_json import FilePath, naming
 from . import proof_file
 from .check.checker import Checker
+from .check.claim import Proof, RuleNotApplicable, Witness
 from .check.cut_loop import CutLoop, closed_form
 from .check.limit import Limit
 from .check.score_form import in_scores, least_over_shifts, scored_states
-from .claim import Proof, RuleNotApplicable, Witness
-from .evidence import Seen, observe
-from .limit_point import limit_point
-from .proof_search import proves_one_point
-from .refutation import witness_holds
-from .report_text import Wording, assumptions_of, other_strategies, wording_of
-from .rules import RULES
+from .check.witnesses import witness_holds
+from .rules import proves_one_point, rule_for, rule_of
+from .search.declarations import tested_checker
+from .search.evidence import Seen, observe
+from .search.limit_point import limit_point
+from .words.report_text import Wording, assumptions_of, other_strategies, wording_of
 
 FORMAT_VERSION = 1
 
@@ -104,7 +104,7 @@ class Report:
 
         `certified` implies it. With several rest points a loop may be `refuted` as well.
         """
-        return self.proof is not None and any(rule.name == self.proof.rule for rule in RULES)
+        return rule_of(self.proof) is not None
 
     @property
     def refuted(self) -> bool:
@@ -139,7 +139,7 @@ class Report:
 
     @property
     def _limit(self) -> Limit | None:
-        if self.proof is None or self._checker is None:
+        if not self.converges or self._checker is None:
             return None
         return self._checker.limit
 
@@ -152,7 +152,8 @@ class Report:
         Returns
         -------
         bool
-            False if there is no proof, or if it, the margin, or a witness beside it was changed.
+            False if there is no proof, if it or a witness beside it does not hold, or if `margin`
+            says more than is proved. A weaker margin passes, if it still gives the conclusion.
 
         Examples
         --------
@@ -164,10 +165,10 @@ class Report:
         if self.proof is None or (self.certified and self.refuted) or self.reason:
             return False
         try:
-            checker = Checker(CutLoop(closed_form(self._diagram)))
+            checker = tested_checker(CutLoop(closed_form(self._diagram)))
         except RuleNotApplicable:
             return False
-        return checker.verify(self.proof, self.margin, self._diagram._input) and (
+        return _verifies(checker, self.proof, self.margin, self._diagram._input) and (
             self.witness is None or witness_holds(checker.loop, self.witness)
         )
 
@@ -306,7 +307,7 @@ class Report:
         >>> source.splitlines()[0], "m = 0.5" in source
         ('\\noindent\\textbf{Theorem.} Consider the system', True)
         """
-        from .theorem import theorem_of
+        from .words.theorem import theorem_of
 
         if self._checker:
             _require_unchanged(self._checker.loop.whole)
@@ -385,6 +386,14 @@ class Report:
     __repr__ = __str__
 
 
+def _verifies(checker: Checker, proof: Proof, margin: float, port: str | None) -> bool:
+    try:
+        rule = rule_for(checker, proof)  # which tests a declared potential
+    except RuleNotApplicable:
+        return False
+    return checker.verify(rule.check, proof, margin, port)
+
+
 def _require_unchanged(flat: FlatForm) -> None:
     if name := changed_block(flat):  # a copy of a block still shares its module's variables
         raise NashloopError(
@@ -415,7 +424,7 @@ def _borne_out(report: Report, stored: proof_file.Stored) -> Report:
     )
     try:
         loop = CutLoop(closed_form(diagram))
-        report = replace(report, _checker=Checker(loop))
+        report = replace(report, _checker=tested_checker(loop))
     except RuleNotApplicable as reason:
         obstacle = f"; {reason}"
     failure = "the file holds no proof"
@@ -427,7 +436,7 @@ def _borne_out(report: Report, stored: proof_file.Stored) -> Report:
         failure = "the saved witness does not hold for this design"
     else:
         report, checker = replace(report, witness=witness), report._checker
-        if proof and checker and checker.verify(proof, stored.margin, diagram._input):
+        if proof and checker and _verifies(checker, proof, stored.margin, diagram._input):
             margin = stored.margin if proves_one_point(proof) else -math.inf
             return replace(report, proof=proof, margin=margin)
         if proof:
@@ -439,13 +448,13 @@ def _lyapunov(checker: Checker, proof: Proof, times: Array, states: Array, shift
     """Return V at each row of ``states``, which are the whole diagram's, up to the ``shifts``."""
     loop, flat = checker.loop, checker.loop.flat
     states = states if loop.populations else states[:, loop.kept_states]
-    if (whole := checker.rule(proof.rule).whole_lyapunov(proof, times, states)) is not None:
+    if (whole := rule_for(checker, proof).whole_lyapunov(proof, times, states)) is not None:
         return whole
     try:
         rest = limit_point(loop, checker.integrators)
     except RuleNotApplicable as reason:
         raise AnalysisError(f"V is measured from the limit, but {reason}") from None
-    parts = partial(checker.rule(proof.rule).lyapunov, proof, rest=rest.state)
+    parts = partial(rule_for(checker, proof).lyapunov, proof, rest=rest.state)
     total, factors = parts(states)
     if len(shifts):
         total = least_over_shifts(lambda rows: parts(rows)[0], states, shifts[:, loop.kept_states])

@@ -19,8 +19,8 @@ from nashloop.interconnect.analysis import AnalysisError, Branch, Equilibrium, T
 from nashloop.interconnect.analysis.side_branches import Branches, distances
 from nashloop.interconnect.certification import Report
 from nashloop.interconnect.certification.certify import set_proof
-from nashloop.interconnect.certification.claim import Effort, EffortName
-from nashloop.interconnect.certification.threshold import Threshold, temperature_threshold
+from nashloop.interconnect.certification.search.effort import Effort, EffortName
+from nashloop.interconnect.certification.search.threshold import Threshold, temperature_threshold
 from nashloop.interconnect.model.parameters import TEMPERATURE, Parameter, without_schedules
 from nashloop.interconnect.model.wiring import snapshot
 from nashloop.interconnect.simulation.progress import Progress

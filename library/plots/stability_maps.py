@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 
 from nashloop.blocks.core import Array, quoted
 from nashloop.interconnect.certification.certify import set_proof
-from nashloop.interconnect.certification.claim import Effort, EffortName
+from nashloop.interconnect.certification.search.effort import Effort, EffortName
 from nashloop.interconnect.diagram import Diagram
 from nashloop.interconnect.simulation import Sweep
 from nashloop.interconnect.simulation.progress import Progress

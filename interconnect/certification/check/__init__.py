@@ -1,4 +1,5 @@
-"""All that a proof takes on trust in this package. Nothing here searches, or calls a solver.
+"""All that a proof takes on trust. Nothing here searches, calls a solver or words a report.
 
 It starts from the blocks' coefficients and the wires as given, and rounds only outwards.
+Start at `checker.py`, and at `Check` in `base.py`, of which each kind of proof has a subclass.
 """

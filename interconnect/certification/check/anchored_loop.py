@@ -17,7 +17,7 @@ from nashloop.blocks.core.definite import Margin, is_positive, strict_margin
 from nashloop.blocks.core.layout import offsets, owners, player_slices
 
 from ...model.network import Node, channels, length
-from ..claim import RuleNotApplicable
+from .claim import RuleNotApplicable
 from .cut_loop import CutLoop, moves_from, tensor_games
 from .free_form import MOST_BOXES, counterexamples
 from .seen_part import observed

@@ -10,7 +10,7 @@ from nashloop.blocks.choice.choice_map import ChoiceFunction
 from nashloop.blocks.core.arrays import Array
 from nashloop.blocks.core.layout import player_slices
 
-from ..claim import RuleNotApplicable, TooLarge
+from .claim import OtherKindOfLoop, RuleNotApplicable, TooLarge
 from .cut_loop import CutLoop
 
 RADIUS = 1e-6
@@ -22,6 +22,8 @@ class Anchoring:
     """Finding and checking the anchored constants of one loop."""
 
     def __init__(self, loop: CutLoop, integrators: list[str]) -> None:
+        if loop.populations:
+            raise OtherKindOfLoop("it is for choice maps, not populations")
         if not all(function.anchored_actions for function in loop.functions):
             raise RuleNotApplicable("it holds only for the soft-max")
         if integrators:

@@ -2,32 +2,32 @@
 
 import math
 from functools import cached_property
-from typing import cast
+from typing import TypeVar, cast
 
 import numpy as np
 
 from nashloop.blocks.core.arrays import Array
 from nashloop.blocks.core.definite import Margin
-from nashloop.blocks.core.wording import blocks_named, quoted
+from nashloop.blocks.core.wording import blocks_named
 
-from ..claim import OtherKindOfLoop, Proof, RuleNotApplicable
-from ..falsify import check_declarations
-from ..rules import RULES
-from ..rules.plain_sum import PlainSum
-from ..rules.rule import Rule
 from .anchoring import RADIUS, Anchoring
+from .base import Check, SectorCheck
+from .claim import Claim, Proof, RuleNotApplicable
 from .cut_loop import CutLoop, cocoercivity_of
 from .hypotheses import check_hypotheses
 from .limit import OTHER, Limit, RestMap, limit_of
+from .weighted_sum import PlainSumCheck
+
+SomeCheck = TypeVar("SomeCheck", bound=Check)
 
 
 class Checker:
-    """A loop that meets the hypotheses, set up for each rule on first use.
+    """A loop that meets the hypotheses, set up for each kind of check on first use.
 
-    ``tested`` says that its declared certificates have been through `falsify` already.
+    It takes declared certificates on trust. Its callers test them, by sampling.
     """
 
-    def __init__(self, loop: CutLoop, *, tested: bool = False) -> None:
+    def __init__(self, loop: CutLoop) -> None:
         self.loop = loop
         self.integrators = check_hypotheses(loop)
         if loop.populations and self.integrators:
@@ -35,30 +35,18 @@ class Checker:
                 f"{blocks_named(self.integrators)}: the mode at s = 0 does not decay, "
                 "so the populations' payoffs may be unbounded"
             )
-        if not tested:
-            check_declarations((loop.network.nodes | loop.populations).values())
-        self._rules: dict[str, Rule] = {}
+        self._applied: dict[type[Check], Check] = {}
 
-    def rule(self, name: str) -> Rule:
-        """Return the rule of that name, or raise `RuleNotApplicable`."""
-        if name not in self._rules:
-            kind = next((kind for kind in RULES if kind.name == name), None)
-            if kind is None:
-                raise RuleNotApplicable(f"no rule is named {name!r}")
-            if kind.populations != bool(self.loop.populations):
-                needs = "populations" if kind.populations else "choice maps, not populations"
-                raise OtherKindOfLoop(f"the rule {name!r} is for {needs}")
-            if self.loop.delays and not kind.delays:
-                raise OtherKindOfLoop(
-                    f"the rule {name!r} does not cover the true delay in {quoted(self.loop.delays)}"
-                )
-            self._rules[name] = kind(self.loop, self.integrators)
-        return self._rules[name]
+    def applied(self, kind: type[SomeCheck]) -> SomeCheck:
+        """Return that check, set up for this loop, or raise `RuleNotApplicable`."""
+        if kind not in self._applied:
+            self._applied[kind] = kind(self.loop, self.integrators)
+        return cast(SomeCheck, self._applied[kind])
 
     @property
-    def plain_sum(self) -> PlainSum:
-        """The rule that open diagrams and all advice rest on."""
-        return cast(PlainSum, self.rule(PlainSum.name))
+    def plain_sum(self) -> PlainSumCheck:
+        """The check that open diagrams and all advice rest on."""
+        return self.applied(PlainSumCheck)
 
     @cached_property
     def anchoring(self) -> Anchoring:
@@ -82,60 +70,81 @@ class Checker:
             return cocoercivity_of(self.loop.joined(proof.constants), self.loop.temperatures)
         return self.loop.cocoercivity
 
-    def check(self, proof: Proof, cocoercivity: Array | None = None) -> Margin | None:
+    def check(
+        self, kind: type[Check], proof: Proof, cocoercivity: Array | None = None
+    ) -> Margin | None:
         """Return the margin if the proof is valid, taking its anchored constants as proved."""
         cocoercivity = self.cocoercivity(proof) if cocoercivity is None else cocoercivity
         try:
-            if proof.constants and not self.rule(proof.rule).anchorable:
-                return None
-            margin = self.rule(proof.rule).margin(proof, cocoercivity)
+            margin = self.applied(kind).margin(proof, cocoercivity)
         except RuleNotApplicable:
             return None
-        if not (
-            margin.floor > 0 or (margin.floor == 0 and self.rule(proof.rule).allows_zero_margin)
-        ):
+        if not _is_enough(margin.floor, kind.claim):
             return None
-        if proof.constants:
-            scores, weights = self.loop.joined(proof.anchor), self.loop.joined(proof.weights)
-            distance = self.rest_map.distance(self.loop.choose(scores), weights, margin.floor)
-            return margin if distance < RADIUS else None
+        if proof.constants and not self._anchor_is_near(kind, proof, margin):
+            return None
         return margin
 
-    def verify(self, proof: Proof, stated: float, port: str | None) -> bool:
+    def _anchor_is_near(self, kind: type[Check], proof: Proof, margin: Margin) -> bool:
+        """Whether the limit is proved to lie where the anchored constants hold."""
+        check = self.applied(kind)
+        if self.loop.populations or not isinstance(check, SectorCheck):
+            return False
+        anchor = self.loop.choose(self.loop.joined(proof.anchor))
+        return check.distance(proof, margin.floor, anchor) < RADIUS
+
+    def verify(self, kind: type[Check], proof: Proof, stated: float, port: str | None) -> bool:
         """Whether a proof from anywhere holds, with that margin; ``port`` is an open input."""
         try:
-            if not (isinstance(stated, int | float) and self._is_well_formed(proof)):
-                return False
-            margin = self.plain_sum.tolerated_game(proof, port) if port else self.check(proof)
-            if margin is None:
-                return False
-            least, most = margin.floor - 2 * margin.resolution, margin.floor
-            if not self.rule(proof.rule).claim.one_point:
-                least, most = -math.inf, 0.0  # a positive margin would claim one point
-            if not least <= stated <= most:
-                return False
-            if proof.constants:
-                scores, constants = (
-                    self.loop.joined(own) for own in (proof.anchor, proof.constants)
-                )
-                if not self.anchoring.constants_hold(scores, constants):
-                    return False
-            return self.rule(proof.rule).storages_hold(proof)
+            return (
+                isinstance(stated, int | float)
+                and self._is_well_formed(kind, proof)
+                and self._margin_holds(kind, proof, stated, port)
+                and self._constants_hold(proof)
+                and self.applied(kind).storages_hold(proof)
+            )
         except (RuleNotApplicable, KeyError):  # a proof with a part missing is no proof
             return False
 
-    def _is_well_formed(self, proof: Proof) -> bool:
-        """Whether it holds finite arrays of the shapes that its rule knows, and nothing else."""
+    def _margin_holds(
+        self, kind: type[Check], proof: Proof, stated: float, port: str | None
+    ) -> bool:
+        """Whether the stated margin is at most the true one, and enough for what a report says.
+
+        It may be weaker, so that a saved proof outlives a sharper check.
+        """
+        if port:
+            if kind is not PlainSumCheck:
+                return False
+            return -math.inf < stated <= self.plain_sum.tolerated_game(proof, port).floor
+        if (margin := self.check(kind, proof)) is None:
+            return False
+        if not kind.claim.one_point:
+            return stated <= 0  # a positive margin would claim one point
+        return stated <= margin.floor and _is_enough(stated, kind.claim)
+
+    def _constants_hold(self, proof: Proof) -> bool:
+        if not proof.constants:
+            return True
+        scores, constants = self.loop.joined(proof.anchor), self.loop.joined(proof.constants)
+        return self.anchoring.constants_hold(scores, constants)
+
+    def _is_well_formed(self, kind: type[Check], proof: Proof) -> bool:
+        """Whether it holds finite arrays of the shapes that its check knows, and nothing else."""
         fields = {field: named for field, named in vars(proof).items() if field != "rule"}
         if not (isinstance(proof.rule, str) and all(isinstance(f, dict) for f in fields.values())):
             return False
-        shapes = self.rule(proof.rule).shapes()
+        shapes = self.applied(kind).shapes()
         if proof.constants:
             shapes["anchor"] = {node.name: (sum(node.layout),) for node in self.loop.choices}
-            shapes["constants"] = {node.name: (len(node.layout),) for node in self.loop.choices}
+            shapes["constants"] = self.loop.player_shapes
         for field, named in fields.items():
             for name, values in named.items():
                 finite = getattr(values, "dtype", None) == np.float64 and np.isfinite(values).all()
                 if not (finite and values.ndim) or shapes[field][name] not in (None, values.shape):
                     return False
         return math.isclose(self.loop.joined(proof.weights).max(), 1.0, rel_tol=1e-9)
+
+
+def _is_enough(margin: float, claim: Claim) -> bool:
+    return margin > 0 or (margin == 0 and not claim.needs_margin)

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable, Hashable, Iterator
 from dataclasses import dataclass, replace
+from enum import Flag, auto
 from functools import cached_property
 from math import prod
 from typing import Any, NamedTuple, TypeVar
@@ -30,7 +31,7 @@ from ...model.shapes import Placement, UnknownSizeError
 from ...model.signals import Output
 from ...model.wiring import Wiring, flat_form, placements
 from ...numerics.exact_matrix import ExactMatrix
-from ..claim import RuleNotApplicable, TooLarge
+from .claim import RuleNotApplicable, TooLarge
 from .exact_network import ExactNetwork
 from .score_form import in_scores
 
@@ -49,6 +50,14 @@ class AnyGame(Block):
 
     def self_description(self) -> Description:
         return self._described(role="game")
+
+
+class Kind(Flag):
+    """The kinds of block that a check has to be written for."""
+
+    CHOICE_MAPS = auto()
+    POPULATIONS = auto()
+    DELAYS = auto()
 
 
 Made = TypeVar("Made")
@@ -99,6 +108,16 @@ class CutLoop:
         self.constants = np.concatenate(
             [np.full(len(function.layout), function.constant) for function in self.functions]
         )
+
+    @property
+    def kinds(self) -> Kind:
+        """Which of those kinds of block the strategies depend on."""
+        kinds = Kind.POPULATIONS if self.populations else Kind(0)
+        if any(node.name not in self.populations for node in self.choices):
+            kinds |= Kind.CHOICE_MAPS
+        if self.delays:
+            kinds |= Kind.DELAYS
+        return kinds
 
     @property
     def cocoercivity(self) -> Array:
@@ -200,6 +219,11 @@ class CutLoop:
         """Where this loop's states stand in the whole diagram's."""
         spans = (channels(self.whole.states[name]) for name in self.flat.states)
         return np.concatenate([np.zeros(0, np.int64), *spans])
+
+    @property
+    def player_shapes(self) -> dict[str, tuple[int, ...]]:
+        """By choice map, the shape of an array with one value for each of its players."""
+        return {node.name: (len(node.layout),) for node in self.choices}
 
     def per_block(self, values: np.ndarray) -> dict[str, Array]:
         """Split one value for each player by choice map."""

@@ -15,11 +15,14 @@ from nashloop.blocks.core.arrays import Array
 from nashloop.blocks.core.balls import Ball
 from nashloop.blocks.core.definite import Margin, is_positive
 
-from ...model.network import channels
+from ...model.network import channels, length
 from ...numerics.delay_model import Moments
-from ..claim import RuleNotApplicable
-from .cut_loop import CutLoop
-from .linear_part import Equations, LinearPart, Multipliers
+from .base import ProofShapes
+from .claim import OtherKindOfLoop, Proof, RuleNotApplicable
+from .cut_loop import CutLoop, Kind
+from .linear_part import LINEAR_PART, Equations, LinearPart, Multipliers, PopovCheck, require_rows
+
+_HIGHEST_ORDER = 8
 
 
 class DelayedPart(LinearPart):
@@ -80,3 +83,40 @@ class DelayedPart(LinearPart):
         if not is_positive(Ball(multipliers.storage[self.stored :, self.stored :])):
             raise RuleNotApplicable("the multipliers are not admissible")
         return super().margin(multipliers, cocoercivity)
+
+
+class DelayedPopovCheck(PopovCheck):
+    """V = ζ·Pζ + Σ λ_p D_p + two integrals over each delay's past; ζ is states and moments."""
+
+    takes = Kind.CHOICE_MAPS | Kind.DELAYS
+
+    def __init__(self, loop: CutLoop, integrators: list[str]) -> None:
+        if not loop.delays:
+            raise OtherKindOfLoop("the diagram has no true delay")
+        super().__init__(loop, integrators)
+        sizes = {name: length(loop.flat.states[name]) for name in loop.delays}
+        self.sizes |= {f"{kind} of '{name}'": n for kind in "SR" for name, n in sizes.items()}
+        self.channels = sum(sizes.values())
+        self._parts: dict[int, DelayedPart] = {}
+
+    def with_moments(self, order: int) -> DelayedPart:
+        """Return the linear part with that many moments of each delay's past."""
+        if order not in self._parts:
+            require_rows(self.rows + order * self.channels)
+            self._parts[order] = DelayedPart(self.loop, order)
+        return self._parts[order]
+
+    def order(self, proof: Proof) -> int:
+        """Read the number of moments from P's size, whatever the search would choose now."""
+        P, others = proof.matrices[LINEAR_PART], self.loop.flat.size - self.channels
+        order, left = divmod(len(P) - others, self.channels)
+        if left or not 1 <= order <= _HIGHEST_ORDER or P.shape != (len(P),) * 2:
+            raise RuleNotApplicable("the storage does not fit the delays")
+        return order
+
+    def shapes(self) -> ProofShapes:
+        shapes = super().shapes()
+        return shapes | {"matrices": {**shapes["matrices"], LINEAR_PART: None}}
+
+    def margin(self, proof: Proof, cocoercivity: Array) -> Margin:
+        return self.with_moments(self.order(proof)).margin(self._multipliers(proof), cocoercivity)

@@ -9,13 +9,16 @@ from math import prod
 import numpy as np
 
 from nashloop.blocks.core.arrays import Array
-from nashloop.blocks.core.exact_numbers import Exact, Rational, rationals
+from nashloop.blocks.core.definite import Margin
+from nashloop.blocks.core.exact_numbers import Exact, Rational, rationals, round_down
 from nashloop.blocks.core.layout import player_slices
 
 from ...model.network import Node, channels
 from ...numerics.exact_matrix import ExactMatrix
-from ..claim import RuleNotApplicable, TooLarge
-from .limit import RestMap
+from .base import Check, ProofShapes
+from .claim import Claim, Proof, RuleNotApplicable, TooLarge
+from .cut_loop import CutLoop
+from .limit import RestMap, score_rates
 
 _MOST_ACTIONS = 200
 _MOST_PROFILES = 4096
@@ -90,3 +93,33 @@ class ScoreGrowth:
         if left.sum() != len(self.slices):
             raise RuleNotApplicable("it does not leave one action to each player")
         return min(leads)
+
+
+class DominanceCheck(Check):
+    """The proof lists the actions in the order in which they go, each with a mixture that beats it.
+
+    Its margin is the least rate at which such a score falls behind.
+    """
+
+    claim = Claim(
+        "each dominated score falls behind without bound; the storage falls once each surviving "
+        "action's score grows fastest",
+        one_point=True,
+    )
+
+    def __init__(self, loop: CutLoop, integrators: list[str]) -> None:
+        super().__init__(loop, integrators)
+        self.growth = ScoreGrowth(score_rates(loop, integrators))
+
+    def shapes(self) -> ProofShapes:
+        count = len(self.loop.player) - len(self.loop.layout)
+        return {
+            "weights": self.loop.player_shapes,
+            "matrices": {"order": (count,), "mixtures": (count, max(self.loop.layout))},
+        }
+
+    def margin(self, proof: Proof, cocoercivity: Array) -> Margin:
+        if (self.loop.joined(proof.weights) != 1).any():
+            raise RuleNotApplicable("it weighs all players alike")
+        lead = self.growth.least_lead(proof.matrices["order"], proof.matrices["mixtures"])
+        return Margin(least := round_down(lead), least, np.zeros(0))

@@ -20,8 +20,8 @@ from nashloop.blocks.core.balls import TINY, Ball
 from nashloop.blocks.core.layout import player_slices
 
 from ...model.network import Node
-from ..claim import RuleNotApplicable, TooLarge
 from .anchored_loop import AnchoredLoop
+from .claim import RuleNotApplicable, TooLarge
 from .impulse_response import compressed, response_samples
 
 _MOST_ROUNDS = 400

@@ -13,7 +13,7 @@ from nashloop.blocks.core.exact_numbers import Exact, times
 from ...model.block_graph import BlockGraph
 from ...model.network import Arithmetic, Network, channels, length
 from ...numerics.exact_matrix import LARGEST_EXACT_LOOP, ExactMatrix
-from ..claim import RuleNotApplicable
+from .claim import RuleNotApplicable
 
 
 class ExactNetwork:

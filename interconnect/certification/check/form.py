@@ -16,7 +16,7 @@ from nashloop.blocks.core.balls import Ball
 from nashloop.blocks.core.definite import is_positive
 from nashloop.blocks.core.exact_numbers import Exact
 
-from ..claim import RuleNotApplicable
+from .claim import RuleNotApplicable
 
 Rows: TypeAlias = Any
 """A signal: a `Ball`, or an array of floats or of rationals."""

@@ -15,7 +15,7 @@ from nashloop.blocks.core.layout import Layout, owners
 
 from ...model.network import Node, length
 from ...numerics.exact_matrix import ExactMatrix
-from ..claim import RuleNotApplicable
+from .claim import RuleNotApplicable
 from .cut_loop import CutLoop
 
 _DENSE_CHANNELS = 600

@@ -18,8 +18,9 @@ from nashloop.blocks.core.exact_numbers import floats
 from nashloop.blocks.core.layout import offsets, owners
 
 from ...model.network import Node, channels, length
-from ..claim import RuleNotApplicable, TooLarge
-from .cut_loop import CutLoop
+from .base import Check, ProofShapes
+from .claim import Proof, RuleNotApplicable, TooLarge
+from .cut_loop import CutLoop, Kind
 from .gain_bounds import gain_of
 
 LARGEST_COMPONENT = 200
@@ -150,3 +151,32 @@ def _components(loop: CutLoop, blocks: list[Node]) -> Iterator[Component]:
         for pieces in alike.values():
             ends, held = block[members[pieces[0]]], members[pieces, lead:width] - len(writers)
             yield Component(matrices[pieces[0]].copy(), ends[:lead], ends[width:], kept[held])
+
+
+class SmallGainCheck(Check):
+    """V = Δξ·PΔξ. A proof holds a weight for each cut block, and a P for each component."""
+
+    takes = Kind.CHOICE_MAPS | Kind.DELAYS
+
+    def __init__(self, loop: CutLoop, integrators: list[str]) -> None:
+        super().__init__(loop, integrators)
+        if integrators:
+            raise RuleNotApplicable("an integrator has no finite gain")
+        self.sum = GainSum(loop)
+        self.parts = {f"component {k}": part for k, part in enumerate(self.sum.components)}
+        self.numbers = {node.name: k for k, node in enumerate(self.sum.blocks)}
+
+    def shapes(self) -> ProofShapes:
+        weights = {n.name: (len(n.layout) if n.choice else 1,) for n in self.sum.blocks}
+        sizes = {name: part.states.shape[1] for name, part in self.parts.items()}
+        return {"weights": weights, "matrices": {name: (n, n) for name, n in sizes.items() if n}}
+
+    def margin(self, proof: Proof, cocoercivity: Array) -> Margin:
+        weights = [proof.weights[name] for name in self.numbers]
+        if any((own != own[0]).any() for own in weights):
+            raise RuleNotApplicable("the players of one choice map have different weights")
+        storages = [
+            proof.matrices[name] if part.states.size else np.zeros((0, 0))
+            for name, part in self.parts.items()
+        ]
+        return self.sum.margin(np.array([own[0] for own in weights]), storages, cocoercivity)

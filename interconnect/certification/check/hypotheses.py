@@ -11,7 +11,7 @@ from nashloop.blocks.core.wording import blocks_named, complex_number, quoted
 from ...model.elimination import loops
 from ...model.network import Node, channels
 from ...numerics.inertia import all_left_of, growing_mode
-from ..claim import RuleNotApplicable
+from .claim import RuleNotApplicable
 from .cut_loop import CutLoop, Part, constant_from, parts_of
 from .exact_network import ExactNetwork
 

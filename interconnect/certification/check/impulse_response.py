@@ -7,7 +7,7 @@ from nashloop.blocks.core.arrays import EPS, Array
 from nashloop.blocks.core.balls import Ball
 from nashloop.blocks.core.definite import is_positive
 
-from ..claim import RuleNotApplicable
+from .claim import RuleNotApplicable
 
 _MOST_INTERVALS = 256
 _DEFECT = 1e-6

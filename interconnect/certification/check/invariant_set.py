@@ -4,26 +4,30 @@ See "A zero margin" in docs/integrators.md. All of it is in rationals.
 """
 
 from collections.abc import Iterator
-from functools import lru_cache
+from functools import cached_property, lru_cache
 
 import numpy as np
 
-from nashloop.blocks.core.arrays import Indices
-from nashloop.blocks.core.definite import is_semidefinite
+from nashloop.blocks.core.arrays import Array, Indices
+from nashloop.blocks.core.definite import Margin, is_semidefinite
 from nashloop.blocks.core.entries import Entries
-from nashloop.blocks.core.exact_numbers import Exact, Rational, rationals
-from nashloop.blocks.core.layout import offsets
+from nashloop.blocks.core.exact_numbers import Exact, Rational, floats, rationals, times
+from nashloop.blocks.core.layout import offsets, owners
 
 from ...model.network import Node, channels, length
 from ...numerics.exact_matrix import ExactMatrix
-from ..claim import RuleNotApplicable
+from .base import ProofShapes
+from .claim import Claim, Proof, RuleNotApplicable, TooLarge
 from .cut_loop import CutLoop, moves_from
-from .limit import RestMap
+from .limit import RestMap, score_rates
 from .prices import solution
 from .seen_part import echelon, stacked
-from .weighted_sum import WeightedSum
+from .weighted_sum import SumCheck, WeightedSum
 
 _MOST_ROWS = 60  # of a form or a filter whose determinants are taken exactly
+_MOST_ACTIONS = 200
+PLAYED = "played"
+"""The key, among a proof's matrices, of 1 for each action of the equilibrium and 0 for the rest."""
 
 
 def semidefinite_form(total: WeightedSum, weights: Exact) -> ExactMatrix:
@@ -133,3 +137,61 @@ def _has_no_axis_zero(entries: tuple[Rational, ...], size: int, states: int) -> 
     terms = fmpq_mat([[s**k for k in points] for s in points]).solve(values).entries()
     mirrored = [term * (-1) ** k for k, term in enumerate(terms)]
     return sum(map(bool, fmpq_poly(terms).gcd(fmpq_poly(mirrored)).coeffs())) == 1
+
+
+class ZeroMarginCheck(SumCheck):
+    """The weighted sum, with each filter's ρ. The proof holds the weights, and who is played."""
+
+    claim = Claim(
+        "the storage stops falling only at the one equilibrium", one_point=True, needs_margin=False
+    )
+    exact_games = prefers_output_index = True
+
+    def __init__(self, loop: CutLoop, integrators: list[str]) -> None:
+        self.require_kinds(loop)
+        self.rest = score_rates(loop, integrators)
+        if any(node.is_multilinear for node in loop.network.nodes.values()):
+            raise RuleNotApplicable("it covers only matrix games")
+        if len(loop.player) > _MOST_ACTIONS:
+            raise TooLarge(f"its limit is {_MOST_ACTIONS} actions in all")
+        super().__init__(loop, integrators)
+
+    def shapes(self) -> ProofShapes:
+        shapes = super().shapes()
+        return shapes | {"matrices": {**shapes["matrices"], PLAYED: (len(self.loop.player),)}}
+
+    def margin(self, proof: Proof, cocoercivity: Array) -> Margin:
+        flags = proof.matrices[PLAYED]
+        if not np.isin(flags, (0, 1)).all():
+            raise RuleNotApplicable("an action is either played or not")
+        only_equilibrium(self.rest, flags > 0)
+        check_only_rest_remains(self.sum, self.group_weights(proof), flags > 0)
+        return Margin(0.0, 0.0, np.zeros(self.sum.outputs))
+
+    def group_weights(self, proof: Proof) -> Exact:
+        stored = floats(super().group_weights(proof))
+        if not np.allclose(stored, floats(self.weights), rtol=1e-12, atol=0):
+            raise RuleNotApplicable("the weights do not cancel the cross terms")
+        return self.weights
+
+    @cached_property
+    def weights(self) -> Exact:
+        """Weights under which each pair of players' first cross terms cancel, with no rounding.
+
+        Any positive ones would be sound, but a ratio such as 1/3 has no float.
+        """
+        import networkx as nx
+
+        total, loop = self.sum, self.loop
+        pull = loop.moves.T @ total.wiring[loop.strategies].columns(loop.strategies) @ loop.moves
+        player = owners(tuple(size - 1 for size in loop.layout))
+        pulls = rationals(pull.dense()) * rationals(total.base_weights)[player, None]
+        family, graph = total.families[player], nx.DiGraph()
+        for i, j in np.argwhere(pulls * pulls.T < 0):
+            graph.add_edge(family[i], family[j], ratio=-pulls[i, j] / pulls[j, i])
+        factors = rationals(np.ones(total.families.max() + 1))
+        for linked in nx.weakly_connected_components(graph):
+            for p, q in nx.bfs_edges(graph, min(linked)):
+                factors[q] = factors[p] * graph[p][q]["ratio"]
+        weights = times(total.base_weights, factors[total.families])
+        return np.asarray(weights / weights[: len(loop.layout)].max())

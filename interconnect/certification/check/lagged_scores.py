@@ -15,7 +15,7 @@ from nashloop.blocks.core.entries import Entries
 from nashloop.blocks.core.exact_numbers import Exact, floats, over, rationals
 
 from ...numerics.exact_matrix import ExactMatrix
-from ..claim import RuleNotApplicable, TooLarge
+from .claim import RuleNotApplicable, TooLarge
 from .cut_loop import CutLoop
 
 if TYPE_CHECKING:

@@ -15,7 +15,7 @@ from nashloop.blocks.games.tensors import TensorPayoff
 
 from ...model.network import Node, channels, length
 from ...numerics.exact_matrix import LARGEST_EXACT_LOOP, ExactMatrix
-from ..claim import OtherKindOfLoop, RuleNotApplicable
+from .claim import OtherKindOfLoop, RuleNotApplicable
 from .cut_loop import AnyGame, CutLoop, tensor_games
 from .prices import prices_among
 

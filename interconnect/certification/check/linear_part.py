@@ -3,9 +3,11 @@
 With V = Δξ·PΔξ + Σ λ_p·Bregman_p, the form is dV/dt + Σ w_p(Δx_p·Δz_p − κ_p|Δx_p|²).
 """
 
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
+from scipy.linalg import block_diag
 
 from nashloop.blocks.core.arrays import Array
 from nashloop.blocks.core.definite import Margin, margin_of
@@ -13,10 +15,14 @@ from nashloop.blocks.core.layout import owners
 
 from ...model.network import channels
 from ...numerics.exact_matrix import ExactMatrix
-from ..claim import RuleNotApplicable
+from .base import ProofShapes, SectorCheck, require_choice, require_stable
+from .claim import Proof, RuleNotApplicable, TooLarge
 from .cut_loop import CutLoop, tensor_games
 
 MOST_PROFILES = 64
+LARGEST_FORM = 400
+LINEAR_PART = "linear part"
+"""The key of P among a proof's matrices."""
 
 
 class Multipliers(NamedTuple):
@@ -85,3 +91,39 @@ class LinearPart:
         if not (margin := margin_of(self.form(self.equations, multipliers, cocoercivity), mass)):
             raise RuleNotApplicable("the storage does not decay")
         return margin
+
+
+def require_rows(rows: int) -> None:
+    """Raise if a dense form is too large to check. A solver reaches far fewer rows."""
+    if rows > LARGEST_FORM:
+        raise TooLarge(f"its form has {rows} rows, over the check's limit of {LARGEST_FORM}")
+
+
+class PopovCheck(SectorCheck):
+    """V = Δξ·PΔξ + Σ λ_p D_p. ``sizes`` names each matrix on the diagonal of the storage."""
+
+    def __init__(self, loop: CutLoop, integrators: list[str]) -> None:
+        super().__init__(loop, integrators)
+        require_choice(loop)
+        require_stable(integrators)
+        self.rows = len(loop.player) - len(loop.layout) + loop.flat.size
+        self.sizes = {LINEAR_PART: loop.flat.size}
+
+    @cached_property
+    def part(self) -> LinearPart:
+        require_rows(self.rows)
+        return LinearPart(self.loop)
+
+    def shapes(self) -> ProofShapes:
+        return {
+            "weights": self.loop.player_shapes,
+            "slopes": self.loop.player_shapes,
+            "matrices": {name: (size, size) for name, size in self.sizes.items()},
+        }
+
+    def margin(self, proof: Proof, cocoercivity: Array) -> Margin:
+        return self.part.margin(self._multipliers(proof), cocoercivity)
+
+    def _multipliers(self, proof: Proof) -> Multipliers:
+        weights, slopes = self.loop.joined(proof.weights), self.loop.joined(proof.slopes)
+        return Multipliers(weights, slopes, block_diag(*(proof.matrices[n] for n in self.sizes)))

@@ -17,8 +17,10 @@ from nashloop.blocks.core.layout import owners
 from nashloop.blocks.linear.passivity.linear_certificate import analyse
 
 from ...numerics.exact_matrix import ExactMatrix
-from ..claim import RuleNotApplicable, TooLarge
-from .cut_loop import CutLoop, tensor_games
+from .base import ProofShapes, SectorCheck, require_choice
+from .claim import Claim, Proof, RuleNotApplicable, TooLarge
+from .cut_loop import CutLoop, Kind, tensor_games
+from .weighted_sum import PlayerWeightsCheck
 
 if TYPE_CHECKING:  # FLINT is imported only when it is needed
     from nashloop.blocks.linear.passivity.exact import ExactAnalysis
@@ -33,8 +35,7 @@ class PayoffSide:
     def __init__(self, loop: CutLoop) -> None:
         if games := tensor_games(loop):
             raise RuleNotApplicable(f"game '{games[0].name}' is not linear")
-        if not loop.has_choice.any():
-            raise RuleNotApplicable("no player has a choice")
+        require_choice(loop)
         self.loop, states = loop, loop.exact.states
         self.player = owners(tuple(size - 1 for size in loop.layout))
         inputs, dynamics = loop.exact.linear_part
@@ -120,3 +121,68 @@ class PayoffSide:
         if (margin := margin_of(forms[None] / 2, scaled, exact)) is None:
             raise RuleNotApplicable("the gains lie beyond the range of double precision")
         return margin
+
+
+_FALLS = "the storage falls unless every population rests"
+_A_SET = Claim(_FALLS, one_point=False, needs_margin=False)
+
+
+class RatesCheck(SectorCheck):
+    """V = Σ w_p S_p(x_p, p_p) + a quadratic storage of dξ/dt, for δ-passive populations.
+
+    A margin of zero gives convergence to the set of rest points, and a positive one shows that
+    there is only one.
+    """
+
+    claim = Claim(f"{_FALLS}; the margin leaves room for only one rest point", one_point=True)
+    takes = Kind.POPULATIONS
+
+    def surplus(self, cocoercivity: Array) -> Array:
+        """Return each κ in dS/dt ≤ ẋ·ṗ − κ|ẋ|², which only the logit protocol has."""
+        return np.asarray(cocoercivity * (self.loop.temperatures > 0))
+
+
+class DeltaSumCheck(RatesCheck, PlayerWeightsCheck):
+    """The weighted sum, on rates. Each block enters by itself, so it reaches any size."""
+
+    def __init__(self, loop: CutLoop, integrators: list[str]) -> None:
+        self.require_kinds(loop)
+        for name, node in loop.network.nodes.items():
+            if node.equations.derivative or (node.equations.states and node.equations.output):
+                raise RuleNotApplicable(f"block '{name}' is nonlinear and has states")
+        super().__init__(loop, integrators)
+
+    def margin(self, proof: Proof, cocoercivity: Array) -> Margin:
+        return super().margin(proof, self.surplus(cocoercivity))
+
+
+class DeltaFrequencyCheck(RatesCheck):
+    """The linear path from shares to payoffs as one system, which may be only just passive."""
+
+    def __init__(self, loop: CutLoop, integrators: list[str]) -> None:
+        super().__init__(loop, integrators)
+        self.side = PayoffSide(loop)
+
+    def shapes(self) -> ProofShapes:
+        return {"weights": self.loop.player_shapes}
+
+    def margin(self, proof: Proof, cocoercivity: Array) -> Margin:
+        weights = self.side.exact_weights(self.loop.joined(proof.weights))
+        surplus, margin = self.surplus(cocoercivity), Margin(0.0, 0.0, np.zeros(0))
+        if self.claim.one_point:
+            margin = self.side.margin_at_rest(weights, surplus)
+        if margin.floor > 0 or not self.claim.one_point:
+            self.side.require_passive(weights, surplus)
+        return margin
+
+
+class DeltaSumToSetCheck(DeltaSumCheck):
+    """The same sum, where its margin is exactly zero."""
+
+    claim = _A_SET
+
+
+class DeltaFrequencyToSetCheck(DeltaFrequencyCheck):
+    """The same test, with no margin at s = 0."""
+
+    claim = _A_SET

@@ -1,5 +1,6 @@
 """Lagged scores in a weighted potential game, and the two margins of that proof."""
 
+from abc import abstractmethod
 from functools import cached_property
 
 import numpy as np
@@ -8,18 +9,15 @@ from scipy import sparse
 from nashloop.blocks.core.arrays import EPS, Array
 from nashloop.blocks.core.balls import TINY
 from nashloop.blocks.core.definite import Margin
-from nashloop.blocks.core.errors import BlockError
 from nashloop.blocks.core.exact_numbers import floats
 from nashloop.blocks.games import monotonicity
 
 from ...numerics.exact_matrix import ExactMatrix
-from ..claim import NEAR_MISS, RuleNotApplicable
-from ..falsify import potential_fault
-from .cut_loop import CutLoop
+from .base import Check, ProofShapes, require_choice, require_stable
+from .claim import NEAR_MISS, Claim, Proof, RuleNotApplicable
+from .cut_loop import CutLoop, Kind
 from .lagged_scores import LaggedScores
 from .potential_weights import potential_weights, seated_games
-
-_TRIALS = 40
 
 
 class PotentialPayoffs:
@@ -32,13 +30,6 @@ class PotentialPayoffs:
         self.exact_weights, self.exact, self.near_miss = weights
         self.weights = floats(self.exact_weights)
         self.declared = [game.node for game in self.games if not game.node.is_multilinear]
-        for node in self.declared:
-            try:
-                example = potential_fault(node, _TRIALS, 0)
-            except BlockError as error:
-                raise RuleNotApplicable(f"block '{node.name}': {error}") from None
-            if example:
-                raise RuleNotApplicable(f"block '{node.name}' breaks what it declares: {example}")
 
     def require_exact(self) -> None:
         """Raise if the weights hold only to within rounding."""
@@ -124,3 +115,75 @@ def potential_loop(loop: CutLoop) -> PotentialLoop:
     if isinstance(found := loop.once("potential", attempt), RuleNotApplicable):
         raise found.with_traceback(None)
     return found
+
+
+class ForcedWeightsCheck(Check):
+    """A proof by a potential, whose weights are forced; so it holds nothing else."""
+
+    @property
+    @abstractmethod
+    def found(self) -> PotentialPayoffs: ...
+
+    def shapes(self) -> ProofShapes:
+        return {"weights": self.loop.player_shapes}
+
+    def _require_weights(self, proof: Proof) -> None:
+        if not np.array_equal(self.loop.joined(proof.weights), self.found.weights):
+            raise RuleNotApplicable("these are not the potential's weights")
+
+    def assumptions(self) -> list[str]:
+        return [
+            f"block '{node.name}' is continuous, with the declared potential"
+            for node in self.found.declared
+        ]
+
+
+class PotentialCheck(ForcedWeightsCheck):
+    """V = Σ w_p ε_p h(x_p) − F(x) + ζ·Pζ."""
+
+    claim = Claim("the storage falls with |dx/dt|²", one_point=False)
+
+    def __init__(self, loop: CutLoop, integrators: list[str]) -> None:
+        super().__init__(loop, integrators)
+        require_choice(loop)
+        require_stable(integrators)
+        potential_loop(loop)
+
+    @property
+    def found(self) -> PotentialLoop:
+        return potential_loop(self.loop)
+
+    def margin(self, proof: Proof, cocoercivity: Array) -> Margin:
+        self._require_weights(proof)
+        return self.found.rate_margin(cocoercivity)
+
+
+class UniquePotentialCheck(PotentialCheck):
+    """The same, where the regularised potential is strictly concave, so has one rest point."""
+
+    claim = Claim("the storage falls with |dx/dt|² until the only rest point", one_point=True)
+
+    def margin(self, proof: Proof, cocoercivity: Array) -> Margin:
+        margins = super().margin(proof, cocoercivity), self.found.unique_margin(cocoercivity)
+        return min(margins, key=lambda margin: margin.floor)
+
+
+class PositiveCorrelationCheck(ForcedWeightsCheck):
+    """V = Σ w_p ε_p Σ x log x − F(x), for populations that each move uphill."""
+
+    claim = Claim(
+        "the potential rises unless every population rests", one_point=False, needs_margin=False
+    )
+    takes = Kind.POPULATIONS
+
+    def __init__(self, loop: CutLoop, integrators: list[str]) -> None:
+        super().__init__(loop, integrators)
+        _ = self.found
+
+    @property
+    def found(self) -> PotentialPayoffs:
+        return self.loop.once("population potential", lambda: population_potential(self.loop))
+
+    def margin(self, proof: Proof, cocoercivity: Array) -> Margin:
+        self._require_weights(proof)
+        return Margin(0.0, 0.0, np.zeros(0))

@@ -19,7 +19,7 @@ from nashloop.blocks.core.layout import offsets, owners
 
 from ...model.network import Node, channels
 from ...numerics.exact_matrix import ExactMatrix
-from ..claim import RuleNotApplicable, TooLarge
+from .claim import RuleNotApplicable, TooLarge
 from .cut_loop import CutLoop
 
 _ROUNDING = 1e-12

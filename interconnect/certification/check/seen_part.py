@@ -15,7 +15,7 @@ from nashloop.blocks.core.layout import offsets
 
 from ...model.network import Node, channels, length
 from ...numerics.exact_matrix import ExactMatrix
-from ..claim import RuleNotApplicable, TooLarge
+from .claim import RuleNotApplicable, TooLarge
 from .cut_loop import CutLoop
 from .hypotheses import check_hypotheses
 

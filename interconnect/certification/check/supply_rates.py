@@ -19,7 +19,7 @@ from nashloop.blocks.core.exact_numbers import floats, over, times
 
 from ...model.network import Node, channels, length
 from ...numerics.exact_matrix import ExactMatrix
-from ..claim import RuleNotApplicable
+from .claim import RuleNotApplicable
 from .cut_loop import CutLoop
 
 

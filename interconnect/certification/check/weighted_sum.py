@@ -1,5 +1,6 @@
 """The weighted sum of all supply rates, with the wiring substituted: one quadratic form."""
 
+from collections.abc import Iterator
 from functools import cached_property
 
 import numpy as np
@@ -14,13 +15,14 @@ from nashloop.blocks.core.layout import offsets, owners
 from nashloop.blocks.core.wording import blocks_named
 from nashloop.blocks.games import monotonicity
 
-from ...model.network import channels
+from ...model.network import Node, channels, length
 from ...numerics.exact_matrix import LARGEST_EXACT_LOOP, ExactMatrix
-from ..cancellation import cancel
-from ..claim import RuleNotApplicable, TooLarge
+from .base import Check, ProofShapes, SectorCheck
+from .cancellation import cancel
+from .claim import Proof, RuleNotApplicable, TooLarge
 from .cut_loop import AnyGame, CutLoop
 from .prices import is_strictly_feasible
-from .supply_rates import as_lag, choose_supply, cut_blocks, fixed_sign, pair_learners
+from .supply_rates import Supply, as_lag, choose_supply, cut_blocks, fixed_sign, pair_learners
 
 DENSE_CHANNELS = 600
 MOST_PROFILES = 512
@@ -280,3 +282,78 @@ class WeightedSum:
             f"nothing in the sum balances the output of {blocks_named([names[k] for k in numbers])}"
             " (a series of passive blocks need not be passive)"
         )
+
+
+class SumCheck(Check):
+    """V = Σ weight × storage. A proof holds the weights, and the filters' own storages."""
+
+    exact_games = prefers_output_index = False
+
+    def __init__(self, loop: CutLoop, integrators: list[str]) -> None:
+        super().__init__(loop, integrators)
+        self.sum = WeightedSum(
+            loop, integrators, exact_games=self.exact_games, prefer_rho=self.prefers_output_index
+        )
+
+    def shapes(self) -> ProofShapes:
+        sizes = {node.name: len(node.layout) for node in self.loop.choices}
+        sizes |= {name: length(span) for name, span in self.sum.groups.items()}
+        storages = dict.fromkeys(node.name for node, _ in self.dynamic_supplies())
+        return {"weights": {name: (size,) for name, size in sizes.items()}, "matrices": storages}
+
+    def group_weights(self, proof: Proof) -> Exact:
+        """Return the rational weights that keep the cancellations, of which these are rounded."""
+        total = self.sum
+        stored = [self.loop.joined(proof.weights), *(proof.weights[name] for name in total.groups)]
+        weights, base = np.concatenate(stored), floats(total.base_weights)
+        if not ((weights > 1e-300) & (weights < 1e300)).all():
+            raise RuleNotApplicable("the weights are not one positive number a group")
+        factors = (weights / base)[np.unique(total.families, return_index=True)[1]][total.families]
+        if not np.allclose(weights, base * factors, rtol=1e-12, atol=0):
+            raise RuleNotApplicable("the weights do not cancel the cross terms")
+        return times(total.base_weights, factors)
+
+    def margin(self, proof: Proof, cocoercivity: Array) -> Margin:
+        return self.sum.margin(self.group_weights(proof), cocoercivity)
+
+    def dynamic_supplies(self) -> Iterator[tuple[Node, Supply]]:
+        for name, supply in self.sum.supplies.items():
+            if (node := self.loop.network.nodes[name]).equations.states:
+                yield node, supply
+
+    def storages_hold(self, proof: Proof) -> bool:
+        return all(
+            own.certificate._storage_holds(
+                proof.matrices.get(node.name),
+                own.input_index,
+                own.output_index,
+                own.uses_output_index,
+            )
+            for node, own in self.dynamic_supplies()
+        )
+
+
+class PlainSumCheck(SumCheck, SectorCheck):
+    """The sum with games entering by μ."""
+
+    def tolerated_game(self, proof: Proof, port: str) -> Margin:
+        """For an open diagram, return the μ below which the sum is negative."""
+        loop, total = self.loop, self.sum
+        if proof.constants or port not in total.groups:
+            raise RuleNotApplicable(f"the input '{port}' does not reach a choice map")
+        game = loop.network.nodes[port]
+        seats = loop.seats(total.wires[game.inputs], game.layout)
+        if seats is None or sorted(seats.tolist()) != list(range(len(loop.layout))):
+            raise RuleNotApplicable("its output is not each choice map's strategies, once")
+        weights = self.group_weights(proof)
+        mass = weights[total.groups[port]][:1].repeat(len(loop.layout))
+        margin = total.margin(weights, loop.cocoercivity, mass)
+        if margin.floor == -np.inf:
+            raise RuleNotApplicable("rounding leaves its margin in doubt")
+        return margin
+
+
+class PlayerWeightsCheck(SumCheck, SectorCheck):
+    """The sum with finite games entering by their matrices."""
+
+    exact_games = True

@@ -1,5 +1,6 @@
 """Proving a witness from the numbers that a search proposes. See "Witnesses" in the docs."""
 
+import re
 from collections.abc import Sequence
 from contextlib import suppress
 from typing import Any, NamedTuple
@@ -14,7 +15,7 @@ from nashloop.blocks.core.wording import complex_number, enclosed_point, point
 
 from ...model.network import channels
 from ...numerics.inertia import all_left_of, growing_mode
-from ..claim import RuleNotApplicable, Witness
+from .claim import RuleNotApplicable, Witness
 from .cut_loop import AnyGame, CutLoop
 from .seen_part import Enclosure, SeenPart, observed, require_enclosures, stacked
 
@@ -176,3 +177,59 @@ def growing(loop: CutLoop, player: int) -> Witness | None:
     require_enclosures(node := loop.choices[place])  # ours all follow a score that runs away
     text = f"the strategies of '{node.name}' see a growing mode at s ≈ {complex_number(mode)}"
     return Witness("growing mode", text, mode, player=player)
+
+
+def witness_holds(loop: CutLoop, witness: Witness) -> bool:
+    """Whether a witness from anywhere is what the check makes of its stored data."""
+    if loop.populations:  # nothing encloses their dynamics
+        return False
+    try:
+        proved = _rebuilt(loop, witness)
+    except RuleNotApplicable:
+        return False
+    if proved is None or (proved.kind, proved.player) != (witness.kind, witness.player):
+        return False
+    mode, stated = proved.eigenvalue, witness.eigenvalue
+    if mode is None or not isinstance(stated, complex | float):
+        same_words = mode is stated and proved.description == witness.description
+    else:  # another machine's estimate differs, most of all at a repeated eigenvalue
+        text = re.sub(r"≈ [^)]*(\)?)$", rf"≈ {complex_number(stated)}\1", proved.description)
+        near = abs(stated - mode) <= 1e-4 * abs(mode) and abs(stated.real / mode.real - 1) <= 1e-2
+        same_words = near and text == witness.description
+    # A state of 0 is stored as rounding noise, which is small only beside the temperature.
+    size = np.abs(np.array(proved.states)).max(initial=0)
+    noise = EPS * min(loop.temperatures, default=0.0)
+    return (
+        same_words
+        and _agree(witness.strategies, proved.strategies, 1e-12)
+        and _agree(witness.states, proved.states, 1e-9 * size + noise)
+    )
+
+
+def _rebuilt(loop: CutLoop, witness: Witness) -> Witness | None:
+    if witness.kind == "growing mode":
+        player = witness.player
+        known = type(player) is int and 0 <= player < len(loop.layout)
+        return growing(loop, player) if known and player is not None else None
+    part = SeenPart(loop)
+    if not (part.size and _are_vectors(witness.states, part.size)):
+        return None
+    points = [rest_point_near(part, state) for state in witness.states]
+    return unstable(part, points[0]) if len(points) == 1 else several(points)
+
+
+def _are_vectors(values: object, size: int) -> bool:
+    return isinstance(values, tuple | list) and all(
+        getattr(own, "dtype", None) == np.float64
+        and own.shape == (size,)
+        and np.isfinite(own).all()
+        for own in values
+    )
+
+
+def _agree(stated: tuple[Array, ...], proved: tuple[Array, ...], tolerance: float) -> bool:
+    return (
+        _are_vectors(stated, len(proved[0]) if proved else 0)
+        and len(stated) == len(proved)
+        and bool((np.abs(np.subtract(stated, proved)) <= tolerance + 1e-30).all())
+    )

@@ -1,5 +1,10 @@
-"""The proof rules, in the order in which they are tried."""
+"""The proof rules, in the order in which they are tried within each stage."""
 
+from nashloop.blocks.core.arrays import Array
+from nashloop.blocks.core.definite import Margin
+
+from ..check.checker import Checker
+from ..check.claim import Proof, RuleNotApplicable
 from .closed_forms import ClosedForms
 from .cubic_terms import CubicTerms
 from .delayed_popov import DelayedPopov
@@ -11,7 +16,7 @@ from .player_weights import PlayerWeights
 from .popov import Popov
 from .positive_correlation import PositiveCorrelation
 from .potential import Potential, UniquePotential
-from .rule import Rule
+from .rule import Rule, Stage
 from .small_gain import SmallGain
 from .zero_margin import ZeroMargin
 
@@ -34,3 +39,39 @@ RULES: list[type[Rule]] = [
     DeltaFrequencyToSet,
     PositiveCorrelation,
 ]
+
+
+def rules_at(*stages: Stage) -> list[type[Rule]]:
+    """Return the rules of these stages."""
+    return [rule for stage in stages for rule in RULES if rule.stage is stage]
+
+
+def rule_of(proof: Proof | None) -> type[Rule] | None:
+    """Return the rule that a proof names, if there is one."""
+    if proof is None or not isinstance(proof.rule, str):
+        return None
+    return next((rule for rule in RULES if rule.name == proof.rule), None)
+
+
+def proves_one_point(proof: Proof | None) -> bool:
+    """Whether this is a proof by one of the rules for one point."""
+    rule = rule_of(proof)
+    return rule is not None and rule.check.claim.one_point
+
+
+def rule_for(checker: Checker, proof: Proof) -> Rule:
+    """Return the rule that a proof names, set up for the loop, or raise `RuleNotApplicable`."""
+    if (rule := rule_of(proof)) is None:
+        raise RuleNotApplicable(f"no rule is named {proof.rule!r}")
+    return rule(checker)
+
+
+def proved_margin(
+    checker: Checker, proof: Proof, cocoercivity: Array | None = None
+) -> Margin | None:
+    """Return a candidate's margin, if the check of the rule that it names accepts it."""
+    try:
+        rule = rule_for(checker, proof)
+    except RuleNotApplicable:
+        return None
+    return checker.check(rule.check, proof, cocoercivity)

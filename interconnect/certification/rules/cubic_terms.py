@@ -1,12 +1,9 @@
 """Fitted forms, with the monomials in Δx of degree 2 and 3 added to V."""
 
-from dataclasses import replace
-
-import numpy as np
-
-from nashloop.blocks.choice.anchored_choice import AnchoredChoice, monomials
-
-from ..check.anchored_loop import PlayerTerms
+from ..check.anchored_loop import AnchoredLoop
+from ..check.local_forms import CubicTermsCheck
+from ..search.local_lmi import LocalLMI
+from ..words.lmi_words import LocalFormsWords
 from .fitted_forms import FittedForms
 
 
@@ -14,11 +11,8 @@ class CubicTerms(FittedForms):
     """Their slopes are polynomials of degree up to 4, so those join the form's arguments."""
 
     name = "cubic terms"
-    everywhere = False  # far from rest such a form has almost no room, and would take many boxes
+    check, words = CubicTermsCheck, LocalFormsWords
 
-    def terms(self, choice: AnchoredChoice, plain: PlayerTerms) -> PlayerTerms:
-        if super().terms(choice, plain).free is None:
-            return plain
-        count = choice.size - 1
-        size, cubic = count + len(monomials(count, 4)), len(monomials(count, 3)) - count
-        return replace(plain, free=np.zeros((size, size)), cubic=np.zeros(cubic))
+    def lmis(self, anchored: AnchoredLoop) -> list[LocalLMI]:
+        # Far from rest such a form has almost no room, and would take many boxes.
+        return super().lmis(anchored)[:1]

@@ -5,42 +5,20 @@ from collections.abc import Iterator
 import numpy as np
 
 from nashloop.blocks.core.arrays import Array
-from nashloop.blocks.core.definite import Margin
-from nashloop.blocks.core.exact_numbers import floats, round_down
-from nashloop.blocks.core.wording import lower_bound, point
+from nashloop.blocks.core.exact_numbers import floats
 
-from ...model.network import Node
-from ..check.cut_loop import CutLoop
-from ..check.dominated import ScoreGrowth
-from ..check.limit import score_rates
-from ..claim import Claim, Proof, RuleNotApplicable
-from .rule import ProofShapes, Rule
+from ..check.claim import Proof, RuleNotApplicable
+from ..check.dominated import DominanceCheck
+from ..words.integrator_words import DominanceWords
+from .rule import Rule
 
 
 class Dominance(Rule):
-    """The proof lists the actions in the order in which they go, each with a mixture that beats it.
-
-    Its margin is the least rate at which such a score falls behind.
-    """
+    """Removes actions one by one, each beaten by a pure action or by the mixture from an LP."""
 
     name = "iterated dominance"
-    claim = Claim(
-        "each dominated score falls behind without bound; the storage falls once each surviving "
-        "action's score grows fastest",
-        one_point=True,
-    )
-    anchorable = False
-
-    def __init__(self, loop: CutLoop, integrators: list[str]) -> None:
-        super().__init__(loop, integrators)
-        self.growth = ScoreGrowth(score_rates(loop, integrators))
-
-    def shapes(self) -> ProofShapes:
-        count = len(self.loop.player) - len(self.loop.layout)
-        return {
-            "weights": {node.name: (len(node.layout),) for node in self.loop.choices},
-            "matrices": {"order": (count,), "mixtures": (count, max(self.loop.layout))},
-        }
+    check, words = DominanceCheck, DominanceWords
+    applied: DominanceCheck
 
     def candidates(self, cocoercivity: Array) -> Iterator[Proof]:
         loop, order, mixtures = self.loop, [], []
@@ -61,10 +39,12 @@ class Dominance(Rule):
         from scipy.optimize import linprog
 
         player = int(self.loop.player[action])
-        own = self.growth.slices[player]
+        own = self.applied.growth.slices[player]
         if left[own].sum() == 1:
             return None
-        exact = [term - term[action - own.start] for term in self.growth.terms(player, left)]
+        exact = [
+            term - term[action - own.start] for term in self.applied.growth.terms(player, left)
+        ]
         leads, size = sum(term.min(axis=1) for term in exact), own.stop - own.start
         if np.max(leads) > 0:
             return np.asarray(np.eye(size)[np.argmax(leads)])
@@ -85,41 +65,7 @@ class Dominance(Rule):
         if not best.success:
             return None
         mixture = np.maximum(best.x[:size], 0.0)
-        return np.asarray(mixture) if self.growth.lead(action, mixture, left) > 0 else None
-
-    def margin(self, proof: Proof, cocoercivity: Array) -> Margin:
-        if (self.loop.joined(proof.weights) != 1).any():
-            raise RuleNotApplicable("it weighs all players alike")
-        lead = self.growth.least_lead(proof.matrices["order"], proof.matrices["mixtures"])
-        return Margin(least := round_down(lead), least, np.zeros(0))
+        return np.asarray(mixture) if self.applied.growth.lead(action, mixture, left) > 0 else None
 
     def lyapunov(self, proof: Proof, states: Array, rest: Array) -> tuple[Array, Array]:
         return np.zeros(len(states)), self.loop.joined(proof.weights)
-
-    def block_line(self, proof: Proof, node: Node) -> str:
-        if node.name in self.integrators:
-            return "integrator in front of a choice map: it adds up each action's lead"
-        if node.equations.states:
-            return "filter: stable, so only its gain at s = 0 adds up"
-        return "game: enters at every pure profile" if node.is_game else "gain: enters as it is"
-
-    def choice_line(self, proof: Proof, node: Node) -> str:
-        return "drops an action whose score falls far behind, at any temperature"
-
-    def headline(self, proof: Proof, cocoercivity: Array, margin: Margin) -> str:
-        left = ~np.isin(np.arange(len(self.loop.player)), proof.matrices["order"])
-        return (
-            f"each action in turn is beaten by at least {lower_bound(margin.stated)}, "
-            f"which leaves {point(1.0 * left, 0)}"
-        )
-
-    def argument(self, proof: Proof, margin: str, headline: str) -> str:
-        order = ", ".join(f"{own:.0f}" for own in proof.matrices["order"][:20])
-        more = r", \ldots" * (len(proof.matrices["order"]) > 20)
-        return (
-            "Up to a bounded term, each score is the integral of its rate at constant strategies. "
-            f"Take the actions in the order {order}{more} (counted from 0, through all players). "
-            "Wherever the earlier ones are unplayed, a mixture of the same player's actions has a "
-            f"rate higher by at least ${margin}$. So that action's score falls behind without "
-            f"bound, and its share tends to 0. In short, {headline}."
-        )

@@ -9,20 +9,23 @@ from nashloop.blocks.core.exact_numbers import floats
 from nashloop.blocks.core.layout import owners
 from nashloop.blocks.core.matrices import by_fill
 
-from ..check.weighted_sum import WeightedSum
-from ..claim import Proof
-from .lmi import check_size, most_negative
+from ..check.claim import Proof
+from ..check.weighted_sum import PlayerWeightsCheck, WeightedSum
+from ..search.lmi import check_size, most_negative
+from ..words.sum_words import SumWords
 from .plain_sum import PlainSum
+from .rule import Stage
 
 
 class PlayerWeights(PlainSum):
     """The form is linear in the weights that cancellation leaves free, so they solve an LMI."""
 
     name = "weights per player"
-    exact_games = True
+    check, words = PlayerWeightsCheck, SumWords
+    stage = Stage.SHARPER
 
     def candidates(self, cocoercivity: Array) -> Iterator[Proof]:
-        return map(self.proof, _candidate_weights(self.sum, cocoercivity))
+        return map(self.proof, _candidate_weights(self.applied.sum, cocoercivity))
 
 
 def _candidate_weights(total: WeightedSum, cocoercivity: Array) -> Iterator[Array]:

@@ -5,47 +5,46 @@ from collections.abc import Iterator
 import numpy as np
 
 from nashloop.blocks.core.arrays import Array
-from nashloop.blocks.core.definite import Margin
 from nashloop.blocks.core.errors import AnalysisError
 from nashloop.blocks.core.exact_numbers import floats
-from nashloop.blocks.core.wording import lower_bound, upper_bound
 
-from ...model.network import Node, channels
-from ..check.cut_loop import CutLoop
+from ...model.network import channels
+from ..check.checker import Checker
+from ..check.claim import Proof
 from ..check.lagged_scores import FilterPart
-from ..check.potential_loop import PotentialPayoffs, potential_loop
-from ..claim import Claim, Proof, RuleNotApplicable
-from .rule import ProofShapes, Rule, cocoercivity_line
+from ..check.potential_loop import (
+    ForcedWeightsCheck,
+    PotentialCheck,
+    PotentialPayoffs,
+    UniquePotentialCheck,
+    potential_loop,
+)
+from ..search.declarations import require_potentials
+from ..words.potential_words import PotentialWords, UniquePotentialWords
+from .rule import Rule, Stage
 
 
-class Potential(Rule):
-    """V = Σ w_p ε_p h(x_p) − F(x) + ζ·Pζ. The weights are forced, so nothing is searched for."""
+class ByPotential(Rule):
+    """The weights are forced, so nothing is searched for. A declared potential is tested."""
 
-    name = "potential"
-    claim = Claim("the storage falls with |dx/dt|²", one_point=False)
-    anchorable = False
+    applied: ForcedWeightsCheck
 
-    def __init__(self, loop: CutLoop, integrators: list[str]) -> None:
-        super().__init__(loop, integrators)
-        if not loop.has_choice.any():
-            raise RuleNotApplicable("no player has a choice")
-        if integrators:
-            raise RuleNotApplicable("it needs a stable linear part, and an integrator is not one")
-        potential_loop(loop)
+    def __init__(self, checker: Checker) -> None:
+        super().__init__(checker)
+        require_potentials(self.loop, self.applied.found.declared)
 
     def candidates(self, cocoercivity: Array) -> Iterator[Proof]:
-        proof = Proof(self.name, self.loop.per_block(potential_loop(self.loop).weights.copy()))
-        self.margin(proof, cocoercivity)  # so that the report hears of a near miss
+        proof = Proof(self.name, self.loop.per_block(self.applied.found.weights.copy()))
+        self.applied.margin(proof, cocoercivity)  # so that the report hears of a near miss
         yield proof
 
-    def shapes(self) -> ProofShapes:
-        return {"weights": {node.name: (len(node.layout),) for node in self.loop.choices}}
 
-    def margin(self, proof: Proof, cocoercivity: Array) -> Margin:
-        found = potential_loop(self.loop)
-        if not np.array_equal(self.loop.joined(proof.weights), found.weights):
-            raise RuleNotApplicable("these are not the potential's weights")
-        return found.rate_margin(cocoercivity)
+class Potential(ByPotential):
+    """V = Σ w_p ε_p h(x_p) − F(x) + ζ·Pζ."""
+
+    name = "potential"
+    check, words = PotentialCheck, PotentialWords
+    stage = Stage.SET
 
     def whole_lyapunov(self, proof: Proof, times: Array, states: Array) -> Array:
         loop, found, flat = self.loop, potential_loop(self.loop), self.loop.flat
@@ -65,62 +64,13 @@ class Potential(Rule):
             total += ((own @ storage) * own).sum(axis=2) @ factors
         return np.asarray(total)
 
-    def assumptions(self) -> list[str]:
-        return declared_potentials(potential_loop(self.loop))
-
-    def choice_line(self, proof: Proof, node: Node) -> str:
-        return cocoercivity_line(node, proof) + ", between any two times"
-
-    def block_line(self, proof: Proof, node: Node) -> str:
-        role = "in the linear part" if node.equations.linear else "in the potential"
-        return f"{type(node.block).__name__}: {role}"
-
-    def headline(self, proof: Proof, cocoercivity: Array, margin: Margin) -> str:
-        found = potential_loop(self.loop)
-        kind = "an exact" if (found.weights == 1).all() else "a weighted"
-        text = f"the payoffs at rest have {kind} potential"
-        if shortage := max((part.shortage for part in found.parts), default=0.0):
-            return (
-                f"{text}, and κ/γ exceeds the shortage of H(s)/s, at most {upper_bound(shortage)}"
-            )
-        passive = ", and H(s)/s is passive" * bool(found.parts)
-        return f"{text}{passive}, so runs approach rest at every temperature"
-
-    def argument(self, proof: Proof, margin: str, headline: str) -> str:
-        return (
-            "Let $F$ be the potential of the weighted payoffs at rest, $h$ the regulariser of a "
-            r"choice map, and $\zeta$ the filters' distance from rest. The exact test of the "
-            r"filters and the KYP lemma give a $P$ and an $m > 0$ with"
-            "\n"
-            r"\[ V = \sum_p w_p \varepsilon_p h(x_p) - F(x) + \zeta \cdot P \zeta, \qquad "
-            r"\dot V \le -m \sum_p w_p |\dot x_p|^2. \]"
-            "\n"
-            "As $V$ is bounded, the strategies stand still on the limit set of a run, and there "
-            f"the stable linear part rests too. In short, {headline}."
-        )
-
 
 class UniquePotential(Potential):
     """The same, where the regularised potential is strictly concave, so has one rest point."""
 
     name = "concave potential"
-    claim = Claim("the storage falls with |dx/dt|² until the only rest point", one_point=True)
-
-    def margin(self, proof: Proof, cocoercivity: Array) -> Margin:
-        margins = (
-            super().margin(proof, cocoercivity),
-            potential_loop(self.loop).unique_margin(cocoercivity),
-        )
-        return min(margins, key=lambda own: own.floor)
-
-    def headline(self, proof: Proof, cocoercivity: Array, margin: Margin) -> str:
-        unique = potential_loop(self.loop).unique_margin(cocoercivity).stated
-        settles = super().headline(proof, cocoercivity, margin)
-        return f"{settles}; once regularised it is concave, with margin {lower_bound(unique)}"
-
-    def argument(self, proof: Proof, margin: str, headline: str) -> str:
-        settles = super().argument(proof, margin, headline)
-        return f"{settles} So there is only one rest point."
+    check, words = UniquePotentialCheck, UniquePotentialWords
+    stage = Stage.SHARPER
 
 
 def potential_at(found: PotentialPayoffs, outputs: Array) -> Array:
@@ -146,13 +96,6 @@ def potential_at(found: PotentialPayoffs, outputs: Array) -> Array:
             factor = found.weights[players[seats[0]]] * floats(gains)[seats[0]]
             total += factor * np.array([declared(x) for x in outputs @ inputs[node.inputs].T])
     return total
-
-
-def declared_potentials(found: PotentialPayoffs) -> list[str]:
-    """Say which potentials are taken on trust."""
-    return [
-        f"block '{node.name}' is continuous, with the declared potential" for node in found.declared
-    ]
 
 
 def _storage(part: FilterPart, excess: float) -> Array:

@@ -10,14 +10,11 @@ from scipy import linalg, sparse
 from scipy.sparse.linalg import splu
 
 from nashloop.blocks.core.arrays import Array, Sparse
-from nashloop.blocks.core.definite import Margin
-from nashloop.blocks.core.wording import lower_bound, upper_bound
 
-from ...model.network import Node
-from ..check.cut_loop import CutLoop
-from ..check.gain_sum import Component, GainSum
-from ..claim import Proof, RuleNotApplicable
-from .rule import ProofShapes, Rule, falls_by
+from ..check.claim import Proof, RuleNotApplicable
+from ..check.gain_sum import Component, SmallGainCheck
+from ..words.gain_words import SmallGainWords
+from .rule import Rule
 
 _LEVELS = (0.5, 0.9, 0.99, 0.999, 0.9999)
 """Bounds on the loop gain that are tried in turn; the lower, the more room the check has."""
@@ -35,47 +32,24 @@ class SmallGain(Rule):
     """V = Δξ·PΔξ, with weights from the blocks' gains and each P from a Riccati equation."""
 
     name = "small gain"
-    anchorable = False
-    delays = True
-
-    def __init__(self, loop: CutLoop, integrators: list[str]) -> None:
-        super().__init__(loop, integrators)
-        if integrators:
-            raise RuleNotApplicable("an integrator has no finite gain")
-        self.sum = GainSum(loop)
-        self.parts = {f"component {k}": part for k, part in enumerate(self.sum.components)}
-        self.numbers = {node.name: k for k, node in enumerate(self.sum.blocks)}
-
-    def shapes(self) -> ProofShapes:
-        weights = {n.name: (len(n.layout) if n.choice else 1,) for n in self.sum.blocks}
-        sizes = {name: part.states.shape[1] for name, part in self.parts.items()}
-        return {"weights": weights, "matrices": {name: (n, n) for name, n in sizes.items() if n}}
-
-    def margin(self, proof: Proof, cocoercivity: Array) -> Margin:
-        weights = [proof.weights[name] for name in self.numbers]
-        if any((own != own[0]).any() for own in weights):
-            raise RuleNotApplicable("the players of one choice map have different weights")
-        storages = [
-            proof.matrices[name] if part.states.size else np.zeros((0, 0))
-            for name, part in self.parts.items()
-        ]
-        return self.sum.margin(np.array([own[0] for own in weights]), storages, cocoercivity)
+    check, words = SmallGainCheck, SmallGainWords
+    applied: SmallGainCheck
 
     @cached_property
     def _responses(self) -> list[_Response]:
-        return [_response(part) for part in self.sum.components]
+        return [_response(part) for part in self.applied.sum.components]
 
     @cached_property
     def _paths(self) -> Sparse:
         """The estimated gain from each cut block's output to each one's input."""
-        paths = sparse.dok_array((len(self.numbers),) * 2)
+        paths = sparse.dok_array((len(self.applied.numbers),) * 2)
         for response in self._responses:
             for pair, gain in response.gains.items():
                 paths[pair] = max(paths[pair], gain)
         return paths.tocsr()
 
     def candidates(self, cocoercivity: Array) -> Iterator[Proof]:
-        gains = self.sum.gains(cocoercivity)
+        gains = self.applied.sum.gains(cocoercivity)
         with np.errstate(all="ignore"):
             around = sparse.diags_array(gains) @ self._paths
         if _weights(around, _LEVELS[-1]) is None:
@@ -92,52 +66,25 @@ class SmallGain(Rule):
         try:
             storages = {
                 name: _storage(part, response.reach, weights, gains, level)
-                for (name, part), response in zip(self.parts.items(), self._responses, strict=True)
+                for (name, part), response in zip(
+                    self.applied.parts.items(), self._responses, strict=True
+                )
                 if part.states.size
             }
         except ValueError:  # no solution, or numbers out of range
             return None
-        shapes = self.shapes()["weights"].items()
-        named = {name: np.full(shape or 1, weights[self.numbers[name]]) for name, shape in shapes}
+        shapes = self.applied.shapes()["weights"].items()
+        named = {
+            name: np.full(shape or 1, weights[self.applied.numbers[name]]) for name, shape in shapes
+        }
         return Proof(self.name, named, matrices=storages)
 
     def lyapunov(self, proof: Proof, states: Array, rest: Array) -> tuple[Array, Array]:
         total = np.zeros(len(states))
         for name, storage in proof.matrices.items():
-            offsets = (states - rest)[:, self.parts[name].states]
+            offsets = (states - rest)[:, self.applied.parts[name].states]
             total += (offsets @ storage * offsets).sum(axis=(1, 2))
         return total, np.zeros(len(self.loop.layout))
-
-    @cached_property
-    def _gains(self) -> dict[str, float]:
-        return dict(zip(self.numbers, self.sum.gains(self.loop.cocoercivity).tolist(), strict=True))
-
-    def block_line(self, proof: Proof, node: Node) -> str:
-        kind = "game" if node.is_game else type(node.block).__name__
-        if node.name not in self.numbers:
-            return f"{kind}: in the linear part"
-        if node.equations.delay:
-            return f"{kind}: a true delay has the gain 1, however long it is"
-        return f"{kind}: |Δy| ≤ {upper_bound(self._gains[node.name])} |Δu|"
-
-    def choice_line(self, proof: Proof, node: Node) -> str:
-        return f"|Δx| ≤ {upper_bound(self._gains[node.name])} |Δz|"
-
-    def headline(self, proof: Proof, cocoercivity: Array, margin: Margin) -> str:
-        return f"the gain around the loop is below 1, with margin {lower_bound(margin.stated)}"
-
-    def argument(self, proof: Proof, margin: str, headline: str) -> str:
-        delays = (
-            r" Each delay is cut too, with $g_b = 1$: it adds $w_b \int |\Delta u_b|^2$, over its "
-            r"past, to $V$, and the rate of that is its term in the sum."
-        ) * bool(self.loop.delays)
-        return (
-            r"Cut the loop at each block $b$ that has a bound $|\Delta y_b| \le g_b |\Delta u_b|$ "
-            r"above. What is left is linear, with state $\xi$. Take $V = \Delta\xi \cdot P "
-            r"\Delta\xi$, with the proof's matrix $P$. The form $\dot V + \sum_b w_b (g_b^2 "
-            r"|\Delta u_b|^2 - |\Delta y_b|^2)$ is negative definite."
-            f"{delays} This gives\n{falls_by(margin)}"
-        )
 
 
 def _split(part: Component) -> tuple[Array, Array, Array, Array]:

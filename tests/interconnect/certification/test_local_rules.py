@@ -25,14 +25,14 @@ from nashloop.blocks.core.balls import Ball
 from nashloop.blocks.core.errors import AnalysisError
 from nashloop.interconnect import Diagram, Report, stack
 from nashloop.interconnect.certification.check.anchored_loop import AnchoredLoop, PlayerTerms
+from nashloop.interconnect.certification.check.claim import RuleNotApplicable
 from nashloop.interconnect.certification.check.cut_loop import CutLoop, closed_form
 from nashloop.interconnect.certification.check.enclosure import Enclosure
 from nashloop.interconnect.certification.check.free_form import counterexamples
 from nashloop.interconnect.certification.check.seen_part import SeenPart
 from nashloop.interconnect.certification.check.witnesses import rest_point_near
-from nashloop.interconnect.certification.claim import RuleNotApplicable
-from nashloop.interconnect.certification.limit_point import seen_state
-from nashloop.interconnect.certification.rules.local_lmi import LocalLMI
+from nashloop.interconnect.certification.search.limit_point import seen_state
+from nashloop.interconnect.certification.search.local_lmi import LocalLMI
 from nashloop.library import filters, games, schemes
 
 RULES = ("closed forms", "fitted forms", "cubic terms")

@@ -24,7 +24,7 @@ from nashloop.blocks import (
 )
 from nashloop.interconnect import Diagram, stack
 from nashloop.interconnect.certification.check.cut_loop import CutLoop, closed_form
-from nashloop.interconnect.certification.refutation import witness_holds
+from nashloop.interconnect.certification.check.witnesses import witness_holds
 from nashloop.library import games, schemes
 
 RPS = np.array([[0.0, -8, 1], [1, 0, -8], [-8, 1, 0]])

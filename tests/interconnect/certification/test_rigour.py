@@ -28,6 +28,7 @@ from nashloop.blocks import (
 from nashloop.interconnect import Diagram
 from nashloop.interconnect.certification.check.checker import Checker
 from nashloop.interconnect.certification.check.cut_loop import CutLoop
+from nashloop.interconnect.certification.rules import proved_margin
 from nashloop.library import filters, games, schemes
 
 SKEW = np.array([[0, -1, 1], [1, 0, -1], [-1, 1, 0.0]])
@@ -233,7 +234,7 @@ def test_a_weight_that_underflows_proves_nothing(weight):
         loop.connect(source, destination)
     proof = loop.replace("x", SoftMax(1)).certify().proof
     forged = replace(proof, weights={"x": np.append(weight, np.ones(399))})
-    assert Checker(CutLoop(loop.flatten())).check(forged) is None
+    assert proved_margin(Checker(CutLoop(loop.flatten())), forged) is None
 
 
 def test_the_margin_does_not_depend_on_the_decimal_context():

@@ -27,8 +27,8 @@ from nashloop.interconnect import Diagram, Report, falsify
 from nashloop.interconnect.certification.check.checker import Checker
 from nashloop.interconnect.certification.check.cut_loop import CutLoop, closed_form
 from nashloop.interconnect.certification.check.gain_bounds import gain_of
-from nashloop.interconnect.certification.proof_search import Search
 from nashloop.interconnect.certification.rules.small_gain import SmallGain
+from nashloop.interconnect.certification.search.proof_search import Search
 from nashloop.library import games, schemes
 
 PENNIES = np.array([[1.0, -1.0], [-1.0, 1.0]])

@@ -13,7 +13,7 @@ from seeded_cases import counted
 
 from nashloop.blocks import Game
 from nashloop.interconnect.certification.certify import set_proof
-from nashloop.interconnect.certification.claim import Effort
+from nashloop.interconnect.certification.search.effort import Effort
 from nashloop.library import schemes
 
 CASES = int(os.environ.get("SOUNDNESS_CASES", "60"))

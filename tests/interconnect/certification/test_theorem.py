@@ -126,7 +126,8 @@ def points(text):
 
 
 def test_every_rule_with_its_own_argument_has_a_case():
-    assert {rule.name for rule in RULES if "argument" in vars(rule)} <= set(BY_RULE)
+    shown = {rule.words.argument for rule in RULES if rule.name in BY_RULE}
+    assert shown == {rule.words.argument for rule in RULES}
 
 
 @pytest.mark.parametrize("name", BY_RULE)
@@ -222,11 +223,12 @@ def test_a_block_that_has_changed_is_refused():
 
 
 def test_a_rule_with_another_check_does_not_borrow_its_bases_argument(monkeypatch):
-    class Other(Popov):
-        name = "other"
-
+    class OtherCheck(Popov.check):
         def margin(self, proof, cocoercivity):
             return super().margin(proof, cocoercivity)
+
+    class Other(Popov):
+        name, check = "other", OtherCheck
 
     monkeypatch.setattr(Popov, "search", lambda *_: iter(()))
     monkeypatch.setattr(Other, "search", lambda rule, kappa, *_: rule.candidates(kappa))

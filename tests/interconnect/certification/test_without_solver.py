@@ -5,7 +5,7 @@ import sys
 import pytest
 
 from nashloop.interconnect import Report
-from nashloop.interconnect.certification.rules import lmi
+from nashloop.interconnect.certification.search import lmi
 from nashloop.library import filters, games, schemes
 
 

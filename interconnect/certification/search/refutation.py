@@ -3,7 +3,6 @@
 The search is in floats, and only proposes; `check.witnesses` decides.
 """
 
-import re
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from functools import cached_property
@@ -13,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.sparse.csgraph import dijkstra
 
-from nashloop.blocks.core.arrays import EPS, Array, Indices
+from nashloop.blocks.core.arrays import Array, Indices
 from nashloop.blocks.core.contract import Block, Ports, Realisation
 from nashloop.blocks.core.entries import Entries
 from nashloop.blocks.core.errors import NashloopError
@@ -22,18 +21,18 @@ from nashloop.blocks.core.wording import complex_number, point
 from nashloop.blocks.linear.elementary import Gain
 from nashloop.blocks.sources import Constant
 
-from ..analysis.equilibrium import Equilibrium
-from ..analysis.rest_search import equilibria, equilibrium
-from ..model.elimination import loops
-from ..model.network import length
-from ..model.signals import stack
-from ..model.wiring import Wiring, add, connect
-from ..numerics.inertia import all_left_of
-from .check import witnesses
-from .check.cut_loop import CutLoop
-from .check.hypotheses import LARGEST_LINEAR_LOOP, GrowingMode
-from .check.seen_part import SeenPart
-from .claim import RuleNotApplicable, Witness
+from ...analysis.equilibrium import Equilibrium
+from ...analysis.rest_search import equilibria, equilibrium
+from ...model.elimination import loops
+from ...model.network import length
+from ...model.signals import stack
+from ...model.wiring import Wiring, add, connect
+from ...numerics.inertia import all_left_of
+from ..check import witnesses
+from ..check.claim import RuleNotApplicable, Witness
+from ..check.cut_loop import CutLoop
+from ..check.hypotheses import LARGEST_LINEAR_LOOP, GrowingMode
+from ..check.seen_part import SeenPart
 
 _DISTINCT = 1e-4
 _MOST_LISTED = 14
@@ -46,62 +45,6 @@ class Finding(NamedTuple):
 
     witness: Witness | None = None
     evidence: str = ""
-
-
-def witness_holds(loop: CutLoop, witness: Witness) -> bool:
-    """Whether a witness from anywhere is what the check makes of its stored data."""
-    if loop.populations:  # nothing encloses their dynamics
-        return False
-    try:
-        proved = _rebuilt(loop, witness)
-    except RuleNotApplicable:
-        return False
-    if proved is None or (proved.kind, proved.player) != (witness.kind, witness.player):
-        return False
-    mode, stated = proved.eigenvalue, witness.eigenvalue
-    if mode is None or not isinstance(stated, complex | float):
-        same_words = mode is stated and proved.description == witness.description
-    else:  # another machine's estimate differs, most of all at a repeated eigenvalue
-        text = re.sub(r"≈ [^)]*(\)?)$", rf"≈ {complex_number(stated)}\1", proved.description)
-        near = abs(stated - mode) <= 1e-4 * abs(mode) and abs(stated.real / mode.real - 1) <= 1e-2
-        same_words = near and text == witness.description
-    # A state of 0 is stored as rounding noise, which is small only beside the temperature.
-    size = np.abs(np.array(proved.states)).max(initial=0)
-    noise = EPS * min(loop.temperatures, default=0.0)
-    return (
-        same_words
-        and _agree(witness.strategies, proved.strategies, 1e-12)
-        and _agree(witness.states, proved.states, 1e-9 * size + noise)
-    )
-
-
-def _rebuilt(loop: CutLoop, witness: Witness) -> Witness | None:
-    if witness.kind == "growing mode":
-        player = witness.player
-        known = type(player) is int and 0 <= player < len(loop.layout)
-        return witnesses.growing(loop, player) if known and player is not None else None
-    part = SeenPart(loop)
-    if not (part.size and _are_vectors(witness.states, part.size)):
-        return None
-    points = [witnesses.rest_point_near(part, state) for state in witness.states]
-    return witnesses.unstable(part, points[0]) if len(points) == 1 else witnesses.several(points)
-
-
-def _are_vectors(values: object, size: int) -> bool:
-    return isinstance(values, tuple | list) and all(
-        getattr(own, "dtype", None) == np.float64
-        and own.shape == (size,)
-        and np.isfinite(own).all()
-        for own in values
-    )
-
-
-def _agree(stated: tuple[Array, ...], proved: tuple[Array, ...], tolerance: float) -> bool:
-    return (
-        _are_vectors(stated, len(proved[0]) if proved else 0)
-        and len(stated) == len(proved)
-        and bool((np.abs(np.subtract(stated, proved)) <= tolerance + 1e-30).all())
-    )
 
 
 def growing_mode(loop: CutLoop, found: GrowingMode) -> tuple[Witness | None, str]:

@@ -15,16 +15,16 @@ from nashloop.blocks.core.layout import Layout, offsets
 from nashloop.blocks.linear.elementary import DiscountedIntegrator, Gain, Integrator
 from nashloop.blocks.sources import Constant
 
-from ..analysis.principal import principal
-from ..model.flat import FlatForm
-from ..model.network import channels, length
-from ..model.signals import Signal, stack
-from ..model.wiring import Wiring, add, connect, flat_form
-from ..numerics.rest_equations import RestEquations
-from .check.cut_loop import CutLoop
-from .check.limit import RestMap
-from .check.seen_part import SeenPart
-from .claim import RuleNotApplicable
+from ...analysis.principal import principal
+from ...model.flat import FlatForm
+from ...model.network import channels, length
+from ...model.signals import Signal, stack
+from ...model.wiring import Wiring, add, connect, flat_form
+from ...numerics.rest_equations import RestEquations
+from ..check.claim import RuleNotApplicable
+from ..check.cut_loop import CutLoop
+from ..check.limit import RestMap
+from ..check.seen_part import SeenPart
 
 
 class LimitPoint(NamedTuple):

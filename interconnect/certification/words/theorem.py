@@ -9,13 +9,15 @@ from nashloop.blocks.core.notation import signal_symbol
 from nashloop.blocks.core.tex import sentence, with_powers
 from nashloop.blocks.core.wording import enclosed_point, lower_bound
 
-from ..model.equations import equations_of
-from ..model.wiring import Wiring, placements
-from .check.checker import Checker
-from .check.cut_loop import CutLoop, closed_form
-from .check.limit import OTHER
-from .check.score_form import in_scores
-from .claim import Proof, RuleNotApplicable, Witness
+from ...model.equations import equations_of
+from ...model.wiring import Wiring, placements
+from ..check.checker import Checker
+from ..check.claim import Proof, RuleNotApplicable, Witness
+from ..check.cut_loop import CutLoop, closed_form
+from ..check.limit import OTHER
+from ..check.score_form import in_scores
+from ..rules import rule_for
+from .proof_words import Words
 from .report_text import (
     MOST_SHOWN,
     Findings,
@@ -23,11 +25,12 @@ from .report_text import (
     block_lines,
     enclosed_limit,
     game_sizes,
+    headline,
     limit_name,
     set_name,
     starts,
 )
-from .rules.rule import Rule
+from .sum_words import SumWords
 
 _MOST_POINTS = 8
 _KRAWCZYK = "Krawczyk's test, in interval arithmetic,"
@@ -142,7 +145,7 @@ def _bound(report: Findings) -> str:
 
 
 def _outline(report: Findings, checker: Checker, proof: Proof, diagram: Wiring) -> Iterator[str]:
-    loop, rule, port = checker.loop, checker.rule(proof.rule), diagram._input
+    loop, rule, port = checker.loop, rule_for(checker, proof), diagram._input
     if not loop.has_choice.any():
         yield "No player has a choice."
         return
@@ -164,12 +167,12 @@ def _outline(report: Findings, checker: Checker, proof: Proof, diagram: Wiring) 
         ]
     )
     if port:
-        yield checker.plain_sum.open_argument(_bound(report))
+        yield SumWords(checker.plain_sum).open_argument(_bound(report))
     else:
-        cocoercivity = checker.cocoercivity(proof)
-        headline = sentence(rule.headline(proof, cocoercivity, rule.margin(proof, cocoercivity)))
-        stale = inherits_claim(type(rule), "margin", "argument")  # its base argues otherwise
-        yield (Rule if stale else type(rule)).argument(rule, proof, _bound(report), headline)
+        stale = inherits_claim(type(rule), "check", "words")  # they argue for its base's check
+        argument = Words.argument if stale else rule.words.argument
+        balance = sentence(headline(checker, proof))
+        yield argument(rule.words(rule.applied), proof, _bound(report), balance)
     yield (
         "The check allows for every rounding error. It uses all digits of the weights and "
         "multipliers, which are rounded above; the saved proof holds them."

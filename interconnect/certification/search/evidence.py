@@ -13,12 +13,12 @@ from nashloop.blocks.core.arrays import Array
 from nashloop.blocks.core.errors import NashloopError
 from nashloop.blocks.core.wording import point
 
-from ..analysis.equilibrium import Equilibrium
-from ..analysis.outcome import Outcome, judge
-from ..analysis.rest_search import equilibrium
-from ..model.flat import FlatForm
-from ..model.wiring import Wiring, flat_form
-from .check.seen_part import MOST_STATES
+from ...analysis.equilibrium import Equilibrium
+from ...analysis.outcome import Outcome, judge
+from ...analysis.rest_search import equilibrium
+from ...model.flat import FlatForm
+from ...model.wiring import Wiring, flat_form
+from ..check.seen_part import MOST_STATES
 
 _SPREADS = (1.0, 10.0)
 """Of each start's states, in units of the temperature."""

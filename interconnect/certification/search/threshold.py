@@ -9,17 +9,20 @@ import numpy as np
 
 from nashloop.blocks.core.definite import Margin
 
-from ..model.network import Node
-from ..model.parameters import TEMPERATURE, Parameter, with_temperatures, without_schedules
-from ..model.wiring import Wiring, flat_form
-from ..simulation.progress import Progress
-from .check.checker import Checker
-from .check.cut_loop import CutLoop, cocoercivity_of
-from .check.score_form import in_scores
-from .claim import Effort, Proof, RuleNotApplicable
-from .proof_search import Search, rules_that
-from .rules import RULES
-from .rules.rule import Rule
+from ...model.network import Node
+from ...model.parameters import TEMPERATURE, Parameter, with_temperatures, without_schedules
+from ...model.wiring import Wiring, flat_form
+from ...simulation.progress import Progress
+from ..check.checker import Checker
+from ..check.claim import Proof, RuleNotApplicable
+from ..check.cut_loop import CutLoop, cocoercivity_of
+from ..check.score_form import in_scores
+from ..rules import proved_margin, rule_for, rules_at
+from ..rules.plain_sum import PlainSum
+from ..rules.rule import Rule, Stage
+from .declarations import tested_checker
+from .effort import Effort
+from .proof_search import Search
 
 _TOLERANCE = 5e-5
 _ANCHORED_PADDING = 1e-3  # the proved constant wavers a little as the anchor moves
@@ -28,6 +31,8 @@ _NEGLIGIBLE = 1e-11  # beside the loop's gains; the search stops at a threshold 
 _WORTH_ANCHORING = 1e-5  # below it the margins are so thin that an anchored proof comes and goes
 _COLDEST = 1e-300
 _NEAR_MISS = 1.1
+_UPWARDS = Stage.PLAIN_SUM, Stage.SHARPER
+"""The stages whose proofs hold at every higher temperature."""
 
 
 class Threshold(NamedTuple):
@@ -56,13 +61,13 @@ def temperature_threshold(
     if any(_has_temperature(n) and n.name not in moved for n in flat.network.nodes.values()):
         return None  # the search moves every temperature, so "temperature" has to name them all
     try:
-        checker = Checker(CutLoop(flat))
+        checker = tested_checker(CutLoop(flat))
     except RuleNotApplicable:
         return None
     scale = _score_scale(checker)
     with Progress("searching", math.inf, "{n} steps", shown=progress) as bar:
         best = math.inf
-        for bracket in _brackets(checker, scale, rules_that(local=False)):
+        for bracket in _brackets(checker, scale, rules_at(*_UPWARDS)):
             best = min(best, bracket.high)
             bar.advance()
         if best == math.inf:
@@ -73,7 +78,7 @@ def temperature_threshold(
         def search_at(temperature: float) -> Search:
             bar.advance()
             loop = CutLoop(with_temperatures(flat, dict.fromkeys(flat.network.nodes, temperature)))
-            return Search(Checker(loop, tested=True), spend, bar.advance)
+            return Search(Checker(loop), spend, bar.advance)
 
         return Threshold(
             _local_threshold(search_at, _anchored_threshold(search_at, best), spend), best
@@ -104,12 +109,12 @@ def proof_from_below(search: Search) -> tuple[Proof, Margin] | None:
     gains = search.anchor.constants / loop.constants if search.anchor else 1.0
     temperature = float((gains * loop.temperatures).min())
     warmer = cocoercivity_of(loop.constants, _NEAR_MISS * temperature)
-    near = [rule for rule in rules_that(local=False) if Search(checker).first([rule], warmer)]
+    near = [rule for rule in rules_at(*_UPWARDS) if Search(checker).first([rule], warmer)]
     if not near:
         return None
     for _, high, proof in _brackets(checker, _score_scale(checker), near, temperature):
         if proof and high <= temperature:
-            margin = checker.check(proof)
+            margin = proved_margin(checker, proof)
             if found := (proof, margin) if margin else search.anchored([proof], afresh=False):
                 return found
     return None
@@ -123,12 +128,13 @@ def _brackets(
     Nothing here depends on the diagram's own temperature, so that the search can be retraced.
     """
     start = math.inf
-    for rule in dict.fromkeys([RULES[0], *rules]):
+    tried: list[type[Rule]] = [PlainSum, *rules]
+    for rule in dict.fromkeys(tried):
         for bracket in _narrowed(checker, rule, start, scale):
             yield bracket
             if bracket.high <= _NEGLIGIBLE * scale:
                 return
-            if rule is RULES[0]:  # it needs no solver, and the others have to beat it
+            if rule is PlainSum:  # it needs no solver, and the others have to beat it
                 start = bracket.high
             elif bracket.low >= only:
                 break
@@ -169,7 +175,7 @@ def _reach(checker: Checker, proof: Proof, above: float, temperature: float) -> 
     """Return a temperature down to which a proof, with the margin ``above`` here, is checked."""
     constants = checker.loop.constants
     try:
-        below = checker.rule(proof.rule).margin(proof, 0 * constants)
+        below = rule_for(checker, proof).applied.margin(proof, 0 * constants)
     except RuleNotApplicable:
         return temperature
     # The margin is concave and rising, so where its chord is zero the proof all but holds.
@@ -177,7 +183,7 @@ def _reach(checker: Checker, proof: Proof, above: float, temperature: float) -> 
     room = max(1e-15 * chord, (below.value - below.floor) / constants.min(), 1e-17 * temperature)
     for lowest in (chord, *(chord + room * 8.0**power for power in range(1, 12))):
         tried = cocoercivity_of(constants, max(math.nextafter(lowest, math.inf), _COLDEST))
-        if lowest < temperature and checker.check(proof, tried):
+        if lowest < temperature and proved_margin(checker, proof, tried):
             return float(lowest)
     return temperature
 
@@ -205,7 +211,7 @@ def _anchored_threshold(search_at: Callable[[float], Search], unanchored: float)
 
 def _local_threshold(search_at: Callable[[float], Search], high: float, effort: Effort) -> float:
     """Walk on with the rules that work from the rest point, which prove one temperature each."""
-    rules, reached, failed = rules_that(local=True), [high], 0.0
+    rules, reached, failed = rules_at(Stage.FROM_REST_POINT), [high], 0.0
     for step in effort.steps:
         while len(reached) <= (most := 2.5 / effort.steps[0]):
             # Where proofs go on and on, the steps grow, and the walk ends somewhere.

@@ -12,37 +12,20 @@ from nashloop.blocks.core.arrays import Array
 from nashloop.blocks.core.definite import Margin
 from nashloop.blocks.core.layout import centre
 
-from .check.checker import Checker
-from .check.cut_loop import cocoercivity_of
-from .claim import (
-    EFFORTS,
-    NONE_FOUND,
-    UNTRIED,
+from ..check.base import SectorCheck
+from ..check.checker import Checker
+from ..check.claim import (
     BeyondEffort,
-    Effort,
     OtherKindOfLoop,
     Proof,
     RuleNotApplicable,
     Skipped,
 )
+from ..check.cut_loop import cocoercivity_of
+from ..rules import RULES, proved_margin
+from ..rules.rule import Rule
+from .effort import EFFORTS, NONE_FOUND, UNTRIED, Effort
 from .limit_point import limit_point
-from .rules import RULES
-from .rules.rule import Rule
-
-
-def rules_that(*, local: bool) -> list[type[Rule]]:
-    """Return the rules for one point that work from the rest point, or the others."""
-    return [rule for rule in RULES if rule.claim.one_point and rule.local == local]
-
-
-def set_rules() -> list[type[Rule]]:
-    """Return the rules that prove only convergence to the set of rest points."""
-    return [rule for rule in RULES if not rule.claim.one_point]
-
-
-def proves_one_point(proof: Proof | None) -> bool:
-    """Whether this is a proof by one of the rules for one point."""
-    return any(rule.claim.one_point for rule in RULES if proof and rule.name == proof.rule)
 
 
 class Anchor(NamedTuple):
@@ -62,17 +45,21 @@ class Search:
         self.checker, self.effort, self.advance = checker, effort, advance
         self.notes: dict[str, str] = {}
         self.skipped: dict[str, str] = {}
+        self._rules: dict[type[Rule], Rule] = {}
 
     def _note(self, rule: str, reason: RuleNotApplicable) -> None:
-        (self.skipped if isinstance(reason, Skipped) else self.notes)[rule] = str(reason)
+        if isinstance(reason, Skipped):
+            self.skipped[rule] = str(reason)
+        elif not isinstance(reason, OtherKindOfLoop):
+            self.notes[rule] = str(reason)
 
     def _candidates(self, rule: type[Rule], cocoercivity: Array) -> Iterator[Proof]:
         try:
             self.advance()
-            yield from self.checker.rule(rule.name).search(cocoercivity, self.effort, self.advance)
+            if rule not in self._rules:
+                self._rules[rule] = rule(self.checker)
+            yield from self._rules[rule].search(cocoercivity, self.effort, self.advance)
             self.notes[rule.name] = NONE_FOUND
-        except OtherKindOfLoop:
-            pass
         except BeyondEffort:
             self.notes[rule.name] = NONE_FOUND if self.effort is EFFORTS[-1] else UNTRIED
         except RuleNotApplicable as reason:
@@ -87,7 +74,7 @@ class Search:
         cocoercivity = self.checker.loop.cocoercivity if cocoercivity is None else cocoercivity
         for rule in rules:
             for proof in self._candidates(rule, cocoercivity):
-                if margin := self.checker.check(proof, cocoercivity):
+                if margin := proved_margin(self.checker, proof, cocoercivity):
                     return proof, margin
         return None
 
@@ -120,11 +107,14 @@ class Search:
             return None
         cocoercivity = cocoercivity_of(self.anchor.constants, self.checker.loop.temperatures)
         candidates = chain(hints, self._anchorable(cocoercivity) if afresh else ())
-        return next((own for own in candidates if self.checker.check(own, cocoercivity)), None)
+        holding = (
+            proof for proof in candidates if proved_margin(self.checker, proof, cocoercivity)
+        )
+        return next(holding, None)
 
     def _anchorable(self, cocoercivity: Array) -> Iterator[Proof]:
         for rule in RULES:
-            if rule.anchorable and rule.claim.one_point:
+            if issubclass(rule.check, SectorCheck) and rule.check.claim.one_point:
                 yield from self._candidates(rule, cocoercivity)
 
     def anchored(
@@ -140,6 +130,6 @@ class Search:
         others = self._anchorable(cocoercivity_of(constants, loop.temperatures)) if afresh else ()
         for candidate in chain([promising], others):
             proof = replace(candidate, anchor=anchor, constants=named)
-            if margin := self.checker.check(proof):
+            if margin := proved_margin(self.checker, proof):
                 return proof, margin
         return None

@@ -13,8 +13,8 @@ from nashloop.blocks.core.arrays import Array
 from nashloop.blocks.core.layout import offsets
 
 from ..check.anchored_loop import AnchoredLoop, PlayerTerms
+from ..check.claim import BeyondEffort
 from ..check.free_form import features
-from ..claim import BeyondEffort
 from .lmi import check_size, most_negative
 
 _ROOM = 20

@@ -22,7 +22,6 @@ from nashloop.blocks.sources import TimeFunction
 from ..model.network import Network, Node
 from ..model.shapes import UnknownSizeError
 from ..model.wiring import Wiring, add, connect, placements
-from .claim import RuleNotApplicable
 from .falsify_protocols import FAULTS, faults_of
 
 _RELATIVE_VIOLATION = 1e-6
@@ -32,6 +31,10 @@ _DENSE_SIZE = 60  # beyond it, nothing is done that takes one evaluation for eac
 _DIRECTIONS = 16
 _CHANNEL_TRIALS = 20_000  # shared by the declared blocks of a diagram
 _FEWEST_TRIALS, _MOST_TRIALS = 4, 150
+
+
+class BrokenDeclaration(Exception):
+    """A block fails a test of what it declares, or cannot be tested; the message says how."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -145,7 +148,7 @@ def falsify(
 
 
 def check_declarations(nodes: Iterable[Node]) -> None:
-    """Raise `RuleNotApplicable` if a short, seeded search shows a declared certificate false."""
+    """Raise `BrokenDeclaration` if a short, seeded search shows a declared certificate false."""
     searches: dict[Hashable, tuple[str, _Search]] = {}
     for node in nodes:
         if node.is_constant or (node.is_gain and not node.is_game):
@@ -157,9 +160,9 @@ def check_declarations(nodes: Iterable[Node]) -> None:
             try:
                 example = next(_against_protocols(node, _MOST_TRIALS // 3, 0), None)
             except BlockError as error:
-                raise RuleNotApplicable(f"{subject}: {error}") from None
+                raise BrokenDeclaration(f"{subject}: {error}") from None
             if example:
-                raise RuleNotApplicable(f"{subject} is not δ-passive as it declares: {example}")
+                raise BrokenDeclaration(f"{subject} is not δ-passive as it declares: {example}")
             continue
         if (choice := node.choice) is None:
             search = _Search(node.equations, node.input_layout, node.is_game, node.certificate)
@@ -179,7 +182,7 @@ def check_declarations(nodes: Iterable[Node]) -> None:
             hint = " (for a game, input_index is −μ)" * (
                 search.on_simplex and example.claim != "lipschitz"
             )
-            raise RuleNotApplicable(f"{subject} breaks what it declares: {example}{hint}")
+            raise BrokenDeclaration(f"{subject} breaks what it declares: {example}{hint}")
 
 
 def _against_protocols(node: Node, trials: int, seed: int) -> Iterator[Counterexample]:

@@ -17,19 +17,19 @@ from nashloop.blocks.core.wording import (
     upper_bound,
 )
 
-from ..model.flat import FlatForm
-from ..model.network import Node
-from .check.checker import Checker
-from .check.cut_loop import AnyGame, CutLoop, cocoercivity_of
-from .check.limit import OTHER, Limit
-from .check.prices import prices_among
-from .check.seen_part import SeenPart
-from .check.witnesses import rest_point_near
-from .claim import NEAR_MISS, NONE_FOUND, UNTRIED, Proof, RuleNotApplicable, Witness
-from .evidence import Seen
-from .limit_point import limit_point, seen_state
-from .rules.plain_sum import Contributions, PlainSum
-from .rules.rule import cocoercivity_line
+from ...model.flat import FlatForm
+from ...model.network import Node
+from ..check.checker import Checker
+from ..check.claim import NEAR_MISS, Proof, RuleNotApplicable, Witness
+from ..check.cut_loop import AnyGame, CutLoop, cocoercivity_of
+from ..check.limit import OTHER, Limit
+from ..rules import rule_for, rule_of
+from ..rules.plain_sum import PlainSum
+from ..search.effort import NONE_FOUND, UNTRIED
+from ..search.evidence import Seen
+from ..search.limit_point import limit_point
+from .proof_words import Words, cocoercivity_line
+from .sum_words import Contributions, SumWords
 
 MOST_SHOWN = 12
 """Up to how many strategies a point is written out."""
@@ -142,24 +142,25 @@ def assumptions_of(checker: Checker, proof: Proof | None) -> tuple[str, ...]:
             f"the game has actions {checker.loop.layout}, as block '{name}' was examined for "
             "those alone; give the input other actions to certify those"
         )
-    return (*found, *(checker.rule(proof.rule).assumptions() if proof else ()))
+    if proof and rule_of(proof):
+        found += rule_for(checker, proof).applied.assumptions()
+    return tuple(found)
 
 
 def _proved(
     report: Findings, checker: Checker, proof: Proof, limit: Limit, port: str | None
 ) -> Wording:
-    rule = checker.rule(proof.rule)
-    lines: list[str | BlockLine] = [*block_lines(checker, proof), rule.conclusion(proof)]
+    words = words_for(checker, proof)
+    lines: list[str | BlockLine] = [*block_lines(checker, proof), words.conclusion(proof)]
     claim = _claim(checker, proof, report.margin, limit, port)
     if port:
         sized = f" and actions {sizes}" if (sizes := game_sizes(checker, port)) else ""
         verdict = f"converges in every game with μ below {lower_bound(report.margin)}{sized}"
         lines.append(f"So {claim}.")
-    elif math.isinf(report.margin):
+    elif not checker.loop.has_choice.any():
         verdict = f"no player has a choice, so {claim}"
     else:
-        cocoercivity = checker.cocoercivity(proof)
-        balance = rule.headline(proof, cocoercivity, rule.margin(proof, cocoercivity))
+        balance = headline(checker, proof)
         if report.method == PlainSum.name:
             verdict = f"{balance}, so {claim}"
             lines += _published_bound(checker)
@@ -194,10 +195,9 @@ def _known_at_one_size(checker: Checker) -> list[str]:
 def _converging(
     report: Findings, checker: Checker, proof: Proof, limit: Limit, notes: dict[str, str]
 ) -> Wording:
-    rule, cocoercivity = checker.rule(proof.rule), checker.cocoercivity(proof)
-    balance = rule.headline(proof, cocoercivity, rule.margin(proof, cocoercivity))
+    words, balance = words_for(checker, proof), headline(checker, proof)
     lines: list[str | BlockLine] = [f"Proof ({report.method}): {balance}."]
-    lines += [*block_lines(checker, proof), rule.conclusion(proof)]
+    lines += [*block_lines(checker, proof), words.conclusion(proof)]
     if witness := report.witness:
         lines += _rest_points(witness)
     else:
@@ -236,11 +236,12 @@ def _higher_effort(rules: str) -> str:
 def block_lines(checker: Checker, proof: Proof | None, *, watchers: bool = True) -> list[BlockLine]:
     """Say how each block enters a proof; ``watchers`` are those that feed no choice map."""
     nodes, lines = checker.loop.whole.network.nodes, []
+    words = words_for(checker, proof) if proof else None
     if not watchers:
         nodes = {name: nodes[name] for name in checker.loop.network.nodes}
     width = min(max(map(len, nodes)), 24)
     for name, node in nodes.items():
-        line = _block_line(checker, proof, node)
+        line = _block_line(checker, proof, words, node)
         weights = proof.weights.get(name) if proof else None
         if weights is not None and (weights != 1).any():
             line += f"; weight {numbers(weights)}"
@@ -250,7 +251,7 @@ def block_lines(checker: Checker, proof: Proof | None, *, watchers: bool = True)
     return lines
 
 
-def _block_line(checker: Checker, proof: Proof | None, node: Node) -> str:
+def _block_line(checker: Checker, proof: Proof | None, words: Words | None, node: Node) -> str:
     name, kind = node.name, type(node.block).__name__
     if name not in checker.loop.network.nodes:
         return f"{kind}: feeds no choice map, so it is left out"
@@ -262,16 +263,12 @@ def _block_line(checker: Checker, proof: Proof | None, node: Node) -> str:
     if name in checker.loop.populations:
         return f"{kind}: {node.certificate}"
     if function := node.choice:
-        used = (
-            checker.rule(proof.rule).choice_line(proof, node)
-            if proof
-            else cocoercivity_line(node, None)
-        )
+        used = words.choice_line(proof, node) if proof and words else cocoercivity_line(node, None)
         slopes = f"; Λ = {numbers(proof.slopes[name])}" if proof and proof.slopes else ""
         return f"{function.label} at ε = {numbers(function.temperatures)}: {used}{slopes}"
-    if proof is None:
+    if proof is None or words is None:
         return kind if node.is_gain else f"{kind}: {node.certificate}"
-    return checker.rule(proof.rule).block_line(proof, node)
+    return words.block_line(proof, node)
 
 
 def starts(loop: CutLoop) -> str:
@@ -312,17 +309,23 @@ def _where(checker: Checker, proof: Proof, margin: float) -> str:
 
 def enclosed_limit(checker: Checker, proof: Proof, margin: float) -> str:
     """Return the limit with the digits that its enclosure fixes; empty if there are none."""
-    loop, shown = checker.loop, ""
-    strategies = limit_point(loop, checker.integrators).strategies
-    bounds_distance = loop.populations or checker.rule(proof.rule).anchorable
-    if bounds_distance and not prices_among(loop, checker.integrators):
-        distance = checker.rest_map.distance(strategies, loop.joined(proof.weights), margin)
-        shown = enclosed_point(strategies, distance)
-    else:
-        with suppress(RuleNotApplicable):  # any rest point is the limit
-            enclosed = rest_point_near(SeenPart(loop), seen_state(loop)).strategies
-            shown = enclosed_point(enclosed.mid, enclosed.radius)
-    return shown
+    check, guess = rule_for(checker, proof).applied, limit_point(checker.loop, checker.integrators)
+    try:
+        return enclosed_point(*check.enclosed_limit(proof, margin, guess.state, guess.strategies))
+    except RuleNotApplicable:
+        return ""
+
+
+def words_for(checker: Checker, proof: Proof) -> Words:
+    """Return the words of the rule that gave a proof."""
+    rule = rule_for(checker, proof)
+    return rule.words(rule.applied)
+
+
+def headline(checker: Checker, proof: Proof) -> str:
+    """Say in a few words where a proof's margin comes from."""
+    words, cocoercivity = words_for(checker, proof), checker.cocoercivity(proof)
+    return words.headline(proof, cocoercivity, words.check.margin(proof, cocoercivity))
 
 
 def _unproved(
@@ -331,10 +334,12 @@ def _unproved(
     attempt = plain = None
     if checker:
         with suppress(RuleNotApplicable):
-            rule, cocoercivity = checker.plain_sum, checker.loop.cocoercivity
-            own = next(rule.candidates(cocoercivity))
-            margin = rule.tolerated_game(own, port) if port else rule.margin(own, cocoercivity)
-            attempt, plain = own, rule.contributions(own, cocoercivity, margin)
+            check, cocoercivity = checker.plain_sum, checker.loop.cocoercivity
+            proof = next(PlainSum(checker).candidates(cocoercivity))
+            margin = (
+                check.tolerated_game(proof, port) if port else check.margin(proof, cocoercivity)
+            )
+            attempt, plain = proof, SumWords(check).contributions(proof, cocoercivity, margin)
     lines: list[str | BlockLine] = [f"Evidence: {report.evidence}."] if report.evidence else []
     lines += block_lines(checker, attempt) if checker else []
     if checker and plain:
@@ -431,7 +436,9 @@ def _warmer(checker: Checker, attempt: Proof) -> Iterator[str]:
     if not -math.inf < cold.floor < 0:
         return
     needed = upper_bound(-cold.floor / loop.constants.min())
-    if not checker.check(attempt, cocoercivity_of(loop.constants, float(needed) * (1 + 1e-9))):
+    if not checker.check(
+        PlainSum.check, attempt, cocoercivity_of(loop.constants, float(needed) * (1 + 1e-9))
+    ):
         return
     with suppress(RuleNotApplicable):
         rest = checker.rest_map

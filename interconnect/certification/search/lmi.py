@@ -9,7 +9,7 @@ from scipy import sparse
 
 from nashloop.blocks.core.arrays import Array
 
-from ..claim import Skipped, TooLarge
+from ..check.claim import Skipped, TooLarge
 
 MOST_ROWS = 48
 MOST_ENTRIES = 1500

@@ -1,0 +1,1 @@
+"""Looking for proofs and witnesses. Nothing here is trusted: it proposes, and `check` decides."""

@@ -1,0 +1,1 @@
+"""Putting a report, and each kind of proof, into plain text and LaTeX."""

@@ -1,0 +1,68 @@
+"""The words of the two proofs for learners that integrate their payoffs."""
+
+import numpy as np
+
+from nashloop.blocks.core.arrays import Array
+from nashloop.blocks.core.definite import Margin
+from nashloop.blocks.core.exact_numbers import floats
+from nashloop.blocks.core.wording import lower_bound, point
+
+from ...model.network import Node
+from ..check.claim import Proof
+from ..check.invariant_set import PLAYED, ZeroMarginCheck, only_equilibrium
+from .proof_words import Words
+from .sum_words import SumWords
+
+
+class ZeroMarginWords(SumWords):
+    """For a sum that is only semidefinite."""
+
+    check: ZeroMarginCheck
+
+    def choice_line(self, proof: Proof, node: Node) -> str:
+        return "lossless behind its integrator, at any temperature"
+
+    def headline(self, proof: Proof, cocoercivity: Array, margin: Margin) -> str:
+        limit = point(floats(only_equilibrium(self.check.rest, proof.matrices[PLAYED] > 0)))
+        return f"the sum is exactly ≤ 0, and of the runs on which it vanishes only {limit} remains"
+
+    def argument(self, proof: Proof, margin: str, headline: str) -> str:
+        return (
+            "Let $V$ be the sum of the blocks' storages, each times its weight, measured from the "
+            r"only equilibrium. In rational arithmetic $\dot V \le 0$. As $V$ is bounded below, "
+            r"Barbalat's lemma leaves only limiting runs on which $\dot V = 0$. On those the "
+            "strategies are shown to stand still, and the played actions' scores grow alike, "
+            f"which only the equilibrium allows. In short, {headline}."
+        )
+
+
+class DominanceWords(Words):
+    """For iterated dominance."""
+
+    def block_line(self, proof: Proof, node: Node) -> str:
+        if node.name in self.check.integrators:
+            return "integrator in front of a choice map: it adds up each action's lead"
+        if node.equations.states:
+            return "filter: stable, so only its gain at s = 0 adds up"
+        return "game: enters at every pure profile" if node.is_game else "gain: enters as it is"
+
+    def choice_line(self, proof: Proof, node: Node) -> str:
+        return "drops an action whose score falls far behind, at any temperature"
+
+    def headline(self, proof: Proof, cocoercivity: Array, margin: Margin) -> str:
+        left = ~np.isin(np.arange(len(self.loop.player)), proof.matrices["order"])
+        return (
+            f"each action in turn is beaten by at least {lower_bound(margin.stated)}, "
+            f"which leaves {point(1.0 * left, 0)}"
+        )
+
+    def argument(self, proof: Proof, margin: str, headline: str) -> str:
+        order = ", ".join(f"{own:.0f}" for own in proof.matrices["order"][:20])
+        more = r", \ldots" * (len(proof.matrices["order"]) > 20)
+        return (
+            "Up to a bounded term, each score is the integral of its rate at constant strategies. "
+            f"Take the actions in the order {order}{more} (counted from 0, through all players). "
+            "Wherever the earlier ones are unplayed, a mixture of the same player's actions has a "
+            f"rate higher by at least ${margin}$. So that action's score falls behind without "
+            f"bound, and its share tends to 0. In short, {headline}."
+        )

@@ -1,0 +1,103 @@
+"""The words of the proofs that treat the linear part as one system."""
+
+from nashloop.blocks.core.arrays import Array
+from nashloop.blocks.core.definite import Margin
+from nashloop.blocks.core.wording import lower_bound
+
+from ...model.network import Node
+from ..check.claim import Proof
+from ..check.delayed_part import DelayedPopovCheck
+from .proof_words import Words, falls_by
+
+
+class PopovWords(Words):
+    """For Popov's criterion."""
+
+    def block_line(self, proof: Proof, node: Node) -> str:
+        profiles = ", at every pure profile" * node.is_multilinear
+        return f"{type(node.block).__name__}: in the linear part{profiles}"
+
+    def headline(self, proof: Proof, cocoercivity: Array, margin: Margin) -> str:
+        return f"the linear part leaves margin {lower_bound(margin.stated)}"
+
+    def argument(self, proof: Proof, margin: str, headline: str) -> str:
+        return (
+            rf"Let $\xi$ be the {self.loop.flat.size} states of the linear part, $D_p$ the Bregman "
+            r"divergence of a player's choice map, and $\lambda_p \ge 0$ as listed under "
+            r"$\Lambda$. Take $V = \Delta\xi \cdot P \Delta\xi + \sum_p \lambda_p D_p$, with the "
+            r"proof's matrix $P$. Add each choice map's inequality, times $w_p$, to $\dot V$. The "
+            f"quadratic form that results is negative definite, and gives\n{falls_by(margin)}"
+        )
+
+
+class DelayedPopovWords(PopovWords):
+    """For Popov's criterion with true delays."""
+
+    check: DelayedPopovCheck
+
+    def block_line(self, proof: Proof, node: Node) -> str:
+        if not node.equations.delay:
+            return super().block_line(proof, node)
+        return (
+            f"{type(node.block).__name__}: the true delay of {node.equations.delay:g}, as "
+            f"{self.check.order(proof)} moment(s) of its past and a bounded remainder"
+        )
+
+    def argument(self, proof: Proof, margin: str, headline: str) -> str:
+        return (
+            r"Split each delay's past $q(\theta)$, the $\Delta$ of its input at $t - \tau\theta$ "
+            rf"for $0 \le \theta \le 1$, into {self.check.order(proof)} Legendre moment(s) and a "
+            r"remainder $r$. Let $\zeta$ hold the moments and the other states' $\Delta$, let "
+            r"$D_p$ be the Bregman divergence of a player's choice map, and $\lambda_p \ge 0$ as "
+            r"listed under $\Lambda$. "
+            "With the proof's matrix $P$, and its positive definite $S$ and $R$, take\n"
+            r"\[ V = \zeta \cdot P \zeta + \sum_p \lambda_p D_p + \sum_{\text{delays}} \tau "
+            r"\int_0^1 \bigl(r \cdot S r + (1 - \theta)\,q \cdot R q\bigr)\,d\theta. \]"
+            "\n"
+            r"Bound $\dot V$ by Bessel's inequality, and add each choice map's inequality, times "
+            "$w_p$. The quadratic form that results is negative definite, and gives\n"
+            + falls_by(margin)
+        )
+
+
+class LocalFormsWords(Words):
+    """For closed forms, fitted forms and cubic terms."""
+
+    def choice_line(self, proof: Proof, node: Node) -> str:
+        fitted = any(name.rpartition("[")[0] == node.name for name in proof.forms)
+        used = (
+            "a fitted form, proved box by box" if fitted else "its inequalities at the rest point"
+        )
+        return used + ", for the scores that runs end among" * bool(proof.enclosure)
+
+    def block_line(self, proof: Proof, node: Node) -> str:
+        return (
+            f"{type(node.block).__name__}: in the linear part"
+            + ", by its secants" * node.is_multilinear
+        )
+
+    def headline(self, proof: Proof, cocoercivity: Array, margin: Margin) -> str:
+        # V has no natural scale here, so the margin's size would say nothing.
+        return "one matrix inequality holds for the linear part and the choice maps together"
+
+    def argument(self, proof: Proof, margin: str, headline: str) -> str:
+        cubic = r", plus terms of degree 2 and 3 in $\Delta x_p$" * bool(proof.cubic)
+        forms = "Each is a sum of the map's own inequalities" + (
+            ", or has a fitted part that is proved by branch and bound." if proof.forms else "."
+        )
+        enclosure = (
+            " Every run is first shown to end in a region of scores; the forms hold there, "
+            "and so does what follows."
+        ) * bool(proof.enclosure)
+        return (
+            r"Krawczyk's test encloses a rest point. Let $\zeta$ be the part of the state's "
+            "distance from it that differences of scores see, $D_p$ the Bregman divergence of a "
+            r"player's choice map, and $\lambda_p$ as listed under $\Lambda$. Take $V = \zeta "
+            rf"\cdot P \zeta + \sum_p \lambda_p D_p${cubic}, with the proof's matrix $P$. Each "
+            rf"player has a quadratic form $Q_p \ge 0$ on its choice map. {forms}{enclosure} In "
+            rf"interval arithmetic,"
+            "\n"
+            rf"\[ \dot V + \sum_p Q_p \le -m |\Delta x|^2, \qquad m = {margin}. \]"
+            "\n"
+            r"Every signal is bounded, so $V$ is, and $\Delta x \to 0$ by Barbalat's lemma."
+        )

@@ -731,6 +731,7 @@ class Diagram(Wiring):
         ----------
         initial
             States or strategies, as for ``simulate``: look for a rest point near them instead.
+            The blocks then need not be defined at the default start.
 
         Returns
         -------
@@ -769,7 +770,9 @@ class Diagram(Wiring):
         Parameters
         ----------
         tries
-            The number of random starts; at most as many again lie between the points found.
+            The number of random starts; at most as many again lie between the points found. Then
+            up to five times as many take one player's strategy from one point found and the rest
+            from another, until ``tries`` of these have found nothing new.
         seed
             The same seed gives the same list.
 
@@ -958,6 +961,12 @@ class Diagram(Wiring):
         -------
         control.StateSpace
             Its states and signals are differences from their values at ``at``.
+
+        Warns
+        -----
+        UserWarning
+            If the equilibrium lies on a kink. The model is then that of one side, the one that has
+            the `Equilibrium.eigenvalues`.
 
         Examples
         --------

@@ -44,7 +44,11 @@ class _PlayerMap(Map):
             return np.asarray(weights / self.totals(weights))
 
     def jacobian(self, t: float, values: Array) -> Sparse:
-        """Take differences from inside the simplex, where a boundary point's stability is set."""
+        """Take central differences, but from inside the simplex at its boundary.
+
+        On a kink, as Smith's and BNN's rates have, central ones give the mean of the two slopes.
+        One-sided ones would take each column from another side, and fit no side at all.
+        """
         point = values.copy()
         point[: self.size] = np.maximum(point[: self.size], 0.0)
         steps, here, parts = EPS ** (1 / 3) * np.maximum(1.0, np.abs(point)), self(t, point), []
@@ -54,11 +58,16 @@ class _PlayerMap(Map):
         order, counts = np.argsort(self.input_owners, kind="stable"), np.bincount(self.input_owners)
         first = np.cumsum(counts) - counts
         rare = np.flatnonzero(self.imitated & (shares > 10 * FLOOR) & (shares < 1e-5))
+        at_edge = np.zeros(len(point), dtype=bool)
+        at_edge[: self.size] = shares < 1e-5
 
         def change(moved: Indices, by: Array) -> Array:
             move = np.zeros(len(point))
             move[moved] = by[moved]
-            return (4 * self(t, point + move) - self(t, point + 2 * move) - 3 * here) / 2
+            ahead = self(t, point + move)
+            other = self(t, point + np.where(at_edge, 2 * move, -move))
+            one_sided = np.isin(self.output_owners, self.input_owners[moved[at_edge[moved]]])
+            return np.where(one_sided, 4 * ahead - other - 3 * here, ahead - other) / 2
 
         for k in range(counts.max()):  # every player's k-th input at once
             moved = order[first[counts > k] + k]

@@ -13,7 +13,7 @@ from nashloop.blocks.core import AnalysisError, Array, Indices, whole_number
 from ..model import FlatForm, channels, length
 from ..model.wiring import THROUGH, Wiring, add, flat_form, replaced
 from .equilibrium import Equilibrium
-from .linear_model import linear_model
+from .linear_model import WeightedStates, linear_model
 from .rest_search import equilibrium
 from .tabular import Signals as Signals
 from .tabular import signal_names
@@ -31,7 +31,7 @@ def linearise(loop: Wiring, inputs: Signals, outputs: Signals, at: OperatingPoin
     sources = signal_names(flat, loop._input if inputs is None else inputs)
     entering, input_labels = _channels(flat, sources)
     leaving, output_labels = _channels(flat, results)
-    matrices = linear_model(flat, _state(closed, at), entering, leaving)
+    matrices = linear_model(flat, _linearised_at(closed, at), entering, leaving)
     return control.ss(*matrices, 0, inputs=input_labels, outputs=output_labels, **_states(flat))
 
 
@@ -47,7 +47,7 @@ def open_loop(loop: Wiring, signal: str, channel: int | Literal["all"], at: Oper
         what = "unless it is 'all', channel"
         one = whole_number(channel, what, 0, len(opened) - 1, AnalysisError)
         opened, labels = opened[[one]], [labels[one]]
-    A, B, C, D = linear_model(flat, _state(closed, at), opened, opened, cut=True)
+    A, B, C, D = linear_model(flat, _linearised_at(closed, at), opened, opened, cut=True)
     return control.ss(A, B, -C, -D, 0, inputs=labels, outputs=labels, **_states(flat))
 
 
@@ -89,18 +89,18 @@ def _closed(loop: Wiring, outputs: Signals) -> tuple[Wiring, list[str]]:
     return closed, [name]
 
 
-def _state(loop: Wiring, at: OperatingPoint) -> Array:
+def _linearised_at(loop: Wiring, at: OperatingPoint) -> WeightedStates:
     flat = flat_form(loop)
     if at is None:
-        return equilibrium(loop, boundary=False).state
+        at = equilibrium(loop, boundary=False)
     if isinstance(at, Mapping):
-        return flat.start(at)
+        return [(1.0, flat.start(at))]
     if not isinstance(at, Equilibrium) or at.flat.states != flat.states:
         raise AnalysisError(
             "at must be an equilibrium of a diagram with these states, "
             f"or states by block as in {{'z': [1, 0, 0]}}; got {type(at).__name__}"
         )
-    return at.state
+    return at._linearised_at(stacklevel=4)
 
 
 def _labels(spans: Mapping[str, slice]) -> list[str]:

@@ -10,7 +10,7 @@ from nashloop.blocks.core import AnalysisError, Array, Indices
 from ..model import FlatForm, channels
 from ..numerics.delay_spectrum import DelayLoop
 from ..numerics.spectrum import Eigenvalues
-from .linear_model import linear_model
+from .linear_model import WeightedStates, linear_model
 from .tabular import Signals, signal_names
 
 _PER_DECADE = 30
@@ -25,14 +25,14 @@ def delayed_channels(flat: FlatForm, at: Signals) -> Indices:
     return np.concatenate([channels(flat.output_rows(name)) for name in names])
 
 
-def delay_margin(flat: FlatForm, state: Array, opened: Indices) -> float:
+def delay_margin(flat: FlatForm, at: WeightedStates, opened: Indices) -> float:
     """Return the least delay on these outputs that puts a root on the axis.
 
     There an eigenvalue of the loop's response L(jω) has size 1, and the delay cancels its phase.
     """
     from scipy.optimize import brentq, minimize_scalar
 
-    A, B, C, D = linear_model(flat, state, opened, opened, cut=True)
+    A, B, C, D = linear_model(flat, at, opened, opened, cut=True)
     own = DelayLoop.of(A, flat.delay_times)
     B = B * np.where(own.late, own.times, 1.0)[:, None]
     late, times = np.append(own.late, np.ones(len(D), bool)), np.pad(own.times, (0, len(D)))

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import warnings
 from contextlib import suppress
 from functools import cached_property
 
@@ -13,13 +14,14 @@ from nashloop.blocks.core.markup import card, left_out, paragraph
 
 from ..model.network import channel_labels
 from ..numerics.crossings import Crossing
-from ..numerics.newton import try_evaluate
+from ..numerics.kinks import Kink, Linearisation, kink_at
 from ..numerics.rest_equations import Point
-from ..numerics.spectrum import Eigenvalues, Stability, stability_by_flow
+from ..numerics.spectrum import Eigenvalues, Stability, stability_by_flow, worst
 from . import nash
 from .branch import LARGEST_SPECTRUM, Bifurcation, ContinuationProblem
 from .delay_margin import delay_margin, delayed_channels
 from .displays import strategy_table
+from .linear_model import WeightedStates
 from .tabular import Columns, Signals, Tabular, signal_names, with_signals
 
 _QUICK_SPECTRUM = 1000
@@ -50,9 +52,14 @@ class Equilibrium(Tabular):
     play, however the loop is wired. "Nash equilibrium" allows for the search's error in the shares:
     1e-7 with populations or your own functions, else 1e-9.
 
-    `stability` is local. It is "marginal" where rounding or a kink leaves the linearisation
+    `stability` is local. It is "marginal" where the terms of first order, or rounding, leave it
     undecided. `eigenvalues` needs a dense matrix, and stops at 3,000 states. `stability` goes on
     beyond that, and there "marginal" also covers very slow modes.
+
+    On a kink, as at a mixed equilibrium under Smith or BNN, each side has its own Jacobian.
+    `stability` then comes from following small offsets through all the sides, which is evidence and
+    no proof. `eigenvalues` are those of the side that best shows how the worst offset grows or
+    decays. If no side that was tried shows it, they are those of `FlatForm.jacobian`.
 
     Examples
     --------
@@ -101,7 +108,7 @@ class Equilibrium(Tabular):
                 + "; read .stability, which needs none"
                 * (not self.flat.delays)
             )
-        return self._point.spectrum.values.copy()
+        return self._linearisation.point.spectrum.values.copy()
 
     @cached_property
     def stability(self) -> Stability:
@@ -114,34 +121,41 @@ class Equilibrium(Tabular):
                 f"with a true delay stability needs a dense matrix, and {system.size} states are "
                 f"over the limit of {LARGEST_SPECTRUM}; try certify()"
             )
+        if self._kink:
+            with np.errstate(all="ignore"):
+                verdict = self._kink.growth.stability
+            return worst([verdict, system.common_modes.spectrum.stability])
         if system.size > most and not self.flat.delays:
-            verdicts = {stability_by_flow(point.jacobian), system.common_modes.spectrum.stability}
-            if "unstable" in verdicts:
-                return "unstable"
-            if "marginal" not in verdicts or system.size > LARGEST_SPECTRUM:
-                return "marginal" if "marginal" in verdicts else "stable"
-        verdict = point.spectrum.stability
-        with np.errstate(all="ignore"):
-            return verdict if set(self._across_kinks()) <= {verdict} else "marginal"
+            verdict = stability_by_flow(point.jacobian)
+            verdict = worst([verdict, system.common_modes.spectrum.stability])
+            if verdict != "marginal" or system.size > LARGEST_SPECTRUM:
+                return verdict
+        return point.spectrum.stability
 
-    def _across_kinks(self) -> list[Stability]:
-        """Return the verdicts of the other linearisations, if the point lies on a kink."""
-        point, system = self._point, self._point.system
-        if system.smoothness <= {"smooth"}:
-            return []
-        units = point.units.copy()
-        for _, _, shares in system.populations:  # stay on the simplex's face
-            units[shares] = np.maximum(point.y[shares], 0.0)
-        # A map differentiated numerically smears its kinks over the width of a difference.
-        directions = np.random.default_rng(0).normal(size=(3, system.size))
-        moves = 1e3 * system.accuracy * units * directions
-        sides = (try_evaluate(system.family, point.y + move, 0.0) for move in (*moves, *-moves))
-        size = abs(point.jacobian) @ units
-        return [
-            side.spectrum.stability
-            for side in sides
-            if side and (abs(side.jacobian - point.jacobian) @ units > 0.05 * size).any()
-        ]
+    @cached_property
+    def _kink(self) -> Kink | None:
+        with np.errstate(all="ignore"):
+            return kink_at(self._point)
+
+    @cached_property
+    def _linearisation(self) -> Linearisation:
+        with np.errstate(all="ignore"):
+            return self._kink.linearisation if self._kink else Linearisation.at(self._point)
+
+    def _linearised_at(self, stacklevel: int) -> WeightedStates:
+        """Return the states whose linear models add up to the one that has these `eigenvalues`."""
+        if self._kink:
+            message = (
+                "this rest point lies on a kink, so no linear model holds on all sides of it; "
+                "this is the one with its .eigenvalues, and only .stability speaks of all sides"
+            )
+            warnings.warn(message, stacklevel=stacklevel + 1)
+        states = []
+        for weight, offset in self._linearisation.offsets:
+            state = self.state.copy()
+            state[self._point.system.quotient.kept] += offset
+            states.append((weight, state))
+        return states
 
     @property
     def stable(self) -> bool:
@@ -201,8 +215,10 @@ class Equilibrium(Tabular):
         0.2023
         """
         opened = delayed_channels(self.flat, at)
+        if not self.stable:
+            return 0.0
         with np.errstate(all="ignore"):
-            return delay_margin(self.flat, self.state, opened) if self.stable else 0.0
+            return delay_margin(self.flat, self._linearised_at(stacklevel=2), opened)
 
     def log_probabilities(self, name: str = "x") -> Array:
         """Return the logarithms of a block's strategies.
@@ -300,6 +316,8 @@ class Equilibrium(Tabular):
     def _remarks(self) -> list[str]:
         lines = []
         if len(self._point.y) <= 50:
+            if self._kink:
+                lines.append("It lies on a kink, so its eigenvalues do not hold on every side.")
             with suppress(AnalysisError):
                 lines += [f"passed: {special}" for special in self.bifurcations or ()]
         return lines + nash.inputs_cut_back(self.flat, self.__getitem__)
@@ -308,8 +326,9 @@ class Equilibrium(Tabular):
 class Equilibria(list[Equilibrium], Tabular):
     """A list of `Equilibrium`, as `Diagram.equilibria` returns it.
 
-    The one that `Diagram.equilibrium` finds comes first. The others come from seeded random starts,
-    so some may be missing. As a table it has a row for each, with its label and stability.
+    The one that `Diagram.equilibrium` finds comes first. The others come from seeded random starts
+    and from mixtures of the points found, so some may be missing. As a table
+    it has a row for each, with its label and stability.
 
     Examples
     --------

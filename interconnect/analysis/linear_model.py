@@ -1,5 +1,8 @@
 """A diagram's linearisation between some of its signals, as four matrices."""
 
+from collections.abc import Sequence
+from typing import TypeAlias
+
 import numpy as np
 from scipy import sparse
 
@@ -8,11 +11,14 @@ from nashloop.blocks.core import AnalysisError, Array, Entries, Indices
 from ..model import FlatForm
 from ..model.elimination import UnsolvableLoopError, solve
 
+WeightedStates: TypeAlias = Sequence[tuple[float, Array]]
+"""Where to linearise: one state with the weight 1, or several that give one side of a kink."""
+
 _LARGEST_MODEL = 5000
 
 
 def linear_model(
-    flat: FlatForm, state: Array, inputs: Indices, outputs: Indices, *, cut: bool = False
+    flat: FlatForm, at: WeightedStates, inputs: Indices, outputs: Indices, *, cut: bool = False
 ) -> tuple[Array, Array, Array, Array]:
     """Return A, B, C, D between channels of the stacked block outputs.
 
@@ -27,8 +33,10 @@ def linear_model(
         )
     network = flat.network
     parts = {name: [network.stacked(name)] for name in ("A", "B", "C", "D")}
-    for k, jacobian in flat.slopes(0.0, state).items():
-        stage, slope = flat.stages[k], sparse.csr_array(jacobian)
+    slopes = [(weight, flat.slopes(0.0, state)) for weight, state in at]
+    for k in slopes[0][1]:
+        stage = flat.stages[k]
+        slope = sparse.csr_array(sum(weight * stages[k] for weight, stages in slopes))
         node = network.nodes[stage.name]
         moves = stage.map is node.equations.derivative
         row, own = (node.states if moves else node.outputs).start, node.equations.states

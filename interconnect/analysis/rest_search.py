@@ -11,9 +11,19 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import lsmr
 
-from nashloop.blocks.core import AnalysisError, Array, Layout, offsets, owners, whole_number
+from nashloop.blocks.core import (
+    AnalysisError,
+    Array,
+    BlockError,
+    Indices,
+    Layout,
+    offsets,
+    owners,
+    player_slices,
+    whole_number,
+)
 
-from ..model import Wiring, flat_form
+from ..model import FlatForm, Wiring, channels, flat_form
 from ..model.flat import Initial
 from ..numerics.newton import solve, try_evaluate
 from ..numerics.rest_equations import Point, RestEquations
@@ -21,17 +31,47 @@ from .boundary import boundary_point
 from .equilibrium import Equilibria, Equilibrium
 from .principal import explain_no_rest_point, find_rest_point, polish, principal
 
+_RESCALINGS = 8
+_ALIKE = 0.05
+"""Strategies this close count as the same choice when rest points are recombined."""
+_MOST_RECOMBINED = 5
+"""The most recombined starts, for each of the tries."""
 
+
+@np.errstate(all="ignore")
 def equilibrium(loop: Wiring, initial: Initial = None, *, boundary: bool = True) -> Equilibrium:
     """Return the principal rest point, or one near ``initial``, or else a `boundary_point`."""
     flat = flat_form(loop)
-    with np.errstate(all="ignore"):
-        system = RestEquations(flat)
-        if initial is None:
-            return Equilibrium(*(_first if boundary else principal)(system, loop))
-        guess = system.quotient.reduce @ flat.start(initial)
-        if point := find_rest_point(system.family, guess, 0.0):
-            return Equilibrium(point)
+    if initial is not None:
+        return Equilibrium(_near(flat, flat.start(initial)))
+    search = _first if boundary else principal
+    return Equilibrium(*search(_from_default_start(flat), loop))
+
+
+def _from_default_start(flat: FlatForm) -> RestEquations:
+    try:
+        return RestEquations(flat)
+    except BlockError as error:
+        advice = "If it is undefined at the default start, use equilibrium(initial=...)"
+        raise BlockError(f"{error}. {advice}") from error
+
+
+def _near(flat: FlatForm, state: Array) -> Point:
+    """Return a rest point found from a state.
+
+    Residuals are judged by the signals' sizes where a search starts. If they are far smaller where
+    it ends, it starts again from there.
+    """
+    system = RestEquations(flat, state=state)
+    for _ in range(_RESCALINGS):
+        point = find_rest_point(system.family, system.start, 0.0)
+        if point is None:
+            break
+        state = system.common_modes.restore(point.work)[: flat.size]
+        rescaled = RestEquations(flat, system.quotient, state=state)
+        if (system.magnitudes <= 100 * rescaled.magnitudes).all():
+            return point
+        system = rescaled
     raise AnalysisError(explain_no_rest_point(system))
 
 
@@ -40,16 +80,18 @@ def equilibria(loop: Wiring, tries: int = 60, seed: int = 0) -> Equilibria:
     """Return the distinct rest points that a seeded search finds."""
     tries = whole_number(tries, "tries", 0, error=AnalysisError)
     seed = whole_number(seed, "seed", 0, error=AnalysisError)
-    system = RestEquations(flat_form(loop))
+    system = _from_default_start(flat_form(loop))
     found: list[tuple[Point, Point | None]] = []
     with suppress(AnalysisError):
         found.append(_first(system, loop))
     family, rng = system.family, np.random.default_rng(seed)
 
-    def try_from(y: Array) -> None:
+    def try_from(y: Array) -> bool:
         point = polish(family, y)
-        if point and not any(_same(point, known) for known, _ in found):
-            found.append((point, None))
+        if point is None or any(_same(point, known) for known, _ in found):
+            return False
+        found.append((point, None))
+        return True
 
     for y in islice(_starts(system, rng), tries):
         try_from(y)
@@ -57,6 +99,12 @@ def equilibria(loop: Wiring, tries: int = 60, seed: int = 0) -> Equilibria:
     for first, second in islice(combinations([point for point, _ in found], 2), tries):
         strategies = (first.work + second.work) / 2
         try_from(_state_for(system, (first.y + second.y) / 2, strategies))
+    failures = 0
+    for y in islice(_recombined(system, found), _MOST_RECOMBINED * tries):
+        if not try_from(y):
+            failures += 1
+        if failures == tries:
+            break
     if not found:
         raise AnalysisError(explain_no_rest_point(system))
     return Equilibria(Equilibrium(*pair) for pair in found)
@@ -100,6 +148,47 @@ def _starts(system: RestEquations, rng: np.random.Generator) -> Iterator[Array]:
         if system.choices and (point := try_evaluate(family, y, 0.0)):
             frozen = system.at(y, 0.0)  # its Jacobian has the choice maps cut out
             yield y + solve(frozen, -point.residual)[0]
+
+
+def _recombined(system: RestEquations, found: list[tuple[Point, Point | None]]) -> Iterator[Array]:
+    """Yield rest points with one player's strategy taken from another; ``found`` may grow.
+
+    Where players hardly affect one another, most such mixtures lie near further rest points. Their
+    number is a product over the players, which random starts cannot keep up with.
+    """
+    players = _players(system)
+    if len(players) < 2:
+        return
+    strategies = np.concatenate(players)
+    tried: list[Array] = []
+    for base, _ in found:
+        for player in players:
+            for strategy in _distinct([point.work[player] for point, _ in found]):
+                work = base.work.copy()
+                work[player] = strategy
+                known = [point.work[strategies] for point, _ in found]
+                if _is_new(work[strategies], known + tried):
+                    tried.append(work[strategies])
+                    yield _state_for(system, work[: system.size], work)
+
+
+def _distinct(strategies: list[Array]) -> list[Array]:
+    kept: list[Array] = []
+    for strategy in strategies:
+        if _is_new(strategy, kept):
+            kept.append(strategy)
+    return kept
+
+
+def _is_new(strategy: Array, known: list[Array]) -> bool:
+    return not known or bool(np.abs(np.array(known) - strategy).max(axis=1).min() > _ALIKE)
+
+
+def _players(system: RestEquations) -> list[Indices]:
+    """Return the place of each player's strategy in the work vector."""
+    blocks = [(system.spans[k], choice.layout) for k, choice in system.choices.items()]
+    blocks += [(span, shares.layout) for _, shares, span in system.populations]
+    return [channels(span)[part] for span, layout in blocks for part in player_slices(layout)]
 
 
 def _random_strategies(layout: Layout, rng: np.random.Generator) -> Array:

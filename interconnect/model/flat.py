@@ -255,6 +255,7 @@ class FlatForm:
         """Return the derivative of `rhs` in the state.
 
         Populations, and your own blocks that give no Jacobian, are differentiated numerically.
+        On a kink of theirs, that gives the mean of the slopes on its two sides.
 
         Parameters
         ----------

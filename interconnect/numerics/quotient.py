@@ -44,8 +44,13 @@ class Quotient:
         self.reduce = _differences(self.kept, bases[self.kept], len(groups))
 
     @classmethod
-    def of(cls, flat: FlatForm, preference: Array | None = None) -> "Quotient":
-        """Return the quotient by each common mode before a choice map that only such modes see."""
+    def of(
+        cls, flat: FlatForm, preference: Array | None = None, *, state: Array | None = None
+    ) -> "Quotient":
+        """Return the quotient by each common mode before a choice map that only such modes see.
+
+        Without a ``preference``, the pivots are the scores that rise fastest at ``state``.
+        """
         flat = lagged(flat)
         groups = np.full(flat.size, -1)
         feeders = {flat.stages[k].name for k in flat.choices}
@@ -57,7 +62,7 @@ class Quotient:
                 groups[node.states] = node.states.start + own.ravel()
         # The best reply is likely to be played, so differences from it stay small.
         if preference is None:
-            preference = flat.dynamics @ flat.work(0.0, flat.start())
+            preference = flat.dynamics @ flat.work(0.0, flat.start() if state is None else state)
         height = flat.stage_inputs.shape[0]
         bases = np.full(height, -1)
         for k, choice in flat.choices.items():

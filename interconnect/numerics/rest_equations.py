@@ -11,7 +11,7 @@ from nashloop.blocks.core import EPS, AnalysisError, Array, Sparse
 from nashloop.blocks.core.matrices import LowRank, Matrix, by_fill, dense, is_filled, multiplied_out
 from nashloop.blocks.populations.shares import ShareDynamics
 
-from ..model import Node, length
+from ..model import Node, channels, length
 from ..model.flat import FlatForm
 from ..model.lagged import lagged
 from ..model.stages import Slopes, StageEvaluator
@@ -29,10 +29,18 @@ class RestEquations:
     With ``common`` it is 1/ε for every player. Otherwise it is relative to each player's own
     temperature, so that 1 is the diagram as it stands. A true delay stands as a lag, which has
     the same rest points; only `Point.spectrum` knows its motion.
+
+    Searches begin at the flat form's ``state``, by default its start. A given one is the only place
+    where blocks are evaluated here, since a user's may be undefined at the default.
     """
 
     def __init__(
-        self, flat: FlatForm, quotient: Quotient | None = None, *, common: bool = False
+        self,
+        flat: FlatForm,
+        quotient: Quotient | None = None,
+        *,
+        common: bool = False,
+        state: Array | None = None,
     ) -> None:
         for stage in flat.stages:
             if annealed := flat.network.nodes[stage.name].annealed:
@@ -43,10 +51,11 @@ class RestEquations:
                     f"hold it still with replace('{stage.name}', Constant(...))"
                 )
         flat = lagged(flat)
-        self.flat, self.quotient = flat, quotient or Quotient.of(flat)
+        state = flat.start() if state is None else state
+        self.flat, self.quotient = flat, quotient or Quotient.of(flat, state=state)
         self.common_modes = CommonModes(flat, self.quotient)
         self.size = len(self.quotient.kept)
-        self.start: Array = self.quotient.reduce @ flat.start()
+        self.start: Array = self.quotient.reduce @ state
         columns = np.append(self.quotient.kept, np.arange(flat.size, flat.width))
         self.width, self.choices = len(columns), flat.choices
         self.weights = {
@@ -124,6 +133,8 @@ class RestEquations:
         sizes = np.abs(work)
         sizes[self.chosen] = 1.0
         states = sizes[: self.size]
+        # A user's guess may be of any size, so it says nothing of the states' own.
+        states[:] = np.abs(self.quotient.reduce @ self.flat.start())
         states[nonlinear[network.owners("states")[kept]]] = 1.0
         while True:
             for k in sorted(slopes.keys() - self.choices.keys()):
@@ -211,6 +222,10 @@ class Point:
         entries = np.abs(jacobian) + dense(system.absolute[:, : system.size])
         cancelled = dense(system.absolute @ abs(self.tangents))[:, :-1]
         errors = (system.accuracy + self.strategy_error) * entries + 8 * EPS * cancelled
+        for _, _, span in system.populations:
+            # An unused action's growth rate may be 0 but for the errors of its differences.
+            shares = channels(span)
+            errors[shares, shares] += 1e-12 * self.terms[span].max()
         own = spectrum_with_delays(jacobian, errors, system.flat.delay_times[system.quotient.kept])
         return Spectrum.join([own, system.common_modes.spectrum])
 

@@ -1,6 +1,6 @@
 """Eigenvalues, and which side of the imaginary axis rounding lets us put them on."""
 
-from collections.abc import Iterable
+from collections.abc import Collection, Iterable
 from typing import Literal, NamedTuple, TypeAlias
 
 import numpy as np
@@ -60,6 +60,13 @@ class Spectrum(NamedTuple):
     def stability(self) -> Stability:
         """The verdict."""
         return "unstable" if self.growing else "stable" if self.decaying else "marginal"
+
+
+def worst(verdicts: Collection[Stability]) -> Stability:
+    """Return the verdict on a whole from those on its parts."""
+    if "unstable" in verdicts:
+        return "unstable"
+    return "marginal" if "marginal" in verdicts else "stable"
 
 
 def _rightmost_first(values: NDArray[np.inexact]) -> Eigenvalues:

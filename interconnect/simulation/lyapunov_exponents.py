@@ -47,7 +47,7 @@ def lyapunov_exponents(
     require_memory(
         40 * flat.size**2, f"the spectrum of {flat.size:,} states", "use a smaller diagram"
     )
-    basis = _directions(flat)
+    basis = _directions(flat, start)
     path = _Path(flat, start, request, transient, progress)
     # A fixed frame could lie in an invariant subspace of a symmetric game.
     frame = np.linalg.qr(np.random.default_rng(0).standard_normal((basis.shape[1],) * 2))[0]
@@ -67,13 +67,13 @@ def lyapunov_exponents(
     return np.sort(growth)[::-1] / (t_final - transient)
 
 
-def _directions(flat: FlatForm) -> Array:
+def _directions(flat: FlatForm, start: Array) -> Array:
     """Return an orthonormal basis of the perturbations that count.
 
     Shares keep their sums, and an integrator's shift of all a player's scores is set aside. The
     flow keeps both subspaces, so the other exponents are untouched.
     """
-    quotient = Quotient.of(flat)
+    quotient = Quotient.of(flat, state=start)
     shifts, players = quotient.modes[:, CommonModes(flat, quotient).drifting], _players(flat)
     normals = np.hstack([shifts.toarray(), players[:, None] == np.unique(players[players >= 0])])
     return np.asarray(linalg.null_space(normals.T)) if normals.size else np.eye(flat.size)

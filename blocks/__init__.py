@@ -15,6 +15,7 @@ from .core.recipe import saved_as as _saved_as
 from .elementwise import Saturation
 from .games import congestion as _congestion  # noqa: F401
 from .games.game import Game, GameMap
+from .linear.beliefs import Beliefs
 from .linear.elementary import DiscountedIntegrator, Gain, Integrator
 from .linear.lti import LTI, Delay
 from .noise import Noise
@@ -26,6 +27,7 @@ from .transport_delay import TransportDelay
 
 __all__ = [
     "LTI",
+    "Beliefs",
     "Block",
     "BlockError",
     "Certificate",

@@ -1103,13 +1103,19 @@ class Diagram(Wiring):
         workers: int | None = None,
         progress: bool = True,
     ) -> Play:
-        """Run the stochastic process whose mean field is the diagram's ODE.
+        """Run the diagram in rounds, with actions that are drawn at random.
 
         Each round, every player draws an action from the game's input, and the diagram takes an
         Euler step with an estimate of the payoffs. In one population, the opponent is a second,
         independent draw. Only the payoffs are sampled: a filter on x sees the mixed strategy.
-        The ODE is the mean field if the state's derivative is affine in the payoffs, as it is in
-        every score scheme. A certificate speaks of the ODE, not of this process.
+
+        In fictitious play, the game's input is beliefs: a `Beliefs` block, or any filter of choice
+        maps that reply at once to the payoffs. Actions are then drawn from the replies, the beliefs
+        average those actions, and the payoffs are the expected ones against the beliefs.
+
+        The ODE is the mean field if the state's derivative is affine in what is sampled. It is in
+        every score scheme, in fictitious play and under imitation, but not under the logit, Smith
+        or BNN protocols. A certificate speaks of the ODE, not of this process.
 
         Parameters
         ----------
@@ -1119,7 +1125,7 @@ class Diagram(Wiring):
             With ``"actions"``, players see the others' actions and learn what each of their own
             would have paid. With ``"payoff"``, they see only the payoff π of their action i, and
             estimate π/xᵢ for it and 0 for the rest. A game from a function has only ``"payoff"``,
-            with π = Uᵢ(x).
+            with π = Uᵢ(x). Beliefs need ``"actions"``, in any game.
         replicas
             The number of independent runs.
         seed
@@ -1141,7 +1147,8 @@ class Diagram(Wiring):
         Warns
         -----
         PlayWarning
-            If a step makes a filter unstable, or the floor biases over 1% of the rounds.
+            If a step makes a filter unstable, the floor biases over 1% of the rounds, or the ODE is
+            seen not to be the mean field.
 
         Examples
         --------
@@ -1188,7 +1195,7 @@ class Diagram(Wiring):
         -------
         Learner
             Its ``observe`` takes the payoff received, or one payoff for each action, or
-            ``actions=`` with everyone's action.
+            ``actions=`` with everyone's action. In fictitious play it takes only the last.
 
         Examples
         --------

@@ -14,6 +14,7 @@ from numpy.typing import ArrayLike
 
 from nashloop.blocks import (
     LTI,
+    Beliefs,
     Block,
     BlockError,
     Delay,
@@ -309,8 +310,9 @@ def smooth_fictitious_play(
 
     Notes
     -----
-    The beliefs start at zero, as any lag does, and fill up with play. To start from a prior, give
-    ``initial={"b": ...}``.
+    The beliefs start at equal shares; for another prior, give ``initial={"b": ...}``. In
+    `Diagram.play`, actions are drawn from the replies, and the beliefs average them. With γ = 1,
+    the steps 1/(k + 2) count the prior as one round.
 
     Examples
     --------
@@ -321,7 +323,7 @@ def smooth_fictitious_play(
     ('unstable', 'stable')
     """
     lead = _lead(horizon, corner)
-    learner = {"x": SoftMax(temperature), "b": DiscountedIntegrator(gamma)}
+    learner = {"x": SoftMax(temperature), "b": Beliefs(gamma)}
     return _closed_loop(game, learner, None, p=lead if horizon else None)
 
 

@@ -3,11 +3,22 @@
 A run of a large diagram never reads them, and they would take more memory than it needs itself.
 """
 
+import copy
+from collections.abc import Callable
 from functools import cached_property
 
 from .arrays import Array, Sparse
 from .contract import Realisation
 from .entries import Entries
+
+
+def with_start(
+    equations: Realisation, initial: Array, start: Callable[[Array], Array]
+) -> Realisation:
+    """Return the equations with a default start and a check of others, and none spelled out."""
+    changed = copy.copy(equations)
+    vars(changed).update(initial=initial, start=start)
+    return changed
 
 
 class ByMatrix(Realisation):

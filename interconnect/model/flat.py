@@ -158,8 +158,9 @@ class FlatForm:
         ----------
         initial : dict, optional
             States by block name; one number stands for all of a block's. Other blocks start at
-            zero, populations at equal shares, and a true delay at its input. A choice map takes
-            strategies, which set its scores and put the filters at rest; see `Diagram.simulate`.
+            zero, populations and `Beliefs` at equal shares, and a true delay at its input. A choice
+            map takes strategies, which set its scores and put the filters at rest; see
+            `Diagram.simulate`.
 
         Returns
         -------

@@ -90,6 +90,19 @@ class Node:
         return function if isinstance(function, ShareDynamics) else None
 
     @property
+    def holds_beliefs(self) -> bool:
+        """Whether the block is a linear filter whose state must start on the simplices."""
+        return self.equations.linear and self.equations.start is not None
+
+    @property
+    def passes_at_once(self) -> bool:
+        """Whether the block's output reads its present input."""
+        equations = self.equations
+        if equations.output and equations.feedthrough:
+            return True
+        return bool((equations.channel or equations).D.values.any())
+
+    @property
     def is_game(self) -> bool:
         # Describing every filter of a large diagram would take long.
         return not self.equations.states and self.description.role == "game"

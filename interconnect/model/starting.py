@@ -246,10 +246,7 @@ def _holders(network: Network, name: str) -> list[str]:
 
 def _lags(node: Node) -> bool:
     """Whether a block's output follows from a state of its own, whatever its input is now."""
-    equations = node.equations
-    if not equations.states or equations.delay or (equations.output and equations.feedthrough):
-        return False
-    return not (equations.channel or equations).D.values.any()
+    return bool(node.equations.states) and not node.equations.delay and not node.passes_at_once
 
 
 def _upstream(network: Network, name: str, stops: Callable[[Node], bool]) -> list[str]:

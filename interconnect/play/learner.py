@@ -18,7 +18,9 @@ from nashloop.blocks.core.entries import Entries
 from nashloop.blocks.sources import ConstantFunction
 
 from ..model import channels
+from ..model.flatten import flatten
 from ..model.wiring import Wiring, flat_form, placements, replaced
+from .fictitious_play import actions_of, replies_behind, with_actions
 from .payoff_table import has_table
 from .step_sizes import Step, StepCheck, checked_steps, generator, step_of
 
@@ -115,7 +117,8 @@ class Learner:
             did pay, one number for each player; that is divided by max(probability, floor).
         actions : array_like of int, optional
             Instead, for a learner made from a closed loop: the action of every player of its game,
-            which then gives the payoffs. With one population, the opponent's action.
+            which then gives the payoffs. With one population, the opponent's action. Fictitious
+            play takes only this, and averages the actions into its beliefs.
 
         Raises
         ------
@@ -144,7 +147,14 @@ class Learner:
         if (payoffs is None) == (actions is None):
             raise SimulationError("observe takes either the payoffs or actions=, and not both")
         stacked = np.zeros(sum(self._loop.layout))
-        if actions is None:
+        if self._loop.has_beliefs:
+            if actions is None:
+                raise SimulationError(
+                    "this learner replies to its beliefs about play, which payoffs do not tell; "
+                    "give everyone's action, as in observe(actions=[0, 1])"
+                )
+            stacked = self._profile(actions)
+        elif actions is None:
             stacked[self._own] = self._estimate(real_array(payoffs, "payoffs"))
         else:
             stacked[self._own] = self._against(actions)[self._own]
@@ -188,19 +198,24 @@ class Learner:
         game = self._loop.game
         if game is None or not self._loop.finite:
             raise SimulationError("this learner has no payoff table to look actions up in")
+        return game.payoff(self._profile(actions))
+
+    def _profile(self, actions: ArrayLike) -> Array:
+        """Return the pure strategies that play these actions."""
+        layout = self._loop.layout
         profile = np.atleast_1d(np.asarray(actions, dtype=object)).tolist()
-        if len(profile) != len(game.actions):
+        if len(profile) != len(layout):
             raise SimulationError(
-                f"actions must be one whole number for each player, {len(game.actions)} in all; "
+                f"actions must be one whole number for each player, {len(layout)} in all; "
                 f"got {actions!r:.60}"
             )
         profile = [
             whole_number(action, f"the action of player {p}", 0, size - 1, SimulationError)
-            for p, (action, size) in enumerate(zip(profile, game.actions, strict=True))
+            for p, (action, size) in enumerate(zip(profile, layout, strict=True))
         ]
-        pure = np.zeros(sum(game.actions))
-        pure[offsets(game.actions)[:-1] + np.array(profile, dtype=np.int64)] = 1.0
-        return game.payoff(pure)
+        pure = np.zeros(sum(layout))
+        pure[offsets(layout)[:-1] + np.array(profile, dtype=np.int64)] = 1.0
+        return pure
 
     def __repr__(self) -> str:
         shown = np.array2string(self._strategy, threshold=12, precision=4)
@@ -226,23 +241,33 @@ class _Environment(Block):
 
 
 class OpenLoop:
-    """The flat form of a learner, from a closed loop with one game or from an open diagram."""
+    """The flat form of a learner, from a closed loop with one game or from an open diagram.
+
+    The environment stands in for the payoffs, or with ``has_beliefs`` for the actions.
+    """
 
     def __init__(self, diagram: Wiring, actions: int | Sequence[int] | None) -> None:
         players = None if actions is None else as_layout(actions, "actions")
         self.game: Game | None = None
+        self.has_beliefs = False
         if (name := diagram._input) is not None:
             if diagram._output is None:
                 raise WiringError("an open learner needs its strategies as output; call output()")
             closed = replaced(diagram, name, _Environment(players))
             closed._wires[name] = diagram._output
+            self.flat = flat_form(closed)
         else:
             name, self.game = _only_game(diagram)
             if players not in (None, self.game.actions):
                 raise WiringError(f"the game has actions {self.game.actions}; leave actions= out")
-            closed = replaced(diagram, name, _Environment(self.game.actions))
+            whole = flat_form(diagram)
+            game = whole.network.nodes[name]
+            if (replies := replies_behind(whole, game)) is None:
+                self.flat = flat_form(replaced(diagram, name, _Environment(self.game.actions)))
+            else:
+                self.flat = flatten(with_actions(whole.network, game, replies))
+                self.has_beliefs, name = True, actions_of(name)
         self.finite = self.game is not None and has_table(self.game)
-        self.flat = flat_form(closed)
         self.layout = self.flat.network.nodes[name].layout
         self._stage = next(stage for stage in self.flat.stages if stage.name == name)
         self._reader = self.flat.stage_inputs[self._stage.inputs]
@@ -263,7 +288,7 @@ class OpenLoop:
             return slice(0, total)
         player = whole_number(player, "player", 0, total - 1, SimulationError)
         own = owners(self.layout) == player
-        if total > 1:
+        if total > 1 and not self.has_beliefs:
             others = channels(self._stage.outputs)[~own]
             distances = dijkstra(self._influence(state), indices=others, min_only=True)
             if np.isfinite(distances[self._reader[np.flatnonzero(own)].indices]).any():

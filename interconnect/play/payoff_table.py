@@ -1,7 +1,7 @@
 """The games of a diagram as arrays: who plays, and what each profile of actions pays."""
 
 from collections import Counter
-from collections.abc import Hashable
+from collections.abc import Container, Hashable
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -50,10 +50,10 @@ def has_table(game: Game) -> bool:
     return game.matrix is not None or game._tensors is not None
 
 
-def with_game_stages(network: Network) -> FlatForm:
-    """Flatten with every game a stage; one with a payoff table puts out zeros, to be filled in."""
+def with_game_stages(network: Network, games: dict[str, Game]) -> FlatForm:
+    """Flatten with these games as stages; one with a table puts out zeros, to be filled in."""
     nodes = dict(network.nodes)
-    for name, game in network.games.items():
+    for name, game in games.items():
         if has_table(game):
             blank = Realisation(output=ConstantFunction(np.zeros(sum(game.actions))))
             nodes[name] = replace(nodes[name], equations=blank)
@@ -63,8 +63,11 @@ def with_game_stages(network: Network) -> FlatForm:
         raise WiringError(f"drawing actions makes every game nonlinear; {error}") from None
 
 
-def tabulate(flat: FlatForm, known: dict[str, Game]) -> PayoffTable:
-    """Return the table of these games, which are stages of the flat form."""
+def tabulate(flat: FlatForm, known: dict[str, Game], observed: Container[str] = ()) -> PayoffTable:
+    """Return the table of these games, which are stages of the flat form.
+
+    An ``observed`` stage puts out the actions themselves, in place of their payoffs.
+    """
     games, columns, tensors = [], [], [np.zeros(0)]
     players: list[tuple[int, ...]] = []
     draws: dict[Hashable, int] = {}
@@ -74,7 +77,10 @@ def tabulate(flat: FlatForm, known: dict[str, Game]) -> PayoffTable:
             continue
         size, owner = sum(game.actions), owners(game.actions)
         kind, offset, matched = FUNCTION, 0, np.zeros(len(game.actions), dtype=bool)
-        if game.matrix is not None:
+        if stage.name in observed:
+            columns.append(Entries.diagonal(np.ones(size)).shifted(width, 0))
+            kind, offset, width = MATRIX, width, width + 2 * size
+        elif game.matrix is not None:
             rows, against, values = Entries.of(game.matrix)
             inside = owner[rows] == owner[against]
             matched[owner[rows[inside]]] = True

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import warnings
 from dataclasses import dataclass
 
 import numpy as np
@@ -15,13 +16,16 @@ from ..model.flat import Outputs
 from ..simulation.request import Request
 from ..simulation.resources import require_memory
 from ..simulation.run import Run
+from .mean_field import MeanField
+from .step_sizes import PlayWarning
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class Play(Tabular):
     """Replicas of sampled play; ``play[name]`` has the axes (replica, recorded round, channel).
 
-    A game's signal is the estimate of the payoffs that the players got in that round.
+    A game's signal is the estimate of the payoffs that the players got in that round. For a
+    game that is fed beliefs, it is the expected payoffs against them.
 
     Attributes
     ----------
@@ -36,7 +40,8 @@ class Play(Tabular):
 
     Notes
     -----
-    A certificate speaks of the ODE, which is the `mean_field`. It proves nothing about these runs.
+    A certificate speaks of the ODE, and proves nothing about these runs. The printed summary says
+    whether the ODE is their `mean_field`.
 
     A replica depends only on the seed and its own number, never on the number of replicas or of
     threads. At most 1,001 rounds, evenly spread in time, are kept unless ``record_every`` is set.
@@ -62,6 +67,7 @@ class Play(Tabular):
     _sampled: FlatForm
     _work: Array
     _actions: dict[str, NDArray[np.int32]]
+    _mean_field: MeanField
 
     __iter__ = None
 
@@ -148,6 +154,11 @@ class Play(Tabular):
         Run
             What the replicas approach as the steps shrink, if the estimates are unbiased.
 
+        Warns
+        -----
+        PlayWarning
+            If the ODE is not the mean field, as a block is not affine in the samples that it reads.
+
         Examples
         --------
         >>> from nashloop.library import games, schemes
@@ -158,6 +169,8 @@ class Play(Tabular):
         """
         from ..simulation.solution import simulate
 
+        if self._mean_field.not_affine:
+            warnings.warn(self._mean_field.warning, PlayWarning, stacklevel=2)
         request = Request.checked(self.t[-1], 1e-8, 1e-10, "auto")
         return simulate(self.flat, self.states[0, 0].copy(), self.t, request, True)
 
@@ -192,5 +205,5 @@ class Play(Tabular):
             share = 100 * self.floored.mean() / self.rounds[-1]
             percent = np.format_float_positional(share, 2, fractional=False, trim="-")
             lines.append(f"  the floor biased the estimate in {percent}% of the rounds")
-        lines.append("A certificate speaks of the ODE, which is the mean field, not of these runs.")
+        lines.append(str(self._mean_field))
         return "\n".join(lines)

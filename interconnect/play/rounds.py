@@ -2,7 +2,7 @@
 
 import threading
 import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Container, Iterator
 from concurrent.futures import FIRST_EXCEPTION, ThreadPoolExecutor, wait
 from math import ceil
 from typing import Any
@@ -22,6 +22,8 @@ from ..simulation.python_stages import PythonStages
 from ..simulation.resources import require_memory, thread_count
 from ..simulation.run import Run
 from . import payoff_table as of
+from .fictitious_play import actions_of, replies_behind, with_actions
+from .mean_field import MeanField
 from .play_result import Play
 from .step_sizes import (
     PlayWarning,
@@ -49,7 +51,7 @@ def euler(flat: FlatForm, start: Array, rounds: int, step: Step, every: int, pro
     every = whole_number(every, "record_every", 1, error=SimulationError)
     job = Rounds(flat, {}, step, rounds, every, 1)
     try:
-        cut = of.with_game_stages(flat.network)
+        cut = of.with_game_stages(flat.network, flat.network.games)
     except WiringError:  # a linear game in an algebraic loop stays folded in
         cut = flat
     StepCheck(cut, start).warn(job.steps, stacklevel=3)
@@ -83,14 +85,11 @@ def play(
     every = None if every is None else whole_number(every, "record_every", 1, error=SimulationError)
     if not games:
         raise SimulationError("the diagram has no GameMap to draw actions for; use euler")
-    for name, game in games.items():
-        if feedback == "actions" and not of.has_table(game):
-            raise SimulationError(
-                f"the game '{name}' is a function of the shares, so it has no payoffs against "
-                "single actions; use feedback='payoff', or give it by Game.from_tensors"
-            )
-    sampled = of.with_game_stages(flat.network)
-    job = Rounds(sampled, games, step, rounds, every, replicas)
+    sampled, game_of = _with_draws(flat, feedback)
+    drawn = {stage: games[name] for stage, name in game_of.items()}
+    job = Rounds(
+        sampled, drawn, step, rounds, every, replicas, observed=drawn.keys() - games.keys()
+    )
     StepCheck(sampled, start).warn(job.steps, stacklevel=3)
     job.run(start, seed, floor if feedback == "payoff" else 0.0, threads, progress)
     warn_of_negative_shares(flat, job.work, stacklevel=3)
@@ -101,6 +100,9 @@ def play(
             "lower the floor (an action with probability 0 is never tried, whatever the floor)"
         )
         warnings.warn(message, PlayWarning, stacklevel=3)
+    mean_field = MeanField.of(sampled, drawn, job.times[job.recorded], job.work[0])
+    if mean_field.not_affine:
+        warnings.warn(mean_field.warning, PlayWarning, stacklevel=3)
     places = job.table.games[:, [of.STAGE, of.FIRST_PLAYER, of.PLAYERS]].tolist()
     return Play(
         flat=flat,
@@ -111,8 +113,33 @@ def play(
         floored=job.floored,
         _sampled=sampled,
         _work=job.work,
-        _actions={sampled.stages[s].name: job.actions[..., a : a + n] for s, a, n in places},
+        _actions={
+            game_of[sampled.stages[s].name]: job.actions[..., a : a + n] for s, a, n in places
+        },
+        _mean_field=mean_field,
     )
+
+
+def _with_draws(flat: FlatForm, feedback: str) -> tuple[FlatForm, dict[str, str]]:
+    """Return a form in which a stage draws each game's actions, and each such stage's game."""
+    network, played, game_of = flat.network, {}, {}
+    for name, game in flat.network.games.items():
+        if (replies := replies_behind(flat, network.nodes[name])) is not None:
+            if feedback == "payoff":
+                raise SimulationError(
+                    f"the game '{name}' is fed beliefs, which players who see only their own "
+                    "payoff cannot form; use feedback='actions', or a scheme with scores"
+                )
+            network = with_actions(network, network.nodes[name], replies)
+            game_of[actions_of(name)] = name
+        elif feedback == "actions" and not of.has_table(game):
+            raise SimulationError(
+                f"the game '{name}' is a function of the shares, so it has no payoffs against "
+                "single actions; use feedback='payoff', or give it by Game.from_tensors"
+            )
+        else:
+            played[name], game_of[name] = game, name
+    return of.with_game_stages(network, played), game_of
 
 
 class Rounds:
@@ -130,9 +157,10 @@ class Rounds:
         rounds: int,
         every: int | None,
         replicas: int,
+        observed: Container[str] = (),
     ) -> None:
         flat.refuse_delays("play in rounds")
-        self.table = table = of.tabulate(flat, games)
+        self.table = table = of.tabulate(flat, games, observed)
         self.flat, self.tables = flat, tables_of(flat)
         self.replicas, stride = replicas, min(every or ceil(rounds / _RECORDS), rounds)
         records, players = ceil(rounds / stride) + 1, len(table.players)

@@ -145,9 +145,10 @@ def generator(seed: int, replica: int) -> np.random.Generator:
 class PlayWarning(UserWarning):
     """A discrete run will not follow its ODE: a step is too large, or an estimate is biased.
 
-    It is given when a step makes a filter unstable, when a step carries a population's share below
-    zero, and when the floor biases the estimate in over 1% of the rounds. The whole loop may need a
-    smaller step than its filters do, so the lack of a warning proves nothing.
+    It is given when a step makes a filter unstable, when a step carries a share or a belief below
+    zero, when the floor biases the estimate in over 1% of the rounds, and when a block is not
+    affine in the samples that it reads. The whole loop may need a smaller step than its filters do,
+    so the lack of a warning proves nothing.
 
     Examples
     --------
@@ -210,14 +211,15 @@ class StepCheck:
 
 
 def warn_of_negative_shares(flat: FlatForm, states: Array, stacklevel: int) -> None:
-    """Warn if a step carried a population past the edge of its simplex, in a recorded round."""
+    """Warn if a step carried shares or beliefs past the simplex's edge, in a recorded round."""
     for name, node in flat.network.nodes.items():
-        if not node.population:
+        if not (node.population or node.holds_beliefs):
             continue
-        if (lowest := states[..., node.states][..., : node.population.size].min()) < -TOLERANCE:
+        if (lowest := states[..., node.states][..., : sum(node.layout)].min()) < -TOLERANCE:
             problem = f"the steps are too large for '{name}': a share fell to {lowest:.2g}"
-            message = f"{problem}, and was read as 0; take smaller ones"
-            warnings.warn(message, PlayWarning, stacklevel=stacklevel + 1)
+            if node.population:
+                problem += ", and was read as 0"
+            warnings.warn(f"{problem}; take smaller ones", PlayWarning, stacklevel=stacklevel + 1)
 
 
 def _own_dynamics(flat: FlatForm, state: Array) -> Sparse:

@@ -78,7 +78,10 @@ CONVERGING = {
     "sparsemax": lambda: cold(WEIGHTED).replace("x", SparseMax(2)),
     "entmax": lambda: cold(WEIGHTED).replace("x", EntMax(2)),
     "a user's map": lambda: cold().replace("x", RegularisedChoice(softmax, 2, 0.1)),
-    "fictitious play": lambda: schemes.smooth_fictitious_play(WEIGHTED, 0.7, 0.1),
+    # The proof holds off the simplices too, where only a plain lag can start.
+    "fictitious play": lambda: schemes.smooth_fictitious_play(WEIGHTED, 0.7, 0.1).replace(
+        "b", DiscountedIntegrator(0.7)
+    ),
     "declared": lambda: schemes.h_exp_d_rl(herding(), filters.high_pass(), temperature=0.05),
     "by hand": by_hand,
 }

@@ -1,0 +1,90 @@
+"""Whether sampled play has the diagram's ODE as its mean field.
+
+The samples are unbiased. So it has if the state's derivative is affine in them, and as a rule not
+otherwise: the mean of a reply to random payoffs is not the reply to their mean.
+"""
+
+from collections.abc import Collection
+from typing import NamedTuple
+
+import numpy as np
+
+from nashloop.blocks.core import Array, quoted
+
+from ..model import FlatForm
+from ..model.stages import Stage
+
+_TRIALS = 30
+
+
+class MeanField(NamedTuple):
+    """The nonlinear blocks between the samples and the state, and one seen not to be affine."""
+
+    readers: tuple[str, ...] = ()
+    not_affine: str | None = None
+
+    @classmethod
+    def of(
+        cls, flat: FlatForm, sampled: Collection[str], times: Array, works: Array
+    ) -> "MeanField":
+        """Judge one replica's records; ``sampled`` names the stages that hold the samples."""
+        samples = [stage for stage in flat.stages if stage.name in sampled]
+        readers = _readers(flat, samples)
+        if not readers:
+            return cls()
+        names = tuple(dict.fromkeys(stage.name for stage in readers))
+        trials = np.unique(np.linspace(1, len(times) - 1, _TRIALS).astype(int)).tolist()
+        for k in trials:
+            # At one state: the last record's samples, this round's, and halfway between them.
+            before, now = works[k - 1], works[k]
+            first, middle, last = (
+                flat.work(times.item(k), now[: flat.size], {s.name: w[s.outputs] for s in samples})
+                for w in (before, (before + now) / 2, now)
+            )
+            bends, sizes = np.abs(first + last - 2 * middle), np.abs(first) + np.abs(last)
+            read = abs(flat.stage_inputs) @ sizes
+            for stage in readers:
+                rounding = 1e-9 * (sizes[stage.outputs].max() + read[stage.inputs].max())
+                if bends[stage.outputs].max() > rounding:
+                    return cls(names, stage.name)
+        return cls(names)
+
+    @property
+    def warning(self) -> str:
+        """Why the ODE is not the mean field."""
+        return (
+            f"the ODE is not the mean field of this play: '{self.not_affine}' reads the "
+            "samples and is not affine in them, so small steps do not average the noise away. "
+            "Put a lag, such as DiscountedIntegrator, before it, or use euler"
+        )
+
+    def __str__(self) -> str:
+        if self.not_affine:
+            return (
+                f"The ODE is not the mean field of these runs, as '{self.not_affine}' is not "
+                "affine in the samples. A certificate says nothing of them."
+            )
+        if self.readers:
+            return (
+                f"The ODE is the mean field if {quoted(self.readers)} is affine in the samples, as "
+                "it was where tried. A certificate speaks of the ODE, not of these runs."
+            )
+        return "A certificate speaks of the ODE, which is the mean field, not of these runs."
+
+
+def _readers(flat: FlatForm, samples: list[Stage]) -> list[Stage]:
+    """Return the other stages that a round's samples reach, and that move the state."""
+    random, reached = np.zeros(flat.width), []
+    reads = abs(flat.stage_inputs)
+    for stage in flat.stages:
+        if stage in samples:
+            random[stage.outputs] = 1.0
+        elif (reads[stage.inputs] @ random).any():
+            random[stage.outputs] = 1.0
+            reached.append(stage)
+    moves, readers = abs(flat.dynamics).sum(axis=0), list[Stage]()
+    for stage in reversed(reached):
+        if moves[stage.outputs].any():
+            moves = moves + reads[stage.inputs].sum(axis=0)
+            readers.insert(0, stage)
+    return readers

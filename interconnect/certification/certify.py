@@ -12,9 +12,9 @@ from ..model.wiring import Wiring, snapshot
 from ..simulation.progress import Progress
 from .check.checker import Checker
 from .check.claim import Proof, RuleNotApplicable
-from .check.cut_loop import CutLoop, closed_form
+from .check.cut_loop import CutLoop, Kind, closed_form
 from .check.hypotheses import GrowingMode
-from .check.score_form import in_scores
+from .check.reductions.score_form import in_scores
 from .check.seen_part import MOST_STATES
 from .report import Report
 from .rules import rule_for, rules_at
@@ -36,7 +36,7 @@ def certify(diagram: Wiring, sharper: bool, refute: bool, effort: Effort, progre
     except RuleNotApplicable as reason:
         return replace(report, reason=str(reason))
     # No witness is known for populations, so there runs give the evidence.
-    refute = refute and diagram._input is None and not loop.populations
+    refute = refute and diagram._input is None and Kind.CHOICE_MAPS in loop.kinds
     try:
         report = replace(report, _checker=(checker := tested_checker(loop)))
         if diagram._input is not None:
@@ -104,7 +104,9 @@ def _with_set_proof(report: Report, search: Search) -> Report:
 
 def _rest_search(diagram: Wiring, loop: CutLoop) -> refutation.RestSearch | None:
     return (
-        refutation.RestSearch(in_scores(diagram), loop) if loop.whole.size <= MOST_STATES else None
+        refutation.RestSearch(in_scores(diagram), loop)
+        if loop.diagram_flat.size <= MOST_STATES
+        else None
     )
 
 
@@ -124,7 +126,7 @@ def _proved(report: Report, checker: Checker, proof: Proof, margin: Margin) -> R
 def _with_plain_margin(report: Report, search: Search) -> Report:
     """Add by how much the plain sum of choice maps falls short, or why it cannot be formed."""
     loop = search.checker.loop
-    if loop.populations:
+    if loop.kinds == Kind.POPULATIONS:
         return report
     search.skipped.pop(PlainSum.name, None)  # the reason says so
     try:

@@ -6,13 +6,13 @@ import json
 import math
 import os
 from dataclasses import asdict, dataclass, field, replace
-from functools import cached_property, partial
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from nashloop.blocks.core.arrays import Array
-from nashloop.blocks.core.errors import AnalysisError, NashloopError
+from nashloop.blocks.core.errors import NashloopError
 from nashloop.blocks.core.markup import BLUE, GREEN, GREY, RED
 from nashloop.blocks.core.saving import replacing
 
@@ -27,12 +27,12 @@ from .check.checker import Checker
 from .check.claim import Proof, RuleNotApplicable, Witness
 from .check.cut_loop import CutLoop, closed_form
 from .check.limit import Limit
-from .check.score_form import in_scores, least_over_shifts, scored_states
+from .check.reductions.score_form import in_scores
 from .check.witnesses import witness_holds
+from .lyapunov import lyapunov_along
 from .rules import proves_one_point, rule_for, rule_of
 from .search.declarations import tested_checker
 from .search.evidence import Seen, observe
-from .search.limit_point import limit_point
 from .words.report_text import Wording, assumptions_of, other_strategies, wording_of
 
 FORMAT_VERSION = 1
@@ -211,7 +211,7 @@ class Report:
                 "with a true delay V is a functional of the delay's whole past, which a run does "
                 "not keep; proof.matrices holds its coefficients"
             )
-        whole = self._checker.loop.whole
+        whole = self._checker.loop.diagram_flat
         _require_unchanged(whole)
         given = whole if in_scores(self._diagram) is self._diagram else flat_form(self._diagram)
         if (
@@ -220,7 +220,7 @@ class Report:
             else "this is no run"
         ):
             raise NashloopError(f"lyapunov takes a run of the diagram that was certified; {fault}")
-        return _lyapunov(self._checker, self.proof, run.t, *scored_states(given, whole, run.states))
+        return lyapunov_along(self._checker, self.proof, given, run.t, run.states)
 
     def save(self, path: FilePath) -> None:
         """Write the design and its proof, for someone else to recheck.
@@ -310,12 +310,12 @@ class Report:
         from .words.theorem import theorem_of
 
         if self._checker:
-            _require_unchanged(self._checker.loop.whole)
+            _require_unchanged(self._checker.loop.diagram_flat)
         return theorem_of(self, self._diagram, self._checker)
 
     def _settled(self) -> Report:
         """Work out now what a user's code has a say in, as that may read other values later."""
-        if self._checker and self._checker.loop.whole.fingerprints:
+        if self._checker and self._checker.loop.diagram_flat.fingerprints:
             _ = self._wording, self.assumptions
         _ = self._to_observe
         return self
@@ -379,7 +379,7 @@ class Report:
         wording = wording_of(self, self._checker, self._diagram._input, self._limit, self._notes)
         if self._checker and self._diagram._input is None:
             rewritten = in_scores(self._diagram) is not self._diagram
-            flat = flat_form(self._diagram) if rewritten else self._checker.loop.whole
+            flat = flat_form(self._diagram) if rewritten else self._checker.loop.diagram_flat
             wording.lines.extend(other_strategies(flat))
         return wording
 
@@ -442,29 +442,6 @@ def _borne_out(report: Report, stored: proof_file.Stored) -> Report:
         if proof:
             failure = "the saved proof does not hold for this design"
     return replace(report, reason=failure + obstacle)
-
-
-def _lyapunov(checker: Checker, proof: Proof, times: Array, states: Array, shifts: Array) -> Array:
-    """Return V at each row of ``states``, which are the whole diagram's, up to the ``shifts``."""
-    loop, flat = checker.loop, checker.loop.flat
-    states = states if loop.populations else states[:, loop.kept_states]
-    if (whole := rule_for(checker, proof).whole_lyapunov(proof, times, states)) is not None:
-        return whole
-    try:
-        rest = limit_point(loop, checker.integrators)
-    except RuleNotApplicable as reason:
-        raise AnalysisError(f"V is measured from the limit, but {reason}") from None
-    parts = partial(rule_for(checker, proof).lyapunov, proof, rest=rest.state)
-    total, factors = parts(states)
-    if len(shifts):
-        total = least_over_shifts(lambda rows: parts(rows)[0], states, shifts[:, loop.kept_states])
-    works = np.array([flat.work(t, state) for t, state in zip(times, states, strict=True)])
-    strategies, scores = loop.split_channels(rest.strategies), loop.split_channels(rest.scores)
-    for number, function in flat.choices.items():
-        name, reader = flat.stages[number].name, flat.stage_inputs[flat.stages[number].inputs]
-        gaps = [function.divergence(z, strategies[name], scores[name]) for z in works @ reader.T]
-        total += np.array(gaps) @ loop.per_block(factors)[name]
-    return np.asarray(total)
 
 
 def _plain(value: Any) -> Any:

@@ -28,12 +28,12 @@ class Anchoring:
             raise RuleNotApplicable("it holds only for the soft-max")
         if integrators:
             raise RuleNotApplicable("an integrator's storage gains nothing from it")
-        for name, node in loop.network.nodes.items():
-            if not (
-                node.equations.linear or node.choice or node.is_multilinear or node.is_constant
-            ):
-                raise RuleNotApplicable(f"the rest point cannot be enclosed through block '{name}'")
-        if len(loop.strategies) > MOST_CHANNELS or loop.flat.size > _MOST_STATES:
+        for node in loop.at_rest.other_nonlinear:
+            if not node.is_multilinear:
+                raise RuleNotApplicable(
+                    f"the rest point cannot be enclosed through block '{node.name}'"
+                )
+        if len(loop.strategies) > MOST_CHANNELS or loop.exact.size > _MOST_STATES:
             raise TooLarge(f"its limit is {MOST_CHANNELS} actions in all and {_MOST_STATES} states")
         self.loop = loop
 

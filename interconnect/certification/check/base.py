@@ -40,13 +40,15 @@ class Check(ABC):
     def require_kinds(cls, loop: CutLoop, subject: str = "it") -> None:
         """Raise `OtherKindOfLoop`, in a sentence about ``subject``, unless it `takes` the loop."""
         foreign = loop.kinds & ~cls.takes
-        if Kind.POPULATIONS in foreign:
-            raise OtherKindOfLoop(f"{subject} is for choice maps, not populations")
-        if Kind.CHOICE_MAPS in foreign:
-            raise OtherKindOfLoop(f"{subject} is for populations, not choice maps")
-        if foreign:
-            delays = quoted(loop.delays)
-            raise OtherKindOfLoop(f"{subject} does not cover the true delay in {delays}")
+        if Kind.DELAYS in foreign:
+            blocks = f"the true delay in {quoted(loop.delays)}"
+        elif Kind.POPULATIONS in foreign:
+            blocks = f"the populations in {quoted(loop.populations)}"
+        elif foreign:
+            blocks = "choice maps"
+        else:
+            return
+        raise OtherKindOfLoop(f"{subject} does not cover {blocks}")
 
     @abstractmethod
     def shapes(self) -> ProofShapes:
@@ -88,7 +90,7 @@ class SectorCheck(Check):
 
     @cached_property
     def rest_map(self) -> RestMap:
-        return RestMap(self.loop, self.integrators, self.loop.exact.nonlinear)
+        return RestMap(self.loop, self.integrators)
 
     def distance(self, proof: Proof, margin: float, strategies: Array) -> float:
         """Return a proved bound on how far each of these strategies lies from the limit's."""

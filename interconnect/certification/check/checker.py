@@ -8,7 +8,6 @@ import numpy as np
 
 from nashloop.blocks.core.arrays import Array
 from nashloop.blocks.core.definite import Margin
-from nashloop.blocks.core.wording import blocks_named
 
 from .anchoring import RADIUS, Anchoring
 from .base import Check, SectorCheck
@@ -30,11 +29,6 @@ class Checker:
     def __init__(self, loop: CutLoop) -> None:
         self.loop = loop
         self.integrators = check_hypotheses(loop)
-        if loop.populations and self.integrators:
-            raise RuleNotApplicable(
-                f"{blocks_named(self.integrators)}: the mode at s = 0 does not decay, "
-                "so the populations' payoffs may be unbounded"
-            )
         self._applied: dict[type[Check], Check] = {}
 
     def applied(self, kind: type[SomeCheck]) -> SomeCheck:
@@ -54,7 +48,7 @@ class Checker:
 
     @cached_property
     def rest_map(self) -> RestMap:
-        return RestMap(self.loop, self.integrators, self.loop.exact.nonlinear)
+        return RestMap(self.loop, self.integrators)
 
     @cached_property
     def limit(self) -> Limit:

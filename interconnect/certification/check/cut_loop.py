@@ -1,16 +1,15 @@
-"""A diagram cut open at its choice maps: what every proof starts from."""
+"""A diagram cut open at its choice maps and populations: what every proof starts from."""
 
 import math
-from collections.abc import Callable, Hashable, Iterator
+from collections.abc import Callable, Hashable
 from dataclasses import dataclass, replace
 from enum import Flag, auto
 from functools import cached_property
 from math import prod
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, TypeVar
 
 import numpy as np
 
-from nashloop.blocks.choice.softmax import SoftMaxFunction
 from nashloop.blocks.core.arrays import EPS, Array, Indices, Sparse
 from nashloop.blocks.core.balls import Ball
 from nashloop.blocks.core.certificate import Certificate
@@ -21,11 +20,9 @@ from nashloop.blocks.core.errors import WiringError
 from nashloop.blocks.core.exact_numbers import Exact
 from nashloop.blocks.core.layout import Layout, offsets, owners, tangent_basis
 from nashloop.blocks.populations.delta_passive import DeltaCertificate
-from nashloop.blocks.sources import ConstantFunction
 
 from ...model.flat import FlatForm
 from ...model.flatten import flatten
-from ...model.lagged import lagged_network
 from ...model.network import Network, Node, channels, length
 from ...model.shapes import Placement, UnknownSizeError
 from ...model.signals import Output
@@ -33,7 +30,9 @@ from ...model.wiring import Wiring, flat_form, placements
 from ...numerics.exact_matrix import ExactMatrix
 from .claim import RuleNotApplicable, TooLarge
 from .exact_network import ExactNetwork
-from .score_form import in_scores
+from .reductions.score_form import in_scores
+from .reductions.settling import settled, settling_times
+from .reductions.stand_ins import rest_choice, with_stand_ins
 
 
 @dataclass(frozen=True)
@@ -64,41 +63,43 @@ Made = TypeVar("Made")
 
 
 class CutLoop:
-    """The choice maps, and the blocks that they depend on.
+    """The *choosers*, which are the choice maps and δ-passive populations, and what they depend on.
 
-    "Player" here means one simplex of one choice map, in the order of the diagram's blocks.
-    Except in ``whole``, a source that is constant from some time on stands as that constant;
-    ``settling`` has those times.
+    "Player" here means one simplex of one chooser, in the order of the diagram's blocks.
 
-    A diagram with no choice map is cut at its δ-passive ``populations``. Except in ``whole``, each
-    stands as the map by which it rests, with no state: the soft-max, or at ε = 0 the best reply.
-    That is good for rest points, so only a rule that is made for populations may use such a loop.
-
-    Likewise each of the true ``delays`` stands as a lag, which only a rule made for them may see.
+    Attributes
+    ----------
+    diagram_flat
+        The flat form that was given.
+    exact, network, upstream_flat
+        The blocks that the strategies depend on, with their true equations. Only a source that is
+        constant from some time on stands as that constant; ``settling`` has those times.
+    exact_with_watchers
+        The same, with the blocks that move no strategy too.
+    choices, functions
+        The choosers, and each one's choice map; for a population, the map by which it rests.
     """
 
-    def __init__(self, whole: FlatForm) -> None:
-        for name, node in whole.network.nodes.items():
+    def __init__(self, flat: FlatForm, *, at_populations: bool = True) -> None:
+        nodes = flat.network.nodes
+        for name, node in nodes.items():
             if node.annealed:
                 raise RuleNotApplicable(node.annealed.refusal(name, "no rule covers it"))
-        self.whole = whole
+        self.diagram_flat = flat
         self._made: dict[Hashable, Any] = {}
-        self.populations = _populations(whole.network)
-        network = lagged_network(whole.network)
-        network = _at_rest(network, self.populations) if self.populations else network
-        names = [name for name, node in network.nodes.items() if node.choice]
-        self.exact_whole = ExactNetwork(network)
-        self.exact = self.exact_whole.upstream(names)  # a block that only watches moves no strategy
-        self.settling = _settling(self.exact)
+        populations = _populations(flat.network) if at_populations else []
+        names = [name for name, node in nodes.items() if node.choice or name in populations]
+        self.exact_with_watchers = ExactNetwork(flat.network)
+        self.exact = self.exact_with_watchers.upstream(names)
+        self.settling = settling_times(self.exact, names)
         if self.settling:
-            settled = _settled(network, self.settling)
-            self.exact_whole = ExactNetwork(settled, self.exact_whole.wires)
-            self.exact = self.exact_whole.upstream(names)
-        self.network = self.exact.network
-        self.flat = whole if self.network is whole.network else flatten(self.network)
-        self.delays = self.flat.delays
-        self.choices = [self.network.nodes[name] for name in names]
-        self.functions = [node.choice for node in self.choices if node.choice]
+            self.exact_with_watchers = settled(self.exact_with_watchers, self.settling)
+            self.exact = self.exact_with_watchers.upstream(names)
+        nodes = self.network.nodes
+        self.choices = [nodes[name] for name in names]
+        self.populations = {name: nodes[name] for name in populations}
+        self.delays = {name: time for name, time in flat.delays.items() if name in nodes}
+        self.functions = [node.choice or rest_choice(node) for node in self.choices]
         self.layout: Layout = tuple(size for node in self.choices for size in node.layout)
         self.player = owners(self.layout)
         self.has_choice = np.array(self.layout) > 1
@@ -108,6 +109,33 @@ class CutLoop:
         self.constants = np.concatenate(
             [np.full(len(function.layout), function.constant) for function in self.functions]
         )
+
+    @property
+    def network(self) -> Network:
+        return self.exact.network
+
+    @property
+    def upstream_flat(self) -> FlatForm:
+        if self.network is self.diagram_flat.network:
+            return self.diagram_flat
+        return self.once("flat form", lambda: flatten(self.network))
+
+    @property
+    def at_rest(self) -> "CutLoop":
+        """This loop with stand-ins for its populations and delays: for rest points alone."""
+        if self.populations or self.delays:
+            return self.once("at rest", lambda: _RestLoop(self))
+        return self
+
+    @property
+    def other_nonlinear(self) -> list[Node]:
+        """The blocks that are neither linear, nor choosers, nor constant sources."""
+        return [
+            node
+            for name, node in self.network.nodes.items()
+            if not (node.equations.linear or node.choice or node.is_constant)
+            and name not in self.populations
+        ]
 
     @property
     def kinds(self) -> Kind:
@@ -217,7 +245,7 @@ class CutLoop:
     @cached_property
     def kept_states(self) -> Indices:
         """Where this loop's states stand in the whole diagram's."""
-        spans = (channels(self.whole.states[name]) for name in self.flat.states)
+        spans = (channels(self.diagram_flat.states[name]) for name in self.upstream_flat.states)
         return np.concatenate([np.zeros(0, np.int64), *spans])
 
     @property
@@ -267,46 +295,19 @@ class CutLoop:
         return sitter if distinct == moving.sum() and whole and on_simplex else None
 
 
-class Part(NamedTuple):
-    nodes: list[Node]
-    cyclic: bool
+class _RestLoop(CutLoop):
+    """``populations`` and ``delays`` name the blocks that stand-ins have replaced here."""
 
+    def __init__(self, loop: CutLoop) -> None:
+        # What is cached may depend on the states, so it is worked out afresh.
+        given = {name: value for name, value in vars(loop).items() if not hasattr(CutLoop, name)}
+        vars(self).update(given, _made={})
+        self.exact = with_stand_ins(loop.exact, loop.populations)
+        self.choices = [self.network.nodes[node.name] for node in loop.choices]
 
-def parts_of(exact: ExactNetwork) -> Iterator[Part]:
-    """Yield the feedback loops that remain when no choice map reads its input."""
-    nodes = exact.network.nodes
-    graph = exact.graph.cut_before([name for name, node in nodes.items() if node.choice])
-    for names, cyclic in graph.components():
-        yield Part([nodes[name] for name in names], cyclic)
-
-
-def constant_from(node: Node) -> float | None:
-    """Return the time from which a source that varies keeps one value, if there is one."""
-    function = node.equations.output
-    is_source = not (node.block.has_input or node.equations.states)
-    return function.constant_from if function and is_source else None
-
-
-def _settling(exact: ExactNetwork) -> dict[str, float]:
-    """Return the sources that may count as their final values, with their times.
-
-    A witness needs each state at that time to come from some start. It does unless a nonlinear
-    loop passes through no choice map, as then a run may escape backwards in time.
-    """
-    nodes = exact.network.nodes.items()
-    times = {name: time for name, node in nodes if (time := constant_from(node)) is not None}
-    looped = (node for part in parts_of(exact) if part.cyclic for node in part.nodes)
-    return times if times and all(node.equations.linear for node in looped) else {}
-
-
-def _settled(network: Network, times: dict[str, float]) -> Network:
-    nodes = dict(network.nodes)
-    for name, time in times.items():
-        equations = nodes[name].equations
-        assert equations.output is not None
-        final = ConstantFunction(equations.output(time, np.zeros(0)))
-        nodes[name] = replace(nodes[name], equations=replace(equations, output=final))
-    return replace(network, nodes=nodes)
+    @property
+    def at_rest(self) -> CutLoop:
+        return self
 
 
 def moves_from(pivots: Indices, player: Indices) -> ExactMatrix:
@@ -320,15 +321,13 @@ def moves_from(pivots: Indices, player: Indices) -> ExactMatrix:
 
 def tensor_games(loop: CutLoop) -> list[Node]:
     """Return them, or raise unless all else between strategies and scores is linear."""
-    inputs, nodes = loop.exact.linear_part[0], loop.network.nodes.values()
-    for node in nodes:
-        if not (node.equations.linear or node.choice or node.is_constant) and not (
-            node.is_multilinear and loop.seats(inputs[node.inputs], node.layout) is not None
-        ):
+    inputs = loop.exact.linear_part[0]
+    for node in (games := loop.other_nonlinear):
+        if not node.is_multilinear or loop.seats(inputs[node.inputs], node.layout) is None:
             raise RuleNotApplicable(
                 f"block '{node.name}' is neither linear nor a game of strategies"
             )
-    return [node for node in nodes if node.is_multilinear]
+    return games
 
 
 def cocoercivity_of(constants: Array, temperatures: Array | float) -> Array:
@@ -338,37 +337,28 @@ def cocoercivity_of(constants: Array, temperatures: Array | float) -> Array:
     return np.where((constants == 1) | (constants == 2), product, np.nextafter(product, 0))
 
 
-def _populations(network: Network) -> dict[str, Node]:
-    """Return them if there is no choice map, and raise unless they are all δ-passive."""
+def _populations(network: Network) -> list[str]:
+    """Return them if they are all δ-passive, or raise if the loop then has nowhere to be cut."""
+    found = [node for node in network.nodes.values() if node.population]
+    faults = [fault for node in found if (fault := population_fault(node))]
+    if found and not faults:
+        return [node.name for node in found]
     if any(node.choice for node in network.nodes.values()):
-        return {}
-    found = {name: node for name, node in network.nodes.items() if node.population}
-    for name, node in found.items():
-        if not (node.population and node.population.delta_passive):
-            raise RuleNotApplicable(f"block '{name}' has {node.certificate}")
-        # Its own certificate is what has a declared protocol tested, and listed as an assumption.
-        replaced = not isinstance(node.certificate, DeltaCertificate)
-        if replaced or node.block._outdates("certificate"):
-            raise RuleNotApplicable(
-                f"block '{name}' changes the equations or the certificate of MeanDynamics; "
-                "declare a protocol of your own with protocols.delta_passive instead"
-            )
-    if not found:
-        raise RuleNotApplicable(_without_choice_map(network))
-    return found
+        return []  # the hypotheses refuse the others, but a witness may still be found
+    raise RuleNotApplicable(faults[0] if faults else _without_choice_map(network))
 
 
-def _at_rest(network: Network, populations: dict[str, Node]) -> Network:
-    nodes, size = {}, 0
-    for name, node in network.nodes.items():
-        equations = node.equations
-        if name in populations and node.population:
-            temperatures = np.array([own.rest_temperature for own in node.population.delta_passive])
-            rest = SoftMaxFunction(node.layout, temperatures)
-            equations = Realisation(output=rest, feedthrough=False)
-        states = slice(size, size := size + equations.states)
-        nodes[name] = replace(node, equations=equations, states=states)
-    return replace(network, nodes=nodes, size=size)
+def population_fault(node: Node) -> str:
+    """Return why a loop cannot be cut at this population; nothing if it can."""
+    if not (node.population and node.population.delta_passive):
+        return f"block '{node.name}' has {node.certificate}"
+    # Its own certificate is what has a declared protocol tested, and listed as an assumption.
+    if not isinstance(node.certificate, DeltaCertificate) or node.block._outdates("certificate"):
+        return (
+            f"block '{node.name}' changes the equations or the certificate of MeanDynamics; "
+            "declare a protocol of your own with protocols.delta_passive instead"
+        )
+    return ""
 
 
 def _without_choice_map(network: Network) -> str:

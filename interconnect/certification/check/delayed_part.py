@@ -15,7 +15,7 @@ from nashloop.blocks.core.arrays import Array
 from nashloop.blocks.core.balls import Ball
 from nashloop.blocks.core.definite import Margin, is_positive
 
-from ...model.network import channels, length
+from ...model.network import channels
 from ...numerics.delay_model import Moments
 from .base import ProofShapes
 from .claim import OtherKindOfLoop, Proof, RuleNotApplicable
@@ -29,9 +29,12 @@ class DelayedPart(LinearPart):
     """Its ``derivative`` ends in the rows of e₀ and of u, and its storage is diag(P, S, R)."""
 
     def __init__(self, loop: CutLoop, order: int) -> None:
-        super().__init__(loop)
+        super().__init__(loop := loop.at_rest)
         exact, lead, moments = loop.exact, self.lead, Moments.of(order)
-        nodes, times = [loop.network.nodes[name] for name in loop.delays], loop.flat.delay_times
+        nodes, times = (
+            [loop.network.nodes[name] for name in loop.delays],
+            loop.upstream_flat.delay_times,
+        )
         # Only the lags' states are used here, as names for the delays' outputs y; not their rates.
         late, others = np.flatnonzero(times), np.flatnonzero(times == 0)
         inputs = exact.linear_part[0]
@@ -94,7 +97,7 @@ class DelayedPopovCheck(PopovCheck):
         if not loop.delays:
             raise OtherKindOfLoop("the diagram has no true delay")
         super().__init__(loop, integrators)
-        sizes = {name: length(loop.flat.states[name]) for name in loop.delays}
+        sizes = {name: loop.network.nodes[name].equations.states for name in loop.delays}
         self.sizes |= {f"{kind} of '{name}'": n for kind in "SR" for name, n in sizes.items()}
         self.channels = sum(sizes.values())
         self._parts: dict[int, DelayedPart] = {}
@@ -108,7 +111,7 @@ class DelayedPopovCheck(PopovCheck):
 
     def order(self, proof: Proof) -> int:
         """Read the number of moments from P's size, whatever the search would choose now."""
-        P, others = proof.matrices[LINEAR_PART], self.loop.flat.size - self.channels
+        P, others = proof.matrices[LINEAR_PART], self.loop.exact.size - self.channels
         order, left = divmod(len(P) - others, self.channels)
         if left or not 1 <= order <= _HIGHEST_ORDER or P.shape != (len(P),) * 2:
             raise RuleNotApplicable("the storage does not fit the delays")

@@ -1,8 +1,9 @@
 """A network's linear equations, with nothing rounded."""
 
-from collections.abc import Collection
+from collections.abc import Collection, Iterator
 from dataclasses import replace
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
@@ -11,9 +12,16 @@ from nashloop.blocks.core.entries import Entries
 from nashloop.blocks.core.exact_numbers import Exact, times
 
 from ...model.block_graph import BlockGraph
-from ...model.network import Arithmetic, Network, channels, length
+from ...model.network import Arithmetic, Network, Node, channels, length
 from ...numerics.exact_matrix import LARGEST_EXACT_LOOP, ExactMatrix
 from .claim import RuleNotApplicable
+
+
+class Part(NamedTuple):
+    """The blocks of one feedback loop, or a single block that is on none."""
+
+    nodes: list[Node]
+    cyclic: bool
 
 
 class ExactNetwork:
@@ -67,6 +75,11 @@ class ExactNetwork:
         """The inputs and dξ/dt, with every linear block folded in."""
         inputs = self.inputs(self.nonlinear)
         return inputs, self.dynamics(inputs)
+
+    def parts(self, cut: Collection[str]) -> Iterator[Part]:
+        """Yield the parts that remain when these blocks do not read their inputs."""
+        for names, cyclic in self.graph.cut_before(cut).components():
+            yield Part([self.network.nodes[name] for name in names], cyclic)
 
     def upstream(self, names: list[str]) -> "ExactNetwork":
         """Return the network without the blocks that these do not depend on."""

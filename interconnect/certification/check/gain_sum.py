@@ -113,7 +113,7 @@ def _equations(loop: CutLoop, blocks: list[Node], states: Indices) -> Entries:
 
 def _components(loop: CutLoop, blocks: list[Node]) -> Iterator[Component]:
     """Yield the distinct components, in an order that only the diagram decides."""
-    kept = np.flatnonzero(loop.flat.delay_times == 0)  # a delay is cut out, with its lag
+    kept = np.flatnonzero(loop.upstream_flat.delay_times == 0)  # a delay is cut out
     rows, columns, values = _equations(loop, blocks, kept)
     writers = owners(tuple(length(node.outputs) for node in blocks))
     readers = owners(tuple(length(node.inputs) for node in blocks))

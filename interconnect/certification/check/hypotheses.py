@@ -1,4 +1,4 @@
-"""The hypotheses of every proof: constant sources, and stability with the choice maps cut."""
+"""The hypotheses of every proof: constant sources, and stability with the choosers cut."""
 
 from collections.abc import Iterator
 
@@ -6,17 +6,18 @@ import numpy as np
 
 from nashloop.blocks.core.arrays import EPS
 from nashloop.blocks.core.balls import TINY, Ball
+from nashloop.blocks.core.contract import Realisation
 from nashloop.blocks.core.wording import blocks_named, complex_number, quoted
 
 from ...model.elimination import loops
 from ...model.network import Node, channels
 from ...numerics.inertia import all_left_of, growing_mode
 from .claim import RuleNotApplicable
-from .cut_loop import CutLoop, Part, constant_from, parts_of
-from .exact_network import ExactNetwork
+from .cut_loop import CutLoop, population_fault
+from .exact_network import ExactNetwork, Part
+from .reductions.settling import constant_from
 
 LARGEST_LINEAR_LOOP = 400
-_BESIDE_CHOICE_MAPS = "block '{}' holds strategies too, and has no certificate beside a choice map"
 
 
 class GrowingMode(RuleNotApplicable):
@@ -34,28 +35,29 @@ def check_hypotheses(loop: CutLoop) -> list[str]:
     An integrator is harmless only in front of a choice map, which the caller has to confirm.
     """
     integrators, reasons = [], []
-    for part in parts_of(loop.exact_whole):
+    for part in loop.exact_with_watchers.parts([node.name for node in loop.choices]):
         node = part.nodes[0]
         relevant = node.name in loop.network.nodes
         try:
             if any(member.equations.delay for member in part.nodes):
                 _check_delay(part)
             elif not all(member.equations.linear for member in part.nodes):
-                if relevant:
+                if relevant and node.name not in loop.populations:  # shares stay on the simplex
                     _check_nonlinear(part)
             elif not part.cyclic and node.equations.states and not node.equations.A.values.any():
                 integrators += [node.name] * relevant
             else:
-                _check_linear(part, loop.exact_whole)
+                _check_linear(part, loop.exact_with_watchers)
         except GrowingMode:
             raise
         except RuleNotApplicable as reason:
             reasons += [reason] * relevant
+    for node in loop.diagram_flat.network.nodes.values():
+        if node.population and (fault := population_fault(node)):
+            raise RuleNotApplicable(fault)
     if reasons:
         raise reasons[0]
-    for name, node in loop.whole.network.nodes.items():
-        if node.population and not loop.populations:
-            raise RuleNotApplicable(_BESIDE_CHOICE_MAPS.format(name))
+    for name, node in loop.diagram_flat.network.nodes.items():
         if node.choice and not node.sole_map:
             raise RuleNotApplicable(
                 f"block '{name}' adds other terms to a choice map, so it puts out no strategies"
@@ -71,12 +73,12 @@ def check_hypotheses(loop: CutLoop) -> list[str]:
                 "known; make a game with other payoffs by Game.from_function"
             )
     if loop.delays:
-        _check_delayed_loop(loop, integrators)
+        _refuse_neutral_loops(loop)
     return integrators
 
 
 def _check_delay(part: Part) -> None:
-    """A delay keeps a bounded signal bounded, but the lag says nothing of a loop around it."""
+    """A delay keeps a bounded signal bounded, but a loop around it need not."""
     if part.cyclic:
         raise RuleNotApplicable(
             f"{blocks_named([node.name for node in part.nodes])}: a loop with a true delay "
@@ -86,17 +88,12 @@ def _check_delay(part: Part) -> None:
         raise RuleNotApplicable(f"block '{node.name}' changes the equations of a true delay")
 
 
-def _check_delayed_loop(loop: CutLoop, integrators: list[str]) -> None:
-    late = quoted(loop.delays)
-    if loop.populations or integrators:
-        beside = "populations with no score form" if loop.populations else "an integrator"
-        raise RuleNotApplicable(f"no rule covers the true delay in {late} beside {beside}")
-    # Barbalat's lemma needs strategies that end up uniformly continuous.
+def _refuse_neutral_loops(loop: CutLoop) -> None:
+    """Barbalat's lemma needs strategies that end up uniformly continuous."""
     smoothing = [
         name
         for name, node in loop.network.nodes.items()
-        if (own := node.equations).linear
-        and not (own.delay or own.D.values.any() or (own.exact and own.exact.D.values.any()))
+        if name in loop.populations or _is_strictly_proper(node.equations)
     ]
     for names, cyclic in loop.exact.graph.cut_before(smoothing).components():
         if cyclic and loop.delays.keys() & set(names):
@@ -104,6 +101,11 @@ def _check_delayed_loop(loop: CutLoop, integrators: list[str]) -> None:
                 f"{blocks_named(names)}: a neutral loop, in which a jump comes round through a "
                 "true delay again and again; put a lag in it"
             )
+
+
+def _is_strictly_proper(equations: Realisation) -> bool:
+    direct = equations.D.values.any() or (equations.exact and equations.exact.D.values.any())
+    return equations.linear and not (equations.delay or direct)
 
 
 def _inherits_a_foreign_claim(node: Node) -> bool:
@@ -133,7 +135,7 @@ def _check_nonlinear(part: Part) -> None:
     if node.equations.states:
         certificate = node.certificate
         if node.population:
-            raise RuleNotApplicable(_BESIDE_CHOICE_MAPS.format(node.name))
+            raise RuleNotApplicable(f"the loop is not cut at the population '{node.name}'")
         if certificate.basis == "none":
             raise RuleNotApplicable(f"block '{node.name}' has no certificate")
         if not certificate.stable or certificate.basis == "estimated":

@@ -39,21 +39,25 @@ class Limit(NamedTuple):
 
 
 class RestMap:
-    """Every input at rest, as an exact matrix over the outputs of the ``opaque`` blocks.
+    """Every input at rest, as an exact matrix over the outputs of the nonlinear blocks.
 
     An integrator counts as a unit lag, so the scores behind it stand for their rate of growth.
     ``lossless`` marks those players. One that is among the ``prices`` keeps its output as unknown.
+    So do the linear blocks in ``also_cut``. Its ``loop`` is the one with stand-ins.
     """
 
-    def __init__(self, loop: CutLoop, integrators: list[str], opaque: Collection[str]) -> None:
-        exact, self.loop = loop.exact, loop
+    def __init__(
+        self, loop: CutLoop, integrators: list[str], also_cut: Collection[str] = ()
+    ) -> None:
+        self.loop = loop = loop.at_rest
+        exact, opaque = loop.exact, {*loop.exact.nonlinear, *also_cut}
         self.prices = prices_among(loop, integrators)
         inputs = exact.inputs({*opaque, *self.prices})
         dynamics = exact.dynamics(inputs)
         integrated, leaks = np.zeros(exact.width, dtype=bool), np.zeros(exact.size)
-        for name, span in loop.flat.states.items():
-            integrated[exact.states[span]] = name in integrators
-            leaks[span] = name in integrators or name in opaque
+        for name, node in loop.network.nodes.items():
+            integrated[exact.states[node.states]] = name in integrators
+            leaks[node.states] = name in integrators or name in opaque
         decay = ExactMatrix.diagonal(leaks) - dynamics.columns(exact.states)
         try:
             self.states = decay.solve(dynamics.where(dynamics.entries.columns < exact.outputs))
@@ -72,8 +76,7 @@ class RestMap:
     @cached_property
     def _coordinates(self) -> tuple[ExactMatrix, Array]:
         """The outputs in (moves, nonlinear outputs, 1), and how large each of those may be."""
-        loop, nodes = self.loop, self.loop.network.nodes.values()
-        others = [n for n in nodes if not (n.equations.linear or n.choice or n.is_constant)]
+        loop, others = self.loop, self.loop.other_nonlinear
         basis = loop.coordinates(
             np.concatenate([np.zeros(0, int), *(channels(n.outputs) for n in others)])
         )
@@ -159,9 +162,7 @@ class RestMap:
         def read(rows: Indices | slice) -> Exact:
             return rationals((self.inputs[rows] @ ExactMatrix.column(outputs)).dense()[:, 0])
 
-        for node in loop.network.nodes.values():
-            if node.equations.linear or node.choice or node.is_constant:
-                continue
+        for node in loop.other_nonlinear:
             tensors = node.game._tensors if node.game and node.is_multilinear else None
             if tensors is None or loop.seats(self.inputs[node.inputs], node.layout) is None:
                 return None
@@ -171,7 +172,7 @@ class RestMap:
 
 def score_rates(loop: CutLoop, integrators: list[str]) -> RestMap:
     """Return how fast the scores grow; raise unless they all integrate finite games and filters."""
-    rest = RestMap(loop, integrators, loop.exact.nonlinear) if integrators else None
+    rest = RestMap(loop, integrators) if integrators else None
     if not (
         rest and not rest.prices and loop.has_choice.any() and rest.lossless[loop.has_choice].all()
     ):
@@ -314,13 +315,13 @@ def _payoffs(loop: CutLoop, integrators: list[str]) -> ExactMatrix:
     """Return each player's payoffs from the games that it plays, over the outputs."""
     nodes, width = loop.network.nodes, loop.exact.width
     games = [node for node in nodes.values() if node.is_game]
-    for name, node in nodes.items():
-        if not (node.equations.linear or node.is_game or node.choice or node.is_constant):
-            raise RuleNotApplicable(f"what block '{name}' does at rest is not known")
+    for node in loop.other_nonlinear:
+        if not node.is_game:
+            raise RuleNotApplicable(f"what block '{node.name}' does at rest is not known")
     if not games:
         raise RuleNotApplicable("no game drives the scores")
     # This only finds who plays which game, so it may overlook rounding and integrators on the way.
-    cut = RestMap(loop, integrators, loop.exact.nonlinear | {node.name for node in games})
+    cut = RestMap(loop, integrators, [node.name for node in games])
     position, parts = np.full(width, -1), []
     position[loop.strategies] = np.arange(len(loop.strategies))
     seated = np.zeros(len(loop.layout), dtype=bool)

@@ -106,8 +106,8 @@ class PopovCheck(SectorCheck):
         super().__init__(loop, integrators)
         require_choice(loop)
         require_stable(integrators)
-        self.rows = len(loop.player) - len(loop.layout) + loop.flat.size
-        self.sizes = {LINEAR_PART: loop.flat.size}
+        self.rows = len(loop.player) - len(loop.layout) + loop.exact.size
+        self.sizes = {LINEAR_PART: loop.exact.size}
 
     @cached_property
     def part(self) -> LinearPart:

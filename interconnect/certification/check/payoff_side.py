@@ -14,6 +14,7 @@ from nashloop.blocks.core.arrays import Array
 from nashloop.blocks.core.definite import Margin, margin_of
 from nashloop.blocks.core.exact_numbers import Exact, Rational, floats, rational, rationals, times
 from nashloop.blocks.core.layout import owners
+from nashloop.blocks.core.wording import blocks_named
 from nashloop.blocks.linear.passivity.linear_certificate import analyse
 
 from ...numerics.exact_matrix import ExactMatrix
@@ -36,9 +37,12 @@ class PayoffSide:
         if games := tensor_games(loop):
             raise RuleNotApplicable(f"game '{games[0].name}' is not linear")
         require_choice(loop)
-        self.loop, states = loop, loop.exact.states
+        linear = np.array([node.equations.linear for node in loop.network.nodes.values()])
+        self.states = np.flatnonzero(linear[loop.network.owners("states")])
+        self.loop, states = loop, loop.exact.states[self.states]
         self.player = owners(tuple(size - 1 for size in loop.layout))
         inputs, dynamics = loop.exact.linear_part
+        dynamics = dynamics[self.states]
         payoffs = loop.moves.T @ inputs[loop.scores]
         self.A, self.C = dynamics.columns(states), payoffs.columns(states)
         self.B, self.D = (own.columns(loop.strategies) @ loop.moves for own in (dynamics, payoffs))
@@ -137,6 +141,18 @@ class RatesCheck(SectorCheck):
     claim = Claim(f"{_FALLS}; the margin leaves room for only one rest point", one_point=True)
     takes = Kind.POPULATIONS
 
+    def __init__(self, loop: CutLoop, integrators: list[str]) -> None:
+        self.require_kinds(loop)
+        if integrators:
+            raise RuleNotApplicable(
+                f"{blocks_named(integrators)}: the mode at s = 0 does not decay, "
+                "so the populations' payoffs may be unbounded"
+            )
+        for node in loop.other_nonlinear:
+            if node.equations.derivative or node.equations.states:
+                raise RuleNotApplicable(f"block '{node.name}' is nonlinear and has states")
+        super().__init__(loop, integrators)
+
     def surplus(self, cocoercivity: Array) -> Array:
         """Return each κ in dS/dt ≤ ẋ·ṗ − κ|ẋ|², which only the logit protocol has."""
         return np.asarray(cocoercivity * (self.loop.temperatures > 0))
@@ -144,13 +160,6 @@ class RatesCheck(SectorCheck):
 
 class DeltaSumCheck(RatesCheck, PlayerWeightsCheck):
     """The weighted sum, on rates. Each block enters by itself, so it reaches any size."""
-
-    def __init__(self, loop: CutLoop, integrators: list[str]) -> None:
-        self.require_kinds(loop)
-        for name, node in loop.network.nodes.items():
-            if node.equations.derivative or (node.equations.states and node.equations.output):
-                raise RuleNotApplicable(f"block '{name}' is nonlinear and has states")
-        super().__init__(loop, integrators)
 
     def margin(self, proof: Proof, cocoercivity: Array) -> Margin:
         return super().margin(proof, self.surplus(cocoercivity))

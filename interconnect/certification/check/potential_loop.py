@@ -89,7 +89,7 @@ class PotentialLoop(PotentialPayoffs):
 
 def population_potential(loop: CutLoop) -> PotentialPayoffs:
     """Return the payoffs of populations that follow them uphill, or raise `RuleNotApplicable`."""
-    if loop.exact.size:
+    if loop.exact.size > sum(node.equations.states for node in loop.populations.values()):
         raise RuleNotApplicable("it covers no filter")
     for name, node in loop.populations.items():
         if node.certificate.basis != "proved":

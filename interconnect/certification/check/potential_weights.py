@@ -61,9 +61,7 @@ class _Pairs(NamedTuple):
 def seated_games(loop: CutLoop, payoffs: ExactMatrix) -> list[Seated]:
     """Return the nonlinear games, or raise unless each pays those who play it, and them alone."""
     found = []
-    for node in loop.network.nodes.values():
-        if node.equations.linear or node.choice or node.is_constant:
-            continue
+    for node in loop.other_nonlinear:
         game, inputs = node.game, loop.exact.linear_part[0][node.inputs]
         known = game and game._map is node.equations.output
         if not (game and known and (node.is_multilinear or game._potential)):

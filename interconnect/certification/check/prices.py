@@ -20,6 +20,8 @@ _STEPS = 200
 def prices_among(loop: CutLoop, integrators: list[str]) -> list[str]:
     """Return the integrators that are no learners: that do not alone drive choice maps alone."""
 
+    loop = loop.at_rest
+
     def find() -> list[str]:
         kept, wires = cut_blocks(loop, exact_games=True)
         moving = wires.where(loop.moving[wires.entries.columns])

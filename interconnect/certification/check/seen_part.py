@@ -12,6 +12,7 @@ from nashloop.blocks.core.contract import Map
 from nashloop.blocks.core.entries import Entries
 from nashloop.blocks.core.exact_numbers import rationals
 from nashloop.blocks.core.layout import offsets
+from nashloop.blocks.core.wording import quoted
 
 from ...model.network import Node, channels, length
 from ...numerics.exact_matrix import ExactMatrix
@@ -107,12 +108,17 @@ class SeenPart:
     """
 
     def __init__(self, loop: CutLoop) -> None:
-        self.loop, exact = loop, loop.exact
+        if loop.populations:
+            raise RuleNotApplicable("nothing encloses the dynamics of a population")
         if loop.delays:  # its lag has the same rest points if the unseen states rest too
-            check_hypotheses(loop)
+            if check_hypotheses(loop):
+                late = quoted(loop.delays)
+                raise RuleNotApplicable(f"the true delay in {late} stands beside an integrator")
             if loop.settling:
                 raise RuleNotApplicable("after a step, a delay's past need not come from a start")
-        ordered = (loop.network.nodes[stage.name] for stage in loop.flat.stages)
+        self.loop = loop = loop.at_rest
+        exact = loop.exact
+        ordered = (loop.network.nodes[stage.name] for stage in loop.upstream_flat.stages)
         nodes = [node for node in ordered if not node.is_constant]
         functions = [require_enclosures(node) for node in nodes]
         reads = [

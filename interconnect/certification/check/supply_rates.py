@@ -47,7 +47,6 @@ def pair_learners(loop: CutLoop, wires: ExactMatrix, readers: list[Node]) -> Lea
     is_leak = wires.entries.columns == own_output[wires.entries.rows]
     leaks, wires = wires.where(is_leak), wires.where(~is_leak)
     lags = {node: lag for node in readers if (lag := as_lag(node, leaks))}
-    lags = {} if loop.populations else lags  # a lag in front of a population is only a filter
     rate_of = ExactMatrix(Entries.join(own for own, _ in lags.values()), width, width)
     gain_of = ExactMatrix(Entries.join(own for _, own in lags.values()), width, inputs)
 
@@ -55,6 +54,8 @@ def pair_learners(loop: CutLoop, wires: ExactMatrix, readers: list[Node]) -> Lea
     for node in readers:
         is_other_input[node.inputs] = True
     is_other_input[loop.scores] = False
+    for node in loop.populations.values():  # a lag in front of one is only a filter
+        is_other_input[node.inputs] = True
     candidate = np.array([node in lags for node in network.nodes.values()])
     candidate[block[wires.entries.columns[is_other_input[wires.entries.rows]]]] = False
 

@@ -52,6 +52,7 @@ class WeightedSum:
             for node in kept
             if not (node.choice or node.is_constant or node in self.tensor_games)
             and node.name not in self.learners.absorbed
+            and node.name not in loop.populations
         ]
         signs = [1, *map(fixed_sign, self.blocks)]
         self._number_groups()

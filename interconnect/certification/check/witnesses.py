@@ -16,7 +16,7 @@ from nashloop.blocks.core.wording import complex_number, enclosed_point, point
 from ...model.network import channels
 from ...numerics.inertia import all_left_of, growing_mode
 from .claim import RuleNotApplicable, Witness
-from .cut_loop import AnyGame, CutLoop
+from .cut_loop import AnyGame, CutLoop, Kind
 from .seen_part import Enclosure, SeenPart, observed, require_enclosures, stacked
 
 _NEWTON_STEPS = 8
@@ -149,12 +149,7 @@ def seen_by(loop: CutLoop, player: int) -> Ball:
 
 def require_bounded_drive(loop: CutLoop) -> None:
     """Raise unless every nonlinear block's output stays bounded, however the scores grow."""
-    others = [
-        node
-        for node in loop.network.nodes.values()
-        if not (node.equations.linear or node.choice or node.is_constant)
-        and not isinstance(node.block, AnyGame)
-    ]
+    others = [node for node in loop.other_nonlinear if not isinstance(node.block, AnyGame)]
     if not others:
         return
     for node in others:
@@ -179,9 +174,16 @@ def growing(loop: CutLoop, player: int) -> Witness | None:
     return Witness("growing mode", text, mode, player=player)
 
 
+def at_choice_maps(loop: CutLoop) -> CutLoop:
+    """Return the loop cut at its choice maps alone, if it has any: a witness speaks of those."""
+    if loop.populations and Kind.CHOICE_MAPS in loop.kinds:
+        return CutLoop(loop.diagram_flat, at_populations=False)
+    return loop
+
+
 def witness_holds(loop: CutLoop, witness: Witness) -> bool:
     """Whether a witness from anywhere is what the check makes of its stored data."""
-    if loop.populations:  # nothing encloses their dynamics
+    if (loop := at_choice_maps(loop)).populations:
         return False
     try:
         proved = _rebuilt(loop, witness)

@@ -100,8 +100,11 @@ class ClosedForms(Rule):
         seen = (states - rest) @ anchored.reduce.rounded().T
         total = np.einsum("ti,ij,tj->t", seen, proof.matrices[LINEAR_PART], seen)
         if proof.cubic:
-            works = np.array([loop.flat.work(0.0, state) for state in states])
-            moves = works @ loop.flat.outputs[loop.strategies].T - anchored.point.strategies.mid
+            works = np.array([loop.upstream_flat.work(0.0, state) for state in states])
+            moves = (
+                works @ loop.upstream_flat.outputs[loop.strategies].T
+                - anchored.point.strategies.mid
+            )
             for choice, own, span in zip(anchored.choices, terms, anchored.channels, strict=True):
                 if own.cubic is not None:
                     powers = monomials(choice.size - 1, 3)[choice.size - 1 :]

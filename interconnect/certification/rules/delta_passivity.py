@@ -28,12 +28,10 @@ class _OnRates(Rule):
     """V = Σ w_p S_p(x_p, p_p) + a quadratic storage of dξ/dt."""
 
     def whole_lyapunov(self, proof: Proof, times: Array, states: Array) -> Array:
-        loop, whole = self.loop, self.loop.whole
-        works = np.array([whole.work(t, state) for t, state in zip(times, states, strict=True)])
-        rates = (works @ whole.dynamics.T)[:, loop.kept_states]
-        total = self.lyapunov(proof, rates, np.zeros(rates.shape[1]))[0]
-        outputs = works @ whole.outputs.T
-        inputs = outputs @ whole.network.wires.T
+        loop, flat, works = self.loop, self.loop.upstream_flat, self.works(times, states)
+        total = self.lyapunov(proof, works @ flat.dynamics.T, np.zeros(flat.size))[0]
+        outputs = works @ flat.outputs.T
+        inputs = outputs @ flat.network.wires.T
         for name, node in loop.populations.items():
             assert node.population is not None
             each = node.population.delta_passive, player_slices(node.layout), proof.weights[name]
@@ -68,9 +66,9 @@ class DeltaFrequency(_OnRates):
         if (balanced != equal).any():
             yield Proof(self.name, self.loop.per_block(balanced))
         if len(equal) > 1:
-            states, surplus = self.loop.exact.size, self.applied.surplus(cocoercivity)
+            states, surplus = len(self.applied.side.states), self.applied.surplus(cocoercivity)
             check_size(len(self.applied.side.player) + states)
-            part = LinearPart(self.loop)
+            part = LinearPart(self.loop.at_rest)  # which has the same linear part
             part.smooth[:] = False  # populations have no Bregman divergence to add
             reach = amplitudes(part.equations.derivative.mid, part.lead)
             for found in popov_proofs(self.name, part, {LINEAR_PART: states}, reach, surplus):
@@ -78,7 +76,8 @@ class DeltaFrequency(_OnRates):
 
     def lyapunov(self, proof: Proof, states: Array, rest: Array) -> tuple[Array, Array]:
         weights = self.loop.joined(proof.weights)
-        if not len(rest):
+        states = states[:, self.applied.side.states]
+        if not states.shape[1]:
             return np.zeros(len(states)), weights
         analysis = self.applied.side.analysis(
             self.applied.side.exact_weights(weights), self.loop.cocoercivity

@@ -5,7 +5,6 @@ import scipy
 
 from nashloop.blocks.core.arrays import Array
 
-from ...model.network import channels
 from ..check.claim import Proof
 from ..check.potential_loop import PositiveCorrelationCheck
 from ..words.potential_words import PositiveCorrelationWords
@@ -21,10 +20,9 @@ class PositiveCorrelation(ByPotential):
     stage = Stage.SET
 
     def whole_lyapunov(self, proof: Proof, times: Array, states: Array) -> Array:
-        loop, whole = self.loop, self.loop.whole
-        works = np.array([whole.work(t, state) for t, state in zip(times, states, strict=True)])
-        kept = [channels(whole.network.nodes[name].outputs) for name in loop.network.nodes]
-        outputs = (works @ whole.outputs.T)[:, np.concatenate(kept)]
+        loop = self.loop
+        outputs = self.works(times, states) @ loop.upstream_flat.outputs.T
+        outputs = np.pad(outputs, ((0, 0), (0, loop.exact.size)))
         shares, factors = (
             outputs[:, loop.strategies],
             self.applied.found.weights * loop.temperatures,

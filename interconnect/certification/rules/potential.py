@@ -47,8 +47,8 @@ class Potential(ByPotential):
     stage = Stage.SET
 
     def whole_lyapunov(self, proof: Proof, times: Array, states: Array) -> Array:
-        loop, found, flat = self.loop, potential_loop(self.loop), self.loop.flat
-        works = np.array([flat.work(t, state) for t, state in zip(times, states, strict=True)])
+        loop, found, flat = self.loop, potential_loop(self.loop), self.loop.upstream_flat
+        works = self.works(times, states)
         outputs = np.pad(works @ flat.outputs.T, ((0, 0), (0, flat.size)))
         total, weights = -potential_at(found, outputs), loop.per_block(found.weights)
         for number, function in flat.choices.items():

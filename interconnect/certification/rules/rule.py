@@ -5,6 +5,8 @@ from collections.abc import Callable, Iterator
 from enum import Enum, auto
 from typing import ClassVar
 
+import numpy as np
+
 from nashloop.blocks.core.arrays import Array
 
 from ..check.base import Check
@@ -68,8 +70,10 @@ class Rule(ABC):
         raise NotImplementedError
 
     def whole_lyapunov(self, proof: Proof, times: Array, states: Array) -> Array | None:
-        """Return all of V in place of `lyapunov`, if it is not measured from a rest point.
-
-        A rule for populations is given the whole diagram's states, which include theirs.
-        """
+        """Return all of V in place of `lyapunov`, if it is not measured from a rest point."""
         return None
+
+    def works(self, times: Array, states: Array) -> Array:
+        """Return the work vector of the loop's `upstream_flat` for each row of states."""
+        flat = self.loop.upstream_flat
+        return np.array([flat.work(t, state) for t, state in zip(times, states, strict=True)])

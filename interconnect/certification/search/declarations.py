@@ -19,7 +19,7 @@ def tested_checker(loop: CutLoop) -> Checker:
     """Return the loop's checker, or raise `RuleNotApplicable` if a block breaks its certificate."""
     checker = Checker(loop)
     try:
-        check_declarations((loop.network.nodes | loop.populations).values())
+        check_declarations(loop.network.nodes.values())
     except BrokenDeclaration as fault:
         raise RuleNotApplicable(str(fault)) from None
     return checker

@@ -28,7 +28,7 @@ from ..check.seen_part import SeenPart
 
 
 class LimitPoint(NamedTuple):
-    """The state, the strategies and the scores at a rest point, as computed."""
+    """A rest point, as computed. Its state is that of `CutLoop.at_rest`."""
 
     state: Array
     strategies: Array
@@ -37,17 +37,17 @@ class LimitPoint(NamedTuple):
 
 def limit_point(loop: CutLoop, integrators: list[str]) -> LimitPoint:
     """Return the point that a proof is measured from, or raise `RuleNotApplicable`."""
-    return loop.once("limit point", lambda: _limit_point(loop, integrators))
+    return loop.once("limit point", lambda: _limit_point(loop.at_rest, integrators))
 
 
 def _limit_point(loop: CutLoop, integrators: list[str]) -> LimitPoint:
     static = not any(node.equations.derivative for node in loop.network.nodes.values())
     if loop.populations or (integrators and static):
-        return _behind_integrators(loop, RestMap(loop, integrators, loop.exact.nonlinear))
-    work = _rest_work(loop.flat)
-    outputs = loop.flat.outputs @ work
+        return _behind_integrators(loop, RestMap(loop, integrators))
+    work = _rest_work(loop.upstream_flat)
+    outputs = loop.upstream_flat.outputs @ work
     scores = (loop.network.wires @ outputs)[loop.scores]
-    return LimitPoint(work[: loop.flat.size], outputs[loop.strategies], scores)
+    return LimitPoint(work[: loop.exact.size], outputs[loop.strategies], scores)
 
 
 def seen_state(loop: CutLoop) -> Array:

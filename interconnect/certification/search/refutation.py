@@ -49,6 +49,7 @@ class Finding(NamedTuple):
 
 def growing_mode(loop: CutLoop, found: GrowingMode) -> tuple[Witness | None, str]:
     """Return a witness if the strategies see a growing mode, and the reason for having no proof."""
+    has_populations, loop = bool(loop.populations), witnesses.at_choice_maps(loop)
     if loop.populations or loop.delays:
         return None, str(found)
     players, doubt = _players_behind_growth(loop), ""
@@ -61,6 +62,8 @@ def growing_mode(loop: CutLoop, found: GrowingMode) -> tuple[Witness | None, str
                 doubt = "rounding leaves it open"
         except RuleNotApplicable as reason:
             doubt = str(reason)
+    if has_populations:
+        return None, str(found)
     if len(players) > _MOST_PLAYERS:
         doubt = doubt or f"only {_MOST_PLAYERS} players were tested"
     try:
@@ -131,6 +134,7 @@ class RestSearch:
     """Looks for rest points that refute a closed loop."""
 
     def __init__(self, diagram: Wiring, loop: CutLoop) -> None:
+        loop = witnesses.at_choice_maps(loop)
         self.loop, self.part, self.obstacle, self._given = loop, None, "", diagram
         self.diagram, self.names = diagram, [node.name for node in loop.choices]
         try:
@@ -239,7 +243,7 @@ class RestSearch:
         """Whether the growth is more than that of a block that only watches."""
         if self.part:
             return True
-        jacobian = self.loop.flat.jacobian(0.0, rest.state[self.loop.kept_states])
+        jacobian = self.loop.upstream_flat.jacobian(0.0, rest.state[self.loop.kept_states])
         return bool(np.linalg.eigvals(jacobian).real.max(initial=0) > rest.eigenvalues[0].real / 2)
 
     @staticmethod

@@ -16,7 +16,7 @@ from ...simulation.progress import Progress
 from ..check.checker import Checker
 from ..check.claim import Proof, RuleNotApplicable
 from ..check.cut_loop import CutLoop, cocoercivity_of
-from ..check.score_form import in_scores
+from ..check.reductions.score_form import in_scores
 from ..rules import proved_margin, rule_for, rules_at
 from ..rules.plain_sum import PlainSum
 from ..rules.rule import Rule, Stage

@@ -22,8 +22,8 @@ class PopovWords(Words):
 
     def argument(self, proof: Proof, margin: str, headline: str) -> str:
         return (
-            rf"Let $\xi$ be the {self.loop.flat.size} states of the linear part, $D_p$ the Bregman "
-            r"divergence of a player's choice map, and $\lambda_p \ge 0$ as listed under "
+            rf"Let $\xi$ be the {self.loop.exact.size} states of the linear part, $D_p$ the "
+            r"Bregman divergence of a player's choice map, and $\lambda_p \ge 0$ as listed under "
             r"$\Lambda$. Take $V = \Delta\xi \cdot P \Delta\xi + \sum_p \lambda_p D_p$, with the "
             r"proof's matrix $P$. Add each choice map's inequality, times $w_p$, to $\dot V$. The "
             f"quadratic form that results is negative definite, and gives\n{falls_by(margin)}"

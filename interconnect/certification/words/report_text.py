@@ -235,7 +235,7 @@ def _higher_effort(rules: str) -> str:
 
 def block_lines(checker: Checker, proof: Proof | None, *, watchers: bool = True) -> list[BlockLine]:
     """Say how each block enters a proof; ``watchers`` are those that feed no choice map."""
-    nodes, lines = checker.loop.whole.network.nodes, []
+    nodes, lines = checker.loop.diagram_flat.network.nodes, []
     words = words_for(checker, proof) if proof else None
     if not watchers:
         nodes = {name: nodes[name] for name in checker.loop.network.nodes}

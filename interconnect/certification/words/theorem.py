@@ -15,7 +15,7 @@ from ..check.checker import Checker
 from ..check.claim import Proof, RuleNotApplicable, Witness
 from ..check.cut_loop import CutLoop, closed_form
 from ..check.limit import OTHER
-from ..check.score_form import in_scores
+from ..check.reductions.score_form import in_scores
 from ..rules import rule_for
 from .proof_words import Words
 from .report_text import (

@@ -108,7 +108,7 @@ def wired(learner, wiring):
     [
         # With a lag for the delay this inner loop would be stable.
         (Integrator(), lambda z, x, u, p: [(u - p, z), (z, p), (z, x)], "through no choice map"),
-        (Integrator(), lambda z, x, u, p: [(u, p), (p, z), (z, x)], "beside an integrator"),
+        (Integrator(), lambda z, x, u, p: [(u, p), (p, z), (z, x)], "does not cover the true"),
         (LTI(ct.tf([1, 2], [1, 1])), lambda z, x, u, p: [(u, p), (p, z), (z, x)], "neutral loop"),
         (LTI(ct.tf(1, [1, -1])), lambda z, x, u, p: [(u, p), (p, z), (z, x)], "unstable mode"),
     ],

@@ -244,7 +244,7 @@ class Contrary(type(SMITH)):
         (behind(A, SMITH, Integrator()), "may be unbounded"),
         (behind(A, SMITH, 1 / (s - 1)), "unstable mode"),
         (schemes.mean_dynamics(A, SMITH, adjustment=Sluggish()), "nonlinear and has states"),
-        (behind(A, SMITH, SoftMax()), "beside a choice map"),
+        (behind(A, SMITH, SoftMax()), "does not cover the populations in"),
     ],
 )
 def test_what_is_not_covered_is_named(loop, words):

@@ -31,6 +31,7 @@ from .normal_form import (
     check_size,
     column_name,
     excerpt,
+    without_partner,
 )
 from .totals import find_actions, suspects_by_label
 
@@ -188,7 +189,9 @@ def _refuse_gaps(table: Array, section: Section) -> None:
     elif cell:
         problem = f"{excerpt(cell)} is not a finite number, so {problem}"
     advice = "fill it, with 0 if that is meant"
-    if diagonal.get(i) != j and (even := _even_cell(table, section)):
+    if i == j and i not in diagonal and (unmatched := without_partner(labels)):
+        advice = f"if this is the diagonal, spell each action alike in rows and columns{unmatched}"
+    elif diagonal.get(i) != j and (even := _even_cell(table, section)):
         advice = (
             f"if the two never met, write the result to assume in both their cells, such as {even} "
             "for an even match"

@@ -44,22 +44,34 @@ def trimmed(line: int, cells: list[str]) -> Row:
 def _detect_delimiter(lines: Iterable[str]) -> str:
     """Return the first delimiter that turns most of the digits into payoffs."""
     sample = "".join(line[:2000].rstrip("\n") + "\n" for line in islice(lines, _SAMPLE_ROWS))
-    cells = {
-        delimiter: [
-            cell
-            for row in _rows(sample, delimiter, strict=False)
-            if sum(map(bool, row.cells)) > 1
-            for cell in row.cells
-        ]
-        for delimiter in _DELIMITERS
-    }
-    digits = {
-        mark: sum(sum(map(str.isdigit, cell)) for cell in own if is_payoff_or_score(cell))
-        for mark, own in cells.items()
-    }
+    rows = {mark: list(_rows(sample, mark, strict=False)) for mark in _DELIMITERS}
+    digits = {mark: _digits_in_payoffs(rows[mark]) for mark in _DELIMITERS}
     if not any(digits.values()):  # a list of matches and their winners
         return max(",\t;|", key=sample.count)
+    if digits[" "] == sum(digits.values()):
+        # In such a list, spaces may cut numbers out of "5 Jan 2024" or "Hannover 96".
+        for mark in ",\t;|":
+            if _has_header_and_lines(rows[mark]):
+                return mark
     return next(mark for mark in digits if digits[mark] > 0.6 * max(digits.values()))
+
+
+def _digits_in_payoffs(rows: list[Row]) -> int:
+    """Count the digits in cells that are payoffs, in the rows that have several cells."""
+    cells = [cell for row in rows if sum(map(bool, row.cells)) > 1 for cell in row.cells]
+    return sum(sum(map(str.isdigit, cell)) for cell in cells if is_payoff_or_score(cell))
+
+
+def _has_header_and_lines(rows: list[Row]) -> bool:
+    """Return whether most rows have as many cells as a first one of headings."""
+    rows = [row for row in rows if row.cells]
+    header = next((row.cells for row in rows if len(row.cells) > 1), None)
+    if header is None or not all(cell[0].isalpha() for cell in header if cell):
+        return False
+    if any(is_payoff(word) for cell in header for word in cell.split()):
+        return False
+    alike = sum(len(row.cells) == len(header) for row in rows)
+    return alike > max(len(rows) / 2, 1)
 
 
 def _rows(text: str, delimiter: str, *, strict: bool) -> Iterator[Row]:

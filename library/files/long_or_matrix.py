@@ -55,9 +55,9 @@ def is_long(headings: list[str], columns: Columns, used: list[int]) -> bool:
     actions = [k for k in used if names_action(headings[k]) and k not in payoffs]
     if payoffs and len(actions) > 1:
         return True
-    if not _mostly_filled(columns, used):
-        return False
-    if _is_long_with_numbered_actions(headings, columns, used, text, payoffs):
+    if _mostly_filled(columns, used) and _is_long_with_numbered_actions(
+        headings, columns, used, text, payoffs
+    ):
         return True
     _refuse_possible_actions(headings, columns, used, actions)
     return False
@@ -137,7 +137,8 @@ def _refuse_possible_actions(
 ) -> None:
     """Refuse a table in which any two columns look like actions, whatever stands beside them."""
     height = len(columns[0])
-    repeating = [k for k in used if 1 < len(set(columns[k])) <= (height + 1) // 2]
+    filled = [k for k in used if all(columns[k])]
+    repeating = [k for k in filled if 1 < len(set(columns[k])) <= (height + 1) // 2]
     suspects = [k for k in headed_as_actions if k in repeating]
     if len(suspects) > 1 and len(used) > len(headed_as_actions) and height > 3:
         raise _ambiguous(f"{_named(headings, suspects)} are headed as actions", headings)

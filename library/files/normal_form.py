@@ -136,12 +136,12 @@ def matched_by_label(form: NormalForm, *, strictly: bool) -> NormalForm:
         if strictly and i != j and not rows[i].isdigit():
             raise GameFileError(
                 f"{excerpt(rows[i])} is row {i + 1} but column {j + 1}, and they cannot be matched "
-                f"by label{_without_partner(form.labels)}; spell each action alike in both"
+                f"by label{without_partner(form.labels)}; spell each action alike in both"
             )
     return form
 
 
-def _without_partner(labels: Sequence[Sequence[str]] | None) -> str:
+def without_partner(labels: Sequence[Sequence[str]] | None) -> str:
     """Name a label that stands on one side only, where others stand on both."""
     if not labels or not (found := partners(*labels)):
         return ""
@@ -165,7 +165,7 @@ def _kind_of_lone_matrix(A: Array, labels: Sequence[Sequence[str]] | None) -> Ki
             )
         raise GameFileError(
             f"one {A.shape[0]} × {A.shape[1]} matrix is not square, so it is not one population"
-            f"{_without_partner(labels)}; "
+            f"{without_partner(labels)}; "
             "add the second player's payoffs, or give kind='zero-sum' or kind='common-interest'"
             f"{_other_readings(*A.shape)}{long_table}"
         )
@@ -175,7 +175,7 @@ def _kind_of_lone_matrix(A: Array, labels: Sequence[Sequence[str]] | None) -> Ki
                 continue
             raise GameFileError(
                 f"one matrix is ambiguous when its rows and columns differ, as {excerpt(row)} and "
-                f"{excerpt(column)} do{_without_partner(labels)}; give "
+                f"{excerpt(column)} do{without_partner(labels)}; give "
                 "kind='zero-sum' or kind='common-interest' for two players, or "
                 "kind='one-population' if both list the same actions in the same order"
             )

@@ -191,6 +191,10 @@ def test_extra_columns_do_not_make_a_matrix(read, header, shape, order, kind):
             "plan,price,x,y,z\nlow,1,5,6,7\nhigh,1,8,9,3\nlow,2,4,4,4\nhigh,2,9,8,0",
             "'plan' and column 'price' run through every profile",
         ),
+        (
+            "p,q,x,fault,y\n1,1,5,,6\n1,2,7,,8\n2,1,9,,3\n2,2,4,,4",
+            "'p' and column 'q' run through every profile",
+        ),
         ("p,q,x,y,z\n1,2,3,4,5\n2,3,4,5,9\n7,1,1,8,0", "not square"),
         ("Strategy_A,Strategy_B,NPV_A,Risk_A\n" + LINES, "column 'Risk_A' may be neither"),
         ("row,col,u1,u2,n\n" + LINES.replace("\n", ",9\n"), "column 'n' may be neither"),

@@ -38,6 +38,7 @@ def in_order(game):
     [
         ("home,visitor,result", "{home},{away},{result}", "HDA"),
         ("Date;HomeTeam;AwayTeam;FTR", "2024-05-01;{home};{away};{result}", "hda"),
+        ("date,home,away,result", "5 Jan 2024,{home} 96,{away} 96,{result}", "HDA"),
         ("visitor,home,result", "{away},{home},{result}", "HDA"),
         ("away,home,winner", "{away},{home},{result}", ["Home", "Draw", "Away"]),
         ("team,opponent,result", "{home},{away},{result}", "WDL"),

@@ -65,6 +65,7 @@ def test_records_that_may_be_pairs(read):
         (",A,B,C\nA,,6,4\nB,,,7\nC,-,-,-", "line 3: .* row 'B', column 'A'"),
         (",A,B,C\nA,5,6,4\nB,4,5,7\nC,6,3", "line 4: .* row 'C', column 'C'"),
         (",A,B,C\nA,,6,4\nB,4,,7\nC,6,4,", "10 for 'A' and 'B' but 11 for 'B' and 'C'"),
+        (",A,B,C\nAa,,6,4\nB,4,,7\nC,6,3,", "line 2: .* spell .*row 'Aa' has no partner"),
         (",l,r\nu,,6\nd,4,", "line 2: .* row 'u', column 'l'"),
         (",A,B\nA,,0-0\nB,0-0,", "line 2: '0-0' .* row 'A', column 'B'"),
         (",A,B\nA,50%,60\nB,40%,50%", "line 2: '60' is not a percentage"),

@@ -116,7 +116,9 @@ def _normal_form(source: Any) -> NormalForm:
     if isinstance(source, tuple | list) and [getattr(m, "ndim", 0) for m in source] == [2, 2]:
         return _from_pair(*source)
     if isinstance(source, tuple | list) or hasattr(source, "shape"):
-        if (axes := 2 if hasattr(source, "toarray") else real_array(source, "payoffs").ndim) > 2:
+        is_sparse = hasattr(source, "toarray")
+        axes = 2 if is_sparse else real_array(source, "payoffs").ndim
+        if axes > 2:
             raise GameFileError(
                 f"payoffs with {axes} axes are ambiguous; use Game.bimatrix or Game.from_tensors"
             )
@@ -152,8 +154,8 @@ def _from_pygambit(game: Any) -> NormalForm:
     if not players:
         raise GameFileError("this pygambit game has no players")
     strategies = [game.get_strategies(p) if isinstance(p, str) else p.strategies for p in players]
-    labels = [[_label(strategy) for strategy in own] for own in strategies]
-    check_size([len(own) for own in labels])
+    labels = [list(map(_label, of_player)) for of_player in strategies]
+    check_size(list(map(len, labels)))
     tables = [real_array(table, "the pygambit game's payoffs") for table in game.to_arrays()]
     return NormalForm(tables, game.title, [_label(player) for player in players], labels)
 
@@ -163,10 +165,10 @@ def _label(named: Any) -> str:
 
 
 class _EdgeGame(NamedTuple):
-    """What each end receives, with its own actions as rows; the head may receive nothing."""
+    """What each end of an edge tail → head receives, with its actions as rows."""
 
     tail: Array
-    head: Array | None
+    head: Array | None  # None if it receives nothing
     labels: tuple[tuple[str, ...], ...] | None
 
 
@@ -190,14 +192,7 @@ def _graph_game(graph: Any, payoffs: object, kind: Kind | None, weight: str | No
                 converted[id(source)] = _edge_game(source, kind, graph.is_directed())
             edge = converted[id(source)]
             stake = real_number(data[weight], "its weight") if weight in data else None
-            for node, size in zip((p, q), edge.tail.shape, strict=True):
-                if sizes.setdefault(node, size) != size:
-                    raise GameFileError(
-                        f"{node!r} has {size} actions here, {sizes[node]} elsewhere"
-                    )
-            for node, own in zip((p, q), edge.labels or (), strict=False):
-                if any(own) and labels.setdefault(node, own) != own:
-                    raise GameFileError(f"{node!r} has other action labels here than elsewhere")
+            _record_actions((p, q), edge, sizes, labels)
         except NashloopError as error:
             raise GameFileError(f"edge {(p, q)!r}: {error}") from None
         i, j = number[p], number[q]
@@ -214,7 +209,23 @@ def _graph_game(graph: Any, payoffs: object, kind: Kind | None, weight: str | No
     )
 
 
+def _record_actions(
+    ends: tuple[Hashable, Hashable],
+    edge: _EdgeGame,
+    sizes: dict[Hashable, int],
+    labels: dict[Hashable, tuple[str, ...]],
+) -> None:
+    """Note each end's number of actions and labels, which must agree with its other edges'."""
+    for node, size in zip(ends, edge.tail.shape, strict=True):
+        if sizes.setdefault(node, size) != size:
+            raise GameFileError(f"{node!r} has {size} actions here, {sizes[node]} elsewhere")
+    for node, names in zip(ends, edge.labels or (), strict=False):
+        if any(names) and labels.setdefault(node, names) != names:
+            raise GameFileError(f"{node!r} has other action labels here than elsewhere")
+
+
 def _edge_game(source: object, kind: Kind | None, directed: bool) -> _EdgeGame:
+    """Return the game on one edge, from one matrix or a game of two players."""
     if source is None:
         raise GameFileError(
             "it has no 'payoffs' attribute; set one, or give payoffs= for all edges"

@@ -7,12 +7,12 @@ import math
 import re
 from collections.abc import Collection, Sequence
 from decimal import Decimal
-from itertools import product
 from typing import Literal, NamedTuple, TypeAlias, get_args
 
 from .normal_form import GameFileError, at_line, excerpt
 from .numerals import parse_number, plain_minus
 
+# For each decimal mark, a number with separators of thousands.
 _GROUPED = {
     decimal: re.compile(rf"[+-]?[1-9]\d{{0,2}}([{marks}])\d{{3}}(\1\d{{3}})*(\{decimal}\d+)?")
     for decimal, marks in {".": ",'’\u00a0\u202f\u2009", ",": ".'’\u00a0\u202f\u2009"}.items()
@@ -28,7 +28,9 @@ _RATES_WITH_GAMES = [
     re.compile(rf"{first}\s*[(\[\n]\s*{second}\s*[)\]]?", re.I)
     for first, second in ((_RATE, _RECORD_OR_COUNT), (_RECORD_OR_COUNT, _RATE))
 ]
+# What stands for a blank: dashes, dots, a cross, NaN, N/A and the like.
 _GAP = re.compile(r"[-–—−.]*|[x×*/\\]|nan|#?n/?a|null|none", re.I)
+# What a spreadsheet makes of a record: 4-Jun, Jun-4, 2024-06-04.
 _DATE = re.compile(r"\d{1,2}[-. ]+[^\W\d]{3,4}\.?|[^\W\d]{3}-\d{1,2}|\d+([-/.:])\d+\1\d+( .*)?")
 
 Notation: TypeAlias = Literal["number", "percentage", "record"]
@@ -58,13 +60,13 @@ class Reading(NamedTuple):
             if record is None or self.pairs:
                 return record
             return (record[0] / sum(record) if any(record) else math.nan,)
-        if self.notation == "percentage" and not self.pairs:
-            value = _rate(cell, self.decimal)
-            return None if value is None else (value,)
-        number = _number if self.notation == "number" else _percentage
-        if not self.pairs:
-            value = number(cell, self.decimal)
-            return None if value is None else (value,)
+        if self.pairs:
+            return self._parse_pair(cell)
+        single = _number if self.notation == "number" else _rate
+        value = single(cell, self.decimal)
+        return None if value is None else (value,)
+
+    def _parse_pair(self, cell: str) -> tuple[float, float] | None:
         if cell[:1] + cell[-1:] in ("()", "[]"):
             cell = cell[1:-1]
         elif _DIGITS_OF_A_DECIMAL.fullmatch(plain_minus(cell)) and self.decimal == ".":
@@ -72,19 +74,21 @@ class Reading(NamedTuple):
         parts = _BETWEEN_PAYOFFS[self.decimal].split(cell)
         if len(parts) != 2:
             return None
+        number = _number if self.notation == "number" else _percentage
         first, second = (number(part.strip(), self.decimal) for part in parts)
         return None if first is None or second is None else (first, second)
 
 
 def readings_for(decimals: str, *, singles: bool, pairs: bool, scores: bool) -> list[Reading]:
     """Return the readings to try. ``scores`` adds percentages and records to plain numbers."""
-    notations = get_args(Notation) if scores else ("number",)
-    return [
-        Reading(paired, decimal, notation)
-        for notation, paired, decimal in product(notations, (False, True), decimals)
+    readings = []
+    for notation in get_args(Notation) if scores else ("number",):
+        if singles:
+            readings += [Reading(False, decimal, notation) for decimal in decimals]
         # A record stands for two payoffs only where nothing but pairs is asked for.
-        if (pairs and not (singles and notation == "record") if paired else singles)
-    ]
+        if pairs and not (singles and notation == "record"):
+            readings += [Reading(True, decimal, notation) for decimal in decimals]
+    return readings
 
 
 _PLAIN = readings_for(".,", singles=True, pairs=True, scores=False)
@@ -101,9 +105,11 @@ def _number(text: str, decimal: str) -> float | None:
 
 
 def _percentage(text: str, decimal: str) -> float | None:
-    if not text.endswith(("%", "％")) or {".": ",", ",": "."}[decimal] in text:
+    other_mark = "," if decimal == "." else "."
+    if not text.endswith(("%", "％")) or other_mark in text:
         return None
     value = _number(text[:-1].rstrip(), decimal)
+    # Dividing in decimal gives the float nearest to what was written.
     return None if value is None else float(Decimal(repr(value)) / 100)
 
 
@@ -196,17 +202,17 @@ def _line_of(rows: Sequence[Row], cell: str) -> int:
     return next(row.line for row in rows if cell in row.cells)
 
 
-def _ambiguous(rows: Sequence[Row], cell: str, *readings: Reading) -> GameFileError:
+def _ambiguous(rows: Sequence[Row], cell: str, first: Reading, second: Reading) -> GameFileError:
+    """Return the error for a cell with two readings, and the option that chooses each."""
     meanings = []
-    for reading in readings:
+    for reading in first, second:
         value = ", ".join(f"{payoff:.12g}" for payoff in reading.parse(cell) or ())
-        if readings[0].pairs == readings[1].pairs or (reading.decimal == "," and not reading.pairs):
+        meaning = f"pair ({value})" if reading.pairs else f"number {value}"
+        if first.pairs == second.pairs or (reading.decimal == "," and not reading.pairs):
             option = f"decimal={reading.decimal!r}"
         else:
             option = "layout='pairs'" if reading.pairs else "layout='matrix'"
-        meanings.append(
-            f"{option} for the " + (f"pair ({value})" if reading.pairs else f"number {value}")
-        )
+        meanings.append(f"{option} for the {meaning}")
     problem = f"{excerpt(cell)} is ambiguous; give {' or '.join(meanings)}"
     return at_line(_line_of(rows, cell), problem)
 

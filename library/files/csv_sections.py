@@ -15,6 +15,7 @@ IsPayoff: TypeAlias = Callable[[str], bool]
 
 # What stands where a number is missing or mistyped; a row of these is no row of labels.
 _MISSING = re.compile(r"[+-]?(nan|inf|infinity|n/?a|null|none)|#[\w/]+[!?]|#n/a|[-?–—.]+", re.I)
+# A number with marks around it, such as $5 or (3).
 _DECORATED = re.compile(r"\W*\d[\W\d]*(e[+-]?\d+)?", re.I)
 
 
@@ -105,6 +106,10 @@ def _filled(row: Row) -> list[str]:
     return [cell for cell in row.cells if cell]
 
 
+def _cell(row: Row, column: int) -> str:
+    return row.cells[column] if column < len(row.cells) else ""
+
+
 def _indent(row: Row) -> int:
     return next(column for column, cell in enumerate(row.cells) if cell)
 
@@ -120,29 +125,39 @@ def _header_with_numbers(rows: list[Row], labels: Labels | None, is_payoff: IsPa
     place = next((k for k, row in enumerate(rows[:-1]) if holds_payoffs(row, is_payoff)), None)
     if place is None or labels in ("rows", "none"):
         return None
-    row, below = rows[place], rows[place + 1]
-    if place and len(_filled(rows[place - 1])) > 1:
-        above = rows[place - 1]
-        if len(row.cells) - len(above.cells) in (0, 1) and above.line == row.line - 1:
-            return None
-    if labels is not None:
-        return row
-    corner, names = row.cells[0], row.cells[1:]
-    if corner and (is_payoff(corner) or not _DECORATED.fullmatch(below.cells[0])):
+    row = rows[place]
+    if place > 0 and _is_header_of(rows[place - 1], row):
         return None
-    under = rows[place + 1 : place + 1 + len(names)]
-    firsts = [other.cells[0] for other in under]
-    diagonal = ["".join(other.cells[k : k + 1]) for k, other in enumerate([row, *under])]
-    if len(under) == len(names) and all(map(is_gap, diagonal)) and names != firsts:
-        return None  # a chart with no labels and no diagonal
-    if len(names) > 1 and len(partners(names, firsts)) == len(names) and not corner:
+    if labels is not None or _numbers_are_labels(row, rows[place + 1 :], is_payoff):
         return row
-    if len(names) < 2 and (corner or is_payoff(below.cells[0])):
-        return None  # more likely two columns whose first payoff is missing
-    numbers = [parse_number(name) for name in names if is_payoff(name)]
-    known = [number for number in numbers if number is not None]
-    ordered = known in (sorted(set(known)), sorted(set(known), reverse=True))
-    return row if ordered and known == numbers else None
+    return None
+
+
+def _is_header_of(above: Row, row: Row) -> bool:
+    """Return whether a row of words stands just above this one, and is as long but for a corner."""
+    fits = len(row.cells) - len(above.cells) in (0, 1)
+    return fits and len(_filled(above)) > 1 and above.line == row.line - 1
+
+
+def _numbers_are_labels(row: Row, below: list[Row], is_payoff: IsPayoff) -> bool:
+    """Return whether a row is a corner cell, then the rows' labels or numbers that rise or fall."""
+    corner, *names = row.cells
+    under_corner = below[0].cells[0]
+    if corner and (is_payoff(corner) or not _DECORATED.fullmatch(under_corner)):
+        return False
+    square = below[: len(names)]
+    row_labels = [other.cells[0] for other in square]
+    diagonal = [_cell(other, k) for k, other in enumerate([row, *square])]
+    if len(square) == len(names) and all(map(is_gap, diagonal)) and names != row_labels:
+        return False  # a chart with no labels and no diagonal
+    if len(names) > 1 and len(partners(names, row_labels)) == len(names) and not corner:
+        return True
+    if len(names) < 2 and (corner or is_payoff(under_corner)):
+        return False  # more likely two columns whose first payoff is missing
+    parsed = [parse_number(name) for name in names if is_payoff(name)]
+    numbers = [number for number in parsed if number is not None]
+    rising = sorted(set(numbers))
+    return len(numbers) == len(parsed) and numbers in (rising, rising[::-1])
 
 
 def _repeats(row: Row, header: Row, rows: list[Row], is_payoff: IsPayoff) -> bool:
@@ -159,28 +174,38 @@ def _take_labels(
     """Move the labels out of a section's body and the rows above it."""
     body, above = section.body, section.above
     lengths = Counter(len(row.cells) for row in body)
-    length = max(lengths, key=lambda length: (lengths[length], length))
-    last = above[-1] if above and labels not in ("rows", "none") else None
-    start = _label_columns(body, length, is_payoff)
+    length = max(lengths, key=lambda length: (lengths[length], length))  # the commonest
+    header = above[-1] if above and labels not in ("rows", "none") else None
+    start = _label_columns(body, length, is_payoff)  # the first column of payoffs
     if labels is not None:
         start = max(start, 1) if labels in ("rows", "both") else 0
-    elif last and len(last.cells) == length > 1:
-        numeric = numeric_header is not None and last.cells[1:] == numeric_header.cells[1:]
-        if numeric or (not last.cells[0] and all(last.cells[1:])):
-            start = max(start, 1)
+    elif header and len(header.cells) == length > 1 and _has_corner(header, numeric_header):
+        start = max(start, 1)
     width = length - start
-    headed = last is not None and len(last.cells) >= width > 1
-    for row in body:
-        # Empty cells at a row's end are gaps like others, where it is plain which they are.
-        short = len(row.cells) < length and not (headed or row is body[-1])
-        if short or len(row.cells) > length or width < 1:
-            count = max(len(row.cells) - start, 0)
-            raise at_line(row.line, f"this row has {count} payoff cell(s), but others have {width}")
-    if last and (names := _column_labels(last, section, start, width)):
+    _check_lengths(body, start, width, headed=header is not None and len(header.cells) >= width > 1)
+    if header and (names := _column_labels(header, section, start, width)):
         section.column_labels, above = names, above[:-1]
     section.captions = [", ".join(_filled(row)).lstrip("#, ") for row in above if row.cells[0]]
     section.row_labels = [row.cells[start - 1] for row in body] if start else []
     section.body = [Row(row.line, (row.cells + [""] * length)[start:length]) for row in body]
+
+
+def _has_corner(header: Row, numeric_header: Row | None) -> bool:
+    """Return whether a header's first cell stands above the rows' labels, and is no label."""
+    if numeric_header is not None and header.cells[1:] == numeric_header.cells[1:]:
+        return True
+    return not header.cells[0] and all(header.cells[1:])
+
+
+def _check_lengths(body: list[Row], start: int, width: int, *, headed: bool) -> None:
+    """Refuse a row that has other than ``width`` payoffs, from column ``start`` on."""
+    for row in body:
+        count = len(row.cells) - start
+        # Below a header, or in the last row, missing cells at the end are gaps like any other.
+        short = count < width and not (headed or row is body[-1])
+        if short or count > width or width < 1:
+            problem = f"this row has {max(count, 0)} payoff cell(s), but others have {width}"
+            raise at_line(row.line, problem)
 
 
 def _label_columns(body: list[Row], length: int, is_payoff: IsPayoff) -> int:
@@ -199,7 +224,7 @@ def _label_columns(body: list[Row], length: int, is_payoff: IsPayoff) -> int:
         raise at_line(
             body[0].line,
             f"the rows have more than one label each: column {count} holds text such as "
-            f"{excerpt(''.join(body[0].cells[count - 1 : count]))}; give a matrix, with one row "
+            f"{excerpt(_cell(body[0], count - 1))}; give a matrix, with one row "
             "for each action of the first player and one column for each of the second, or "
             "layout='long' if the table has a line for each profile",
         )
@@ -214,9 +239,8 @@ def _column_labels(row: Row, section: Section, start: int, width: int) -> list[s
     if len(cells) == start + width > 1 and (width == 1 or len(_filled(row)) > 1):
         return cells[start:]
     actions = [below.cells[start - 1] for below in section.body] if start else []
-    if len(cells) == start + width - 1 > start + 1 and matching_order(
-        actions[: width - 1], cells[start:]
-    ):
+    one_short = width > 2 and len(cells) == start + width - 1
+    if one_short and matching_order(actions[: width - 1], cells[start:]):
         return [*cells[start:], ""]  # a last column with no heading, as totals may have
     if len(cells) == width > 1 and all(cells):  # no corner cell, as R writes it
         return cells
@@ -235,6 +259,7 @@ def _column_labels(row: Row, section: Section, start: int, width: int) -> list[s
 
 def _check_footer(footer: list[Row], last: Section) -> None:
     """Allow notes below the table, but no row that may have lost its payoffs."""
-    if footer and footer[0].line == last.body[-1].line + 1 and footer[0].cells[0][:1] != "#":
+    touches = bool(footer) and footer[0].line == last.body[-1].line + 1
+    if touches and not footer[0].cells[0].startswith("#"):
         problem = f"the row {excerpt(_filled(footer[0])[0])} has no payoffs"
         raise at_line(footer[0].line, f"{problem}; put a blank row above it if it is a note")

@@ -1,6 +1,6 @@
 """Payoff tables: one matrix, two matrices, or cells that hold pairs."""
 
-from itertools import pairwise
+from itertools import cycle, pairwise
 
 import numpy as np
 
@@ -67,7 +67,9 @@ def parse_rows(rows: list[Row], options: TableOptions, decimals: str) -> NormalF
 def _parse_matrices(
     rows: list[Row], options: TableOptions, decimals: str, *, scores: bool
 ) -> NormalForm:
-    layout, notes = options.layout, list[str]()
+    """Return the game in one or two matrices; ``scores`` admits percentages and records."""
+    layout = options.layout
+    notes: list[str] = []
     title, sections = _matrices(rows, options, is_payoff_or_score if scores else is_payoff)
     if scores and len(sections) == 1 and options.totals != "keep":
         sections = [_in_one_notation(sections[0], notes)]
@@ -75,21 +77,23 @@ def _parse_matrices(
     readings = readings_for(decimals, singles=layout != "pairs", pairs=may_pair, scores=scores)
     reading, tables = _numbers(sections, readings)
     if len(tables) == 1 and _holds_two(sections[0], layout):
-        (height, width), whole = sections[0].shape, sections[0]
-        top, bottom = (
-            whole.part(range(k, k + height // 2), range(width)) for k in (0, height // 2)
-        )
-        sections = [top, _aligned(top, bottom)]
+        sections = _top_and_bottom(sections[0])
         reading, tables = _numbers(sections, [reading])
     check_size(sections[0].shape)
-    games = _games_played(sections[0], reading, layout) if reading.notation == "record" else None
-    kept = find_actions(tables, sections[0].labels, options, notes, games)
-    if tuple(map(len, kept)) != sections[0].shape:
-        sections, tables = [s.part(*kept) for s in sections], tables[:, kept[0]][..., kept[1]]
-    for player, table in enumerate(tables):
+    games = None
+    if reading.notation == "record" and not reading.pairs:
+        games = _games_played(sections[0], reading.decimal)
+        if layout is None:
+            _refuse_possible_pairs(sections[0], games)
+    kept_rows, kept_columns = find_actions(tables, sections[0].labels, options, notes, games)
+    if (len(kept_rows), len(kept_columns)) != sections[0].shape:
+        sections = [section.part(kept_rows, kept_columns) for section in sections]
+        tables = tables[:, kept_rows][:, :, kept_columns]
+    # One section of pairs holds both players' tables.
+    for table, section in zip(tables, cycle(sections)):
         if np.isnan(table).any():
             fill_diagonal(table, sections[0].labels, notes)
-            _refuse_gaps(table, sections[player % len(sections)])
+            _refuse_gaps(table, section)
     return NormalForm(list(tables), title, None, sections[0].labels, notes=notes)
 
 
@@ -97,12 +101,12 @@ def _matrices(
     rows: list[Row], options: TableOptions, is_payoff: IsPayoff
 ) -> tuple[str, list[Section]]:
     """Return the title, and one section of cells, or two with their actions in one order."""
-    layout = options.layout
-    halves = _side_by_side(rows, layout, is_payoff)
-    sections = [s for half in halves for s in find_sections(half, options.labels, is_payoff)]
-    if len(sections) > (1 if layout in ("matrix", "pairs") else 2):
-        extra = sections[1 if layout in ("matrix", "pairs") else 2]
-        line = (extra.above or extra.body)[0].line
+    sections = []
+    for half in _side_by_side(rows, options.layout, is_payoff):
+        sections += find_sections(half, options.labels, is_payoff)
+    most = 1 if options.layout in ("matrix", "pairs") else 2
+    if len(sections) > most:
+        line = (sections[most].above or sections[most].body)[0].line
         raise at_line(line, "one table too many starts here; a file holds one game")
     first = sections[0]
     title = first.captions[0] if first.captions else ""
@@ -113,21 +117,26 @@ def _matrices(
     return title, sections
 
 
+def _top_and_bottom(section: Section) -> list[Section]:
+    """Cut a section into two matrices, with their actions in one order."""
+    height, width = section.shape
+    top = section.part(range(height // 2), range(width))
+    bottom = section.part(range(height // 2, height), range(width))
+    return [top, _aligned(top, bottom)]
+
+
 def _in_one_notation(section: Section, notes: list[str]) -> Section:
     """Leave out a chart's summaries that are written unlike its cells, as 55% beside 6-4."""
-    suspects, (height, width) = suspects_by_label(section.labels), section.shape
+    suspects = suspects_by_label(section.labels)
     notations = np.array([[notation_of(cell) or "" for cell in row.cells] for row in section.body])
-    core = [
-        [k for k in range(n) if k not in own]
-        for n, own in zip((height, width), suspects, strict=True)
-    ]
-    usual = set(notations[np.ix_(*core)].flat) - {""} if all(core) else set()
-    kept = [list(range(height)), list(range(width))]
+    kept = [list(range(size)) for size in section.shape]
+    actions = [[k for k in kept[axis] if k not in suspects[axis]] for axis in (0, 1)]
+    usual = set(notations[np.ix_(*actions)].flat) - {""} if all(actions) else set()
     for axis, word in enumerate(("row", "column")):
         for k in sorted(suspects[axis]):
-            own = set(notations.take(k, axis)[core[1 - axis]]) - {""}
+            found = set(notations.take(k, axis)[actions[1 - axis]]) - {""}
             cells = section.body[k].cells if axis == 0 else [row.cells[k] for row in section.body]
-            if usual and own and not own & usual and set(cells) != {"0"}:  # 0 is 0% as well
+            if usual and found and not found & usual and set(cells) != {"0"}:  # 0 is 0% as well
                 kept[axis].remove(k)
                 name = excerpt(section.labels[axis][k])
                 notes.append(f"{word} {name} is written unlike the payoffs, and was left out")
@@ -145,39 +154,45 @@ def _numbers(sections: list[Section], readings: list[Reading]) -> tuple[Reading,
     names = [column_name(labels[1], k) for k in range(len(labels[1]))]
     unlabelled = not all(map(any, labels))
     reading, values = read_cells(rows, readings, names, may_be_labels=unlabelled, gaps=gaps)
-    values |= dict.fromkeys(gaps, (np.nan,) * (1 + reading.pairs))
-    tables = np.array([[[values[cell] for cell in row.cells] for row in s.body] for s in sections])
-    return reading, np.moveaxis(tables[0], 2, 0) if reading.pairs else tables[..., 0]
-
-
-def _games_played(section: Section, reading: Reading, layout: TableLayout | None) -> Array | None:
-    """Return each record's number of games, unless the records may be pairs of payoffs."""
+    values |= dict.fromkeys(gaps, (np.nan, np.nan) if reading.pairs else (np.nan,))
+    payoffs = np.array([[values[cell] for cell in row.cells] for row in rows])
     if reading.pairs:
-        return None
-    games = np.array(
-        [[sum(parse_record(c, reading.decimal) or ()) for c in row.cells] for row in section.body]
+        return reading, np.moveaxis(payoffs, 2, 0)
+    return reading, payoffs.reshape(len(sections), *sections[0].shape)
+
+
+def _games_played(section: Section, decimal: str) -> Array:
+    """Return each record's number of games, which is 0 for a gap."""
+    return np.array(
+        [[sum(parse_record(cell, decimal) or ()) for cell in row.cells] for row in section.body]
     )
-    diagonal = partners(*section.labels) or dict(enumerate(range(min(section.shape))))
-    suspects = [list(own) for own in suspects_by_label(section.labels)]
-    core = np.delete(np.delete(games, suspects[0], axis=0), suspects[1], axis=1)
-    mirrors = [games[i, j] for i, j in diagonal.items() if i not in suspects[0]]
-    if layout is None and any(mirrors) and len(set(core[core > 0].round(9))) > 1:
+
+
+def _refuse_possible_pairs(section: Section, games: Array) -> None:
+    """Refuse records such as 3-1 that may as well be two players' payoffs.
+
+    They may be if the diagonal is filled and the cells' sums vary, as in a prisoner's dilemma.
+    """
+    diagonal = partners(*section.labels) or {k: k for k in range(min(section.shape))}
+    summary_rows, summary_columns = suspects_by_label(section.labels)
+    sums = np.delete(np.delete(games, list(summary_rows), axis=0), list(summary_columns), axis=1)
+    has_diagonal = any(games[i, j] for i, j in diagonal.items() if i not in summary_rows)
+    if has_diagonal and len(set(sums[sums > 0].round(9))) > 1:
         i, j = np.argwhere(games)[0]
         raise at_line(
             section.body[i].line,
             f"{excerpt(section.body[i].cells[j])} is ambiguous; give layout='matrix' for wins and "
             "losses, or layout='pairs' for two players' payoffs",
         )
-    return games
 
 
 def _refuse_gaps(table: Array, section: Section) -> None:
-    """Name a gap, if there is one: off the diagonal, if that is left out as a whole."""
+    """Refuse the first gap, passing over a diagonal that is left out as a whole."""
     gaps = np.argwhere(np.isnan(table)).tolist()
     if not gaps:
         return
     labels = section.labels
-    diagonal = partners(*labels) or dict(enumerate(range(len(table))))
+    diagonal = partners(*labels) or {k: k for k in range(len(table))}
     if all(np.isnan(table[i, j]) for i, j in diagonal.items() if j < table.shape[1]):
         gaps = [[i, j] for i, j in gaps if diagonal.get(i) != j] or gaps
     i, j = gaps[0]
@@ -227,10 +242,11 @@ def _side_by_side(
     gaps = [(left + 1, right) for left, right in pairwise(used) if right > left + 1]
     if not gaps:
         return [rows]
-    cut = gaps[0][0]
-    between = [cell for row in rows for cell in row.cells[cut : gaps[0][1]] if cell]
-    labelled = all(cells[cut : gaps[0][1]][-1:] == cells[: used[0]][-1:] for cells in body)
-    if between and not labelled:
+    cut, resume = gaps[0]
+    between = [cell for row in rows for cell in row.cells[cut:resume] if cell]
+    # The cell just before each matrix's payoffs is the row's label.
+    same_labels = all(cells[cut:resume][-1:] == cells[: used[0]][-1:] for cells in body)
+    if between and not same_labels:
         return [rows]  # a column of missing or mistyped payoffs, which the cells' reader names
     if not between and layout in ("matrix", "pairs"):
         spare = {column for left, right in gaps for column in range(left, right)}
@@ -246,12 +262,12 @@ def _side_by_side(
 
 def _holds_two(section: Section, layout: TableLayout | None) -> bool:
     """Decide whether a run of rows with only blank rows between them is two matrices."""
-    height, width, half = len(section.body), len(section.body[0].cells), len(section.body) // 2
-    names = section.row_labels
+    height, width = section.shape
+    half, names = height // 2, section.row_labels
     repeated = any(names) and _same_actions(names[:half], names[half:]) is not None
-    gaps = [below.line - row.line for row, below in pairwise(section.body)]
-    middle = gaps.pop(half - 1) if height % 2 == 0 else 0
-    parted = middle > 1 and set(gaps) != {middle}  # not merely double-spaced
+    spacings = [below.line - row.line for row, below in pairwise(section.body)]
+    middle = spacings.pop(half - 1) if height % 2 == 0 else 0
+    parted = middle > 1 and set(spacings) != {middle}  # not merely double-spaced
     if layout == "two-matrices":
         if height % 2 or not (repeated or middle > 1 or height == 2 * width):
             raise GameFileError(
@@ -273,7 +289,9 @@ def _holds_two(section: Section, layout: TableLayout | None) -> bool:
 def _same_actions(wanted: list[str], given: list[str]) -> list[int] | None:
     """Match two matrices' labels. Numbers in another order are more likely to be payoffs."""
     order = matching_order(wanted, given)
-    return None if order and order != sorted(order) and all(map(is_payoff, given)) else order
+    if order and order != sorted(order) and all(map(is_payoff, given)):
+        return None
+    return order
 
 
 def _aligned(first: Section, second: Section) -> Section:
@@ -286,8 +304,11 @@ def _aligned(first: Section, second: Section) -> Section:
         ]
 
     if None in orders(second) and all(map(any, first.labels + second.labels)):
-        second = second if None in orders(turned := second.transposed()) else turned
-    line, (rows, columns) = second.body[0].line, orders(second)
+        transposed = second.transposed()  # the second player's actions may be the rows
+        if None not in orders(transposed):
+            second = transposed
+    line = second.body[0].line
+    rows, columns = orders(second)
     if second.shape != first.shape:
         raise at_line(
             line,

@@ -6,6 +6,7 @@ import re
 import unicodedata
 from collections.abc import Iterable, Iterator
 from itertools import chain, islice
+from typing import NamedTuple
 
 from .csv_cells import Row, is_payoff, is_payoff_or_score
 from .normal_form import MAX_PAYOFFS, GameFileError, TableOptions, at_line
@@ -121,23 +122,43 @@ def refuse_oversized(lines: Iterable[str], delimiter: str | None, options: Table
     if typical.count(delimiter) > 4 * MAX_PAYOFFS:
         raise too_many_cells(f"over {MAX_PAYOFFS:,}")
     cells = next(_rows(typical, delimiter, strict=False), Row(0, [])).cells
-    width, height, corner = sum(map(bool, cells)), 0, ""
-    # Two matrices have a break among their columns or their rows, or repeat their labels.
-    two = options.layout == "two-matrices" or not all(map(is_payoff_or_score, cells[2:5000]))
-    breaks, first_label, repeats = 0, None, 0
-    for line in chain(start, lines):
+    width = sum(map(bool, cells))
+    count = _count_rows(chain(start, lines), delimiter, width, bool(options.labels))
+    # Two matrices may have twice as many cells as one.
+    side_by_side = not all(map(is_payoff_or_score, cells[2:5000]))
+    if options.layout == "two-matrices" or side_by_side or count.stacked:
+        return
+    label_lines = 1 if count.labelled else 0
+    if (count.height - label_lines) * (width - label_lines) > MAX_CELLS:
+        raise too_many_cells(f"{count.height:,} × {width:,}")
+
+
+class _RowCount(NamedTuple):
+    """How many rows a table has, and whether it seems to have labels and two matrices."""
+
+    height: int
+    labelled: bool
+    stacked: bool
+
+
+def _count_rows(lines: Iterable[str], delimiter: str, width: int, labels_given: bool) -> _RowCount:
+    """Count the full rows of numbers. Stacked matrices have a break, or repeat their labels."""
+    height, labelled = 0, True
+    after_break = has_break = False
+    first_label, times_seen = None, 0
+    for line in lines:
         if 2 * line.count(delimiter) + 2 < width or not _DIGIT.search(line):
-            breaks += bool(height)
+            after_break = height > 0
             continue
-        label = line[:100].partition(delimiter)[0].strip('" ')
-        height, two = height + 1, two or bool(breaks)
+        height += 1
+        has_break = has_break or after_break
+        first_cell = line[:100].partition(delimiter)[0].strip('" ')
         if height == 1:
-            corner = label
-        elif height == 2 and (options.labels or not is_payoff(corner)):
-            first_label = label
-        repeats += label == first_label
+            labelled = labels_given or not is_payoff(first_cell)
+        elif height == 2 and labelled:
+            first_label = first_cell
+        if first_cell == first_label:
+            times_seen += 1
         if (height - 2) * max(width - 2, 1) > MAX_PAYOFFS:
             raise too_many_cells(f"{width:,} columns and over {MAX_PAYOFFS:,}")
-    margin = bool(options.labels) or not is_payoff(corner)
-    if (height - margin) * (width - margin) > MAX_CELLS and not (two or repeats == 2):
-        raise too_many_cells(f"{height:,} × {width:,}")
+    return _RowCount(height, labelled, stacked=has_break or times_seen == 2)

@@ -21,16 +21,21 @@ def frame_labels(matrix: Any) -> list[list[str]] | None:
     """Return a data frame's row and column labels; its default count from 0 names nothing."""
     if not is_frame(matrix):
         return None
-    axes = [list(matrix.index), list(matrix.columns)]
-    labels = [[""] * len(a) if a == list(range(len(a))) else list(map(str, a)) for a in axes]
+    labels = [_axis_labels(list(matrix.index)), _axis_labels(list(matrix.columns))]
     return labels if any(map(any, labels)) else None
+
+
+def _axis_labels(names: list[object]) -> list[str]:
+    if names == list(range(len(names))):
+        return [""] * len(names)
+    return [str(name) for name in names]
 
 
 def frame_form(frame: Any, options: TableOptions) -> NormalForm:
     """Return the game in one data frame."""
     labels = frame_labels(frame)
-    counted = all(isinstance(name, int | np.integer) for name in frame.index)
-    if labels and any(labels[1]) and counted and len(labels[1]) <= 3 * MAX_PLAYERS:
+    numbered_rows = all(isinstance(name, int | np.integer) for name in frame.index)
+    if labels and any(labels[1]) and numbered_rows and len(labels[1]) <= 3 * MAX_PLAYERS:
         lines = [labels[1], *frame.itertuples(index=False)]
         rows = [Row(k, list(map(str, cells))) for k, cells in enumerate(lines)]
         try:

@@ -121,28 +121,18 @@ def read_game(
     """
     if not isinstance(path, str | os.PathLike):
         raise GameFileError(f"read_game takes a file's path; got {path!r:.60}. Try as_game")
-    check_choice("kind", kind, get_args(Kind))
-    check_choice("layout", layout, get_args(TableLayout))
-    check_choice("labels", labels, get_args(Labels))
-    check_choice("decimal", decimal, (".", ","))
-    if delimiter is not None and not re.fullmatch(r'[^\w"\r\n.+-]', str(delimiter)):
-        raise GameFileError(f"delimiter must be one character such as ';'; got {delimiter!r:.40}")
-    check_choice("totals", totals, get_args(Totals))
-    check_choice("scores", scores, get_args(Scores))
-    for name, value in (("columns", columns), ("scores", scores)):
-        if value is not None and layout not in (None, "long"):
-            raise GameFileError(f"{name} is for long tables, not layout={layout!r}")
-    if sheet is not None and not isinstance(sheet, str):
-        raise GameFileError(f"sheet must be a sheet's name; got {sheet!r:.40}")
     options = TableOptions(kind, layout, labels, decimal, totals, _headings(columns), scores)
+    _check_options(options, delimiter, sheet)
     try:
-        form, assumed = _parse(Path(path).expanduser(), options, delimiter, encoding, sheet)
+        form, assumed_code_page = _parse(
+            Path(path).expanduser(), options, delimiter, encoding, sheet
+        )
         game = to_game(form, kind)
     except OSError as error:
         raise GameFileError(f"cannot read {path}: {error.strerror}") from error
     except GameFileError as error:
         raise GameFileError(f"{path}: {error}") from None
-    if assumed:
+    if assumed_code_page:
         warnings.warn(
             f"{path} is not UTF-8 and was read as Windows-1252; "
             "if its labels look wrong, give encoding=NAME",
@@ -154,7 +144,24 @@ def read_game(
     return game
 
 
+def _check_options(options: TableOptions, delimiter: object, sheet: object) -> None:
+    check_choice("kind", options.kind, get_args(Kind))
+    check_choice("layout", options.layout, get_args(TableLayout))
+    check_choice("labels", options.labels, get_args(Labels))
+    check_choice("decimal", options.decimal, (".", ","))
+    check_choice("totals", options.totals, get_args(Totals))
+    check_choice("scores", options.scores, get_args(Scores))
+    for name, value in (("columns", options.columns), ("scores", options.scores)):
+        if value is not None and options.layout not in (None, "long"):
+            raise GameFileError(f"{name} is for long tables, not layout={options.layout!r}")
+    if delimiter is not None and not re.fullmatch(r'[^\w"\r\n.+-]', str(delimiter)):
+        raise GameFileError(f"delimiter must be one character such as ';'; got {delimiter!r:.40}")
+    if sheet is not None and not isinstance(sheet, str):
+        raise GameFileError(f"sheet must be a sheet's name; got {sheet!r:.40}")
+
+
 def _headings(columns: object) -> list[str] | None:
+    """Return the headings that the option ``columns`` lists."""
     if columns is None:
         return None
     names = columns.split(",") if isinstance(columns, str) else columns
@@ -186,24 +193,25 @@ def _parse(
             refuse_options("an .npy array", *for_tables, "encoding")
             return parse_npy(path, options.layout), False
         if start.startswith(b"PK\x03\x04"):
-            refuse_other_archives(data := start + file.read())
+            data = start + file.read()
+            refuse_other_archives(data)
             refuse_options("a workbook", "delimiter", "encoding")
             return parse_workbook(data, sheet, options), False
         if path.stat().st_size > MAX_CELLS:
             _refuse_oversized(path, encoding or _evident_encoding(start), delimiter, options)
-        text, assumed = _decode(start + file.read(), encoding)
+        text, assumed_code_page = _decode(start + file.read(), encoding)
     header = _GAMBIT_HEADER.match(text)
     if header and header[1] == "EFG":
         raise GameFileError("this is a game tree; export its strategic form as .nfg")
     if header or path.suffix.lower() == ".nfg":
         refuse_options("an .nfg file", "layout", *for_tables)
-        return parse_nfg(text), assumed
+        return parse_nfg(text), assumed_code_page
     if is_gam(text, path.suffix.lower()):
         refuse_options("a .gam file", "layout", *for_tables)
-        return parse_gam(text), assumed
+        return parse_gam(text), assumed_code_page
     refuse_other_texts(text)
     refuse_options("a CSV table", "sheet")
-    return parse_table(text, delimiter, options), assumed
+    return parse_table(text, delimiter, options), assumed_code_page
 
 
 def _refuse_oversized(
@@ -298,6 +306,7 @@ def _decode(data: bytes, encoding: str | None) -> tuple[str, bool]:
 
 
 def _evident_encoding(data: bytes) -> str | None:
+    """Return the Unicode encoding that these bytes are in, if any."""
     for mark, name in _MARKS:
         if data.startswith(mark):
             return name

@@ -1,4 +1,4 @@
-"""Which labels name the same action."""
+"""Which labels name the same action. Such labels are called partners."""
 
 from collections import Counter
 from collections.abc import Sequence
@@ -16,12 +16,14 @@ def partners(first: Sequence[str], second: Sequence[str]) -> dict[int, int]:
     """
     found: dict[int, int] = {}
     for key in (str, label_key):
-        mine, theirs = (_unique([key(label) for label in own]) for own in (first, second))
-        found |= {place: theirs[label] for label, place in mine.items() if label in theirs}
+        in_first = _unique_places([key(label) for label in first])
+        in_second = _unique_places([key(label) for label in second])
+        found |= {k: in_second[label] for label, k in in_first.items() if label in in_second}
     return dict(sorted(found.items()))
 
 
-def _unique(labels: list[str]) -> dict[str, int]:
+def _unique_places(labels: list[str]) -> dict[str, int]:
+    """Return the place of each label that is neither empty nor repeated."""
     counts = Counter(labels)
     return {label: place for place, label in enumerate(labels) if label and counts[label] == 1}
 

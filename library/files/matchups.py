@@ -19,20 +19,10 @@ def fill_diagonal(table: Array, labels: Sequence[Sequence[str]], notes: list[str
     size, order = len(table), _column_order(table, labels)
     if order is None or not np.array_equal(np.isnan(table[:, order]), np.eye(size, dtype=bool)):
         return
-    rows, columns = np.triu_indices(size, 1)
-    above, below = table[:, order][rows, columns], table[:, order][columns, rows]
-    total = constant_sum(above, below)
+    chart = table[:, order]
+    total = constant_sum(*opposite_cells(chart))
     if total is None:
-        names = [repr(label) if label else f"action {k + 1}" for k, label in enumerate(labels[0])]
-        sums = [a + b for a, b in zip(above.tolist(), below.tolist(), strict=True)]
-        found = " but ".join(
-            f"{sums[k]:.12g} for {names[rows[k]]} and {names[columns[k]]}"
-            for k in (np.argmin(sums), np.argmax(sums))
-        )
-        raise GameFileError(
-            f"the diagonal is missing, and opposite cells have no constant sum to halve: it is "
-            f"{found}; fill in what each action earns against itself"
-        )
+        raise _no_constant_sum(chart, labels[0])
     table[range(size), order] = total / 2
     if total not in _USUAL_SUMS:
         notes.append(
@@ -41,13 +31,28 @@ def fill_diagonal(table: Array, labels: Sequence[Sequence[str]], notes: list[str
         )
 
 
+def _no_constant_sum(chart: Array, labels: Sequence[str]) -> GameFileError:
+    """Return the error that names the pairs of opposite cells with the least and greatest sum."""
+    names = [repr(label) if label else f"action {k + 1}" for k, label in enumerate(labels)]
+    rows, columns = np.triu_indices(len(chart), 1)
+    with np.errstate(over="ignore"):
+        sums = np.add(*opposite_cells(chart))
+    found = " but ".join(
+        f"{sums[k]:.12g} for {names[rows[k]]} and {names[columns[k]]}"
+        for k in (np.argmin(sums), np.argmax(sums))
+    )
+    return GameFileError(
+        f"the diagonal is missing, and opposite cells have no constant sum to halve: it is "
+        f"{found}; fill in what each action earns against itself"
+    )
+
+
 def even_result(table: Array, labels: Sequence[Sequence[str]]) -> float | None:
     """Return half the constant sum of opposite cells, over the pairs that have both."""
     order = _column_order(table, labels)
     if order is None:
         return None
-    chart, upper = table[:, order], np.triu_indices(len(table), 1)
-    above, below = chart[upper], chart.T[upper]
+    above, below = opposite_cells(table[:, order])
     known = ~np.isnan(above) & ~np.isnan(below)
     total = constant_sum(above[known], below[known])
     return total / 2 if total is not None and total in _USUAL_SUMS else None
@@ -59,6 +64,12 @@ def _column_order(table: Array, labels: Sequence[Sequence[str]]) -> list[int] | 
     if table.shape != (size, size) or size < 2:
         return None
     return matching_order(*labels) if all(map(any, labels)) else list(range(size))
+
+
+def opposite_cells(chart: Array) -> tuple[Array, Array]:
+    """Return the cells above the diagonal, and the cell opposite each."""
+    upper = np.triu_indices(len(chart), 1)
+    return chart[upper], chart.T[upper]
 
 
 def constant_sum(above: Array, below: Array) -> float | None:

@@ -50,8 +50,11 @@ class Tokens:
         return self.error(f"expected {wanted}, but found {found}{hint}")
 
     def skip(self, token: str) -> bool:
-        """Move past the coming token if it is this one."""
-        return self.next == token and bool(self.take())
+        """Move past the coming token if it is this one, and return whether it was."""
+        if self.next != token:
+            return False
+        self.take()
+        return True
 
     def expect(self, token: str, purpose: str) -> None:
         """Move past a token that must come."""
@@ -112,6 +115,7 @@ def parse_nfg(text: str) -> NormalForm:
 
 
 def _strategies(tokens: Tokens, players: int) -> tuple[list[int], list[list[str]]]:
+    """Return each player's number of actions and labels; the file gives one or the other."""
     start = tokens.position
     tokens.expect("{", "before the strategies")
     given: list[int | list[str]] = []
@@ -125,21 +129,23 @@ def _strategies(tokens: Tokens, players: int) -> tuple[list[int], list[list[str]
         raise tokens.error(
             f"{players} player(s) are named, but {len(given)} have strategies", start
         )
-    actions = [own if isinstance(own, int) else len(own) for own in given]
+    actions = [entry if isinstance(entry, int) else len(entry) for entry in given]
     try:
         check_size(actions)
     except GameFileError as error:
         raise tokens.error(str(error), start) from None
-    return actions, [[""] * own if isinstance(own, int) else own for own in given]
+    return actions, [[""] * entry if isinstance(entry, int) else entry for entry in given]
 
 
 def _payoff_body(tokens: Tokens, actions: list[int]) -> Array:
+    """Return a row of payoffs for each profile, from a flat list of them."""
     count = len(actions) * prod(actions)
     payoffs = remaining_values(tokens, tokens.payoff, count, "payoffs", actions)
     return payoffs.reshape(-1, len(actions))
 
 
 def _outcome_body(tokens: Tokens, actions: list[int]) -> Array:
+    """Return a row of payoffs for each profile, from outcomes and each profile's outcome."""
     players = len(actions)
     payoffs = array("d", [0.0] * players)  # outcome 0 pays everyone zero
     tokens.expect("{", "before the outcomes")
@@ -190,7 +196,7 @@ def nfg_lines(form: NormalForm) -> Iterator[str]:
     players = _braced(map(_string, form.players or [""] * len(actions)))
     yield f"NFG 1 R {_string(form.title)} {players}"
     if form.labels:
-        yield _braced(_braced(map(_string, own)) for own in form.labels)
+        yield _braced(_braced(map(_string, labels)) for labels in form.labels)
     else:
         yield _braced(map(str, actions))
     yield _string("; ".join(filter(None, comments)))

@@ -9,6 +9,7 @@ import re
 from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import replace
+from itertools import chain
 from urllib.parse import quote, unquote
 
 from .normal_form import NormalForm, excerpt
@@ -24,18 +25,19 @@ def for_gambit(form: NormalForm) -> NormalForm:
         form,
         title=_GARBLED.sub("/", form.title),
         players=form.players and _labels(form.players),
-        labels=form.labels and [_labels(own) for own in form.labels],
+        labels=form.labels and [_labels(labels) for labels in form.labels],
     )
 
 
 def _labels(given: Sequence[str]) -> list[str]:
-    plain = [_GARBLED.sub("/", _BAD_SPACE.sub(" ", label).strip()) for label in given]
+    """Return the labels without what Gambit refuses, and with a number after each repeat."""
+    cleaned = [_GARBLED.sub("/", _BAD_SPACE.sub(" ", label).strip()) for label in given]
     # A label that needs no change keeps its name, wherever it stands.
-    taken, seen, labels = set(plain), set(), []
-    sound = {label for label, own in zip(plain, given, strict=True) if label == own}
-    for label, own in zip(plain, given, strict=True):
+    unchanged = {label for label, old in zip(cleaned, given, strict=True) if label == old}
+    taken, seen, labels = set(cleaned), set(), []
+    for label, old in zip(cleaned, given, strict=True):
         name, copy = label, 1
-        if label and (label in seen or (label != own and label in sound)):
+        if label and (label in seen or (label != old and label in unchanged)):
             while name in taken:
                 copy += 1
                 name = f"{label} ({copy})"
@@ -46,6 +48,7 @@ def _labels(given: Sequence[str]) -> list[str]:
 
 
 def _names(form: NormalForm) -> list[list[str]]:
+    """Return the title, the players' names, and then each player's labels."""
     return [[form.title], list(form.players or ()), *map(list, form.labels or ())]
 
 
@@ -54,7 +57,7 @@ def changes(form: NormalForm) -> list[str]:
     before, after = _names(form), _names(for_gambit(form))
     if form.one_population:  # its second player is our own copy of the first
         before[1], after[1] = before[1][:1], after[1][:1]
-    pairs = (pair for own in zip(before, after, strict=True) for pair in zip(*own, strict=True))
+    pairs = zip(chain(*before), chain(*after), strict=True)
     return [f"{excerpt(old)} as {excerpt(new)}" for old, new in dict.fromkeys(pairs) if old != new]
 
 

@@ -98,8 +98,8 @@ def check_choice(name: str, value: object, choices: Sequence[str]) -> None:
 
 def to_game(form: NormalForm, kind: Kind | None) -> Game:
     """Return the game. ``kind`` completes a lone matrix, and is checked against a pair."""
-    lone = len(form.tables) == 1 and kind in (None, "two-population")
-    if lone or kind == "one-population":
+    may_be_symmetric = len(form.tables) == 1 and kind in (None, "two-population")
+    if may_be_symmetric or kind == "one-population":
         form = matched_by_label(form, strictly=kind is not None)
     tables, players, labels = list(form.tables), form.players, form.labels
     if len(tables) == 1 and tables[0].ndim == 2:
@@ -145,29 +145,23 @@ def without_partner(labels: Sequence[Sequence[str]] | None) -> str:
     """Name a label that stands on one side only, where others stand on both."""
     if not labels or not (found := partners(*labels)):
         return ""
-    sides = zip(("row", "column"), labels, (set(found), set(found.values())), strict=True)
-    lone = (
-        f" ({word} {excerpt(label)} has no partner)"
-        for word, own, matched in sides
-        for k, label in enumerate(own)
-        if k not in matched
-    )
-    return next(lone, "")
+    rows, columns = labels
+    for word, side, matched in ("row", rows, set(found)), ("column", columns, set(found.values())):
+        for k, label in enumerate(side):
+            if k not in matched:
+                return f" ({word} {excerpt(label)} has no partner)"
+    return ""
 
 
 def _kind_of_lone_matrix(A: Array, labels: Sequence[Sequence[str]] | None) -> Kind:
-    if A.shape[0] != A.shape[1]:
-        long_table = ""
-        if labels and all(labels[1]) and A.shape[1] > 2 and not partners(*labels):
-            long_table = (
-                "; if a file has a line for each profile, name its columns of actions and of "
-                "payoffs, as in columns='row,col,u1,u2'"
-            )
+    """Return "one-population", unless the matrix's shape or labels speak against it."""
+    height, width = A.shape
+    if height != width:
         raise GameFileError(
-            f"one {A.shape[0]} × {A.shape[1]} matrix is not square, so it is not one population"
+            f"one {height} × {width} matrix is not square, so it is not one population"
             f"{without_partner(labels)}; "
             "add the second player's payoffs, or give kind='zero-sum' or kind='common-interest'"
-            f"{_other_readings(*A.shape)}{long_table}"
+            f"{_other_readings(height, width)}{_reading_as_long(labels)}"
         )
     if labels and all(map(any, labels)):
         for row, column in zip(*labels, strict=True):
@@ -182,7 +176,18 @@ def _kind_of_lone_matrix(A: Array, labels: Sequence[Sequence[str]] | None) -> Ki
     return "one-population"
 
 
+def _reading_as_long(labels: Sequence[Sequence[str]] | None) -> str:
+    """Return advice for a matrix whose headings may be those of a long table."""
+    if not labels or len(labels[1]) < 3 or not all(labels[1]) or partners(*labels):
+        return ""
+    return (
+        "; if a file has a line for each profile, name its columns of actions and of payoffs, "
+        "as in columns='row,col,u1,u2'"
+    )
+
+
 def _other_readings(height: int, width: int) -> str:
+    """Return advice for a matrix whose shape suggests that it was meant otherwise."""
     if height == 2 * width:
         return "; if these are two matrices, put a blank row between them"
     if width == 2 * height:

@@ -10,8 +10,9 @@ from .normal_form import GameFileError, NormalForm, TableLayout, check_size
 
 
 def parse_npy(path: Path, layout: TableLayout | None) -> NormalForm:
-    """Return the game in an array file. Mapping it reads no pickle, and no data before a check."""
+    """Return the game in an array file."""
     try:
+        # A memory map loads no data, so the size can be checked first.
         array = np.load(path, mmap_mode="r", allow_pickle=False)
     except (ValueError, EOFError, OverflowError, SyntaxError, TypeError, TokenError) as error:
         if "Python objects" in str(error):
@@ -29,16 +30,17 @@ def parse_npy(path: Path, layout: TableLayout | None) -> NormalForm:
     notes: list[str] = []
     if axis is None:
         fill_diagonal(payoffs, [[""] * size for size in payoffs.shape], notes)
-    for index in np.argwhere(~np.isfinite(payoffs))[:1].tolist():
+    if not np.isfinite(payoffs).all():
+        index = np.argwhere(~np.isfinite(payoffs))[0].tolist()
         raise GameFileError(f"the payoff at {index} is {payoffs[*index]}, not a finite number")
-    return NormalForm(
-        [payoffs] if axis is None else list(np.moveaxis(payoffs, axis, 0)), notes=notes
-    )
+    tables = [payoffs] if axis is None else list(np.moveaxis(payoffs, axis, 0))
+    return NormalForm(tables, notes=notes)
 
 
 def _players_axis(shape: tuple[int, ...], layout: TableLayout | None) -> int | None:
     """Return the axis that counts the players, or ``None`` for one matrix."""
-    players, fits = len(shape) - 1, dict[str, int | None]()
+    players = len(shape) - 1
+    fits: dict[str, int | None] = {}  # the players' axis in each layout that the shape allows
     if players == 1:
         fits["matrix"] = None
     elif players > 1:

@@ -137,13 +137,14 @@ def _refuse_possible_actions(
 ) -> None:
     """Refuse a table in which any two columns look like actions, whatever stands beside them."""
     height = len(columns[0])
+    if is_text(columns[0]) and len(set(columns[0])) == height:
+        return  # each row has a different label, as in a matrix
     filled = [k for k in used if all(columns[k])]
     repeating = [k for k in filled if 1 < len(set(columns[k])) <= (height + 1) // 2]
     suspects = [k for k in headed_as_actions if k in repeating]
-    if len(suspects) > 1 and len(used) > len(headed_as_actions) and height > 3:
+    other_numbers = [k for k in used if k not in headed_as_actions and not is_text(columns[k])]
+    if len(suspects) > 1 and other_numbers and height > 3:
         raise _ambiguous(f"{_named(headings, suspects)} are headed as actions", headings)
-    if is_text(columns[0]) and len(set(columns[0])) == height:
-        return  # each row has a label of its own
     balanced = [k for k in repeating if _equally_often(columns[k])]
     for first, second in combinations(balanced[:_MOST_COLUMNS_COMPARED], 2):
         pair = [first, second]

@@ -105,6 +105,10 @@ def test_doubt_is_refused_with_the_option_that_settles_it(read, text, options):
         ("home,away,shop,run\n1,0,3,2\n0,1,0,6\n1,0,5,-1\n2,1,1,4", {}),
         ("a1,a2,b1,b2\n1,0,3,2\n0,1,0,6\n1,0,5,-1\n2,1,1,4", {}),
         ("l,r,d,u\n1,0,0,0\n0,1,0,0\n0,0,1,0\n0,0,0,1", {}),
+        (
+            "vs,move 1,move 2,move 3,move 4\na,1,0,0,1\nb,0,1,0,1\nc,1,1,0,0\nd,0,0,1,0",
+            {"kind": "one-population"},
+        ),
         (",row,col,u1,u2\nrow,0,0,3,3\ncol,0,1,0,5\nu1,1,0,5,0\nu2,1,1,1,1", {}),
     ],
 )

@@ -10,6 +10,7 @@ from .core.certificate import Certificate
 from .core.contract import Block, Ports
 from .core.custom import DynamicBlock, StaticBlock
 from .core.errors import BlockError, NashloopError, SimulationError, WiringError
+from .core.inequality import Inequality
 from .core.opt_in import compiled
 from .core.recipe import saved_as as _saved_as
 from .elementwise import Saturation
@@ -40,6 +41,7 @@ __all__ = [
     "Game",
     "GameMap",
     "InducedDynamics",
+    "Inequality",
     "Integrator",
     "MeanDynamics",
     "NashloopError",

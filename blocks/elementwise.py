@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -12,6 +13,7 @@ from .core import Block, Description, Entries, Map, Ports, Realisation
 from .core.arrays import Array, Box, PerPlayer, number_or_tuple
 from .core.certificate import Certificate
 from .core.errors import BlockError
+from .core.inequality import Bounds, Inequality, Known, between, on_rates, proved
 from .core.layout import Layout, per_channel
 from .core.matrices import Matrix, by_fill
 from .core.notation import Notation
@@ -48,6 +50,47 @@ class Clip(Map):
                 raise ArithmeticError("the box holds a bound of the saturation")
         return values, jacobian
 
+    def output_range(self, inputs: Bounds | None) -> Bounds:
+        if inputs is None:
+            return Bounds(self.lower, self.upper)
+        return Bounds(self(0.0, inputs.low), self(0.0, inputs.high))
+
+    def is_idle(self, inputs: Bounds) -> bool:
+        return bool(self._passes(inputs).all())
+
+    def _passes(self, inputs: Bounds) -> np.ndarray:
+        return np.asarray((self.lower <= inputs.low) & (inputs.high <= self.upper))
+
+    def sharper_inequalities(self, known: Known) -> Iterator[Inequality]:
+        if known.reach is None:
+            return
+        if (passes := self._passes(known.reach)).any():
+            unreached = Inequality(
+                name="unreached",
+                statement="a channel that cannot reach its bounds has the slope 1",
+                products=between(1.0 * passes, 1.0),
+                each="channel",
+            )
+            yield from (unreached, on_rates(unreached))
+        if known.rest_input is not None and not passes.all():
+            least = self._least_slopes(known.reach, known.rest_input)
+            yield Inequality(
+                name="idle at rest",
+                statement="a channel that is idle at rest has a positive slope from there",
+                products=between(least, 1.0),
+                each="channel",
+            )
+
+    def _least_slopes(self, reach: Bounds, rest: Bounds) -> Array:
+        """Return the least Δy/Δu from any rest input to any input within reach."""
+        with np.errstate(all="ignore"):
+            upwards = (self.upper - rest.high) / (reach.high - rest.high)
+            downwards = (rest.low - self.lower) / (rest.low - reach.low)
+        upwards = np.where(reach.high > self.upper, upwards, 1.0)
+        downwards = np.where(reach.low < self.lower, downwards, 1.0)
+        least = np.minimum(upwards, downwards) * (1 - 1e-9)  # the factor covers the rounding
+        return np.where(self._passes(rest) & (least > 1e-100), least, 0.0)
+
 
 @dataclass(frozen=True, init=False)
 class Saturation(Block):
@@ -60,8 +103,10 @@ class Saturation(Block):
 
     Notes
     -----
-    Its slope lies between 0 and 1, and that is all that a proof uses, so a proof holds for any
-    bounds. Unlike a choice map, it sees a number that is added to all of a player's payoffs.
+    Its slope lies between 0 and 1. Where that is not enough for a proof, `certify` bounds its
+    input: a saturation that cannot be reached counts as a wire, and one that is idle at rest has
+    a positive slope from there. Unlike a choice map, it sees a number that is added to all of a
+    player's payoffs.
 
     Examples
     --------
@@ -99,6 +144,9 @@ class Saturation(Block):
         return Certificate(
             input_index=0.0, output_index=1.0, basis="proved", note="its slope lies in [0, 1]"
         )._stating(per_player=True)
+
+    def inequalities(self) -> list[Inequality]:
+        return [proved(Inequality.slope(0, 1))]
 
     def self_description(self) -> Description:
         return self._described(

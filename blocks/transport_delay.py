@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -10,9 +11,36 @@ from scipy import sparse
 from .core import Block, BlockError, Description, Entries, Map, Realisation
 from .core.arrays import Array, Sparse, real_number
 from .core.certificate import Certificate
+from .core.combinations import INPUT, OUTPUT, no_larger
+from .core.inequality import Inequality, on_rates
 from .core.layout import Layout
 from .core.notation import Notation
 from .core.wording import caption_number
+
+
+def delay_inequalities(time: float) -> Iterator[Inequality]:
+    """Yield what a delay offers. Each storage is an integral of a square over the delay's past.
+
+    A delay commutes with every matrix, so each holds for a player's differences and mean apart.
+    """
+    for part, u, y in (
+        ("differences", INPUT.centred, OUTPUT.centred),
+        ("means", INPUT - INPUT.centred, OUTPUT - OUTPUT.centred),
+    ):
+        energy = Inequality(
+            name=f"energy of {part}",
+            statement="it keeps the energy of a signal and of its rate",
+            products=no_larger(y, u),
+            each="player",
+        )
+        yield energy
+        yield on_rates(energy)
+        yield Inequality(
+            name=f"change of {part}",
+            statement=f"∫|y − u|² ≤ τ²∫|du/dt|², with τ = {time:g}",
+            products=no_larger(y - u, time * u.rate),
+            each="player",
+        )
 
 
 class DelayedOutput(Map):

@@ -87,6 +87,16 @@ class ChoiceFunction(Map):
         """Return z/ε at which these strategies are chosen."""
         return np.where(strategies > 0, strategies, -1.0)
 
+    def scores_for(self, strategies: Array) -> Array:
+        """Return scores at which these strategies are chosen, by descent on the divergence."""
+        temperatures = self.temperatures[self.owners]
+        scores = temperatures * self.scaled_scores(strategies)
+        for _ in range(0 if self.invertible else 1000):
+            if np.abs(gap := strategies - self(0.0, scores)).max() < 1e-12:
+                break
+            scores += self.constant * temperatures * gap
+        return np.asarray(scores)
+
     def log_strategies(self, scores: Array) -> Array:
         """Return the logarithms of the strategies."""
         with np.errstate(divide="ignore"):

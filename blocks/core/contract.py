@@ -5,7 +5,7 @@ from __future__ import annotations
 import dataclasses
 import inspect
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Collection, Iterator, Mapping
+from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from types import MemberDescriptorType
 from typing import Any, ClassVar, Literal, Self
@@ -17,6 +17,7 @@ from .arrays import EPS, Array, Box, Sparse
 from .certificate import Certificate
 from .entries import NO_ENTRIES, Entries
 from .errors import BlockError
+from .inequality import Bounds, Inequality, Known
 from .layout import Layout
 from .matrices import Matrix
 from .notation import Notation
@@ -26,6 +27,7 @@ from .wording import caption_number, shortened
 _HARMLESS = (
     "ports",
     "certificate",
+    "inequalities",
     "with_parameter",
     "self_description",
     "caveat",
@@ -138,6 +140,22 @@ class Map(ABC):
     def vertex_jacobians(self) -> Iterator[Array]:
         """Yield batches of Jacobians whose convex hull holds every Jacobian on the simplices."""
         raise NotImplementedError
+
+    def output_range(self, inputs: Bounds | None) -> Bounds | None:
+        """Return proved bounds on the output, given any on the input; a game reads strategies."""
+        return None
+
+    def sharper_inequalities(self, known: Known) -> Iterator[Inequality]:
+        """Yield the inequalities that hold only within what is known of the input."""
+        yield from ()
+
+    def is_idle(self, inputs: Bounds) -> bool:
+        """Whether the output is the input, everywhere within these bounds."""
+        return False
+
+    facts.update(
+        output_range=output_range, sharper_inequalities=sharper_inequalities, is_idle=is_idle
+    )
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -288,6 +306,22 @@ class Block(ABC):
         (True, 1.0, 'proved')
         """
         return Certificate(basis="none", note=f"{type(self).__name__} declares none")
+
+    def inequalities(self) -> Sequence[Inequality]:
+        """Return what this block obeys, beyond the two indices of its `certificate`.
+
+        Returns
+        -------
+        sequence of Inequality
+            A proof may use any of them. Those of your own blocks are listed as assumptions.
+
+        Examples
+        --------
+        >>> from nashloop.blocks import Saturation
+        >>> print(*Saturation().inequalities())
+        each channel's slope lies in [0.0, 1.0]
+        """
+        return ()
 
     def with_parameter(self, name: str, value: object) -> Self:
         """Return a copy with one constructor argument changed.

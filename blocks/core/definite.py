@@ -60,6 +60,17 @@ def is_positive(matrices: Ball) -> bool:
         return False
 
 
+def norm_bound(matrices: Ball) -> float:
+    """Return a proved bound on the spectral norm of every matrix in a stack of balls."""
+    sizes = np.abs(matrices.mid) + matrices.radius
+    rough = float(np.sqrt((sizes**2).sum(axis=(-2, -1)).max() + TINY) * (1 + 1e-9))
+    if not 1e-100 < rough < 1e100:
+        return rough
+    bound = float(np.linalg.norm(matrices.mid, 2, axis=(-2, -1)).max()) * (1 + 1e-6)
+    room = Ball(bound * np.eye(sizes.shape[-1])) * bound - matrices.mT @ matrices
+    return bound if bound < rough and is_positive(room) else rough
+
+
 def is_semidefinite(matrix: Exact) -> bool:
     """Whether a symmetric rational matrix is ⪰ 0: det(λI + ·) has no negative coefficient."""
     from flint import fmpq_mat

@@ -11,6 +11,7 @@ from scipy.linalg import helmert
 
 from .arrays import Array, Indices, PerPlayer, Sparse, whole_number
 from .errors import BlockError
+from .exact_numbers import Exact, rationals
 
 Layout: TypeAlias = tuple[int, ...]
 """The number of actions of each player."""
@@ -70,6 +71,13 @@ def centre(values: Array, layout: Layout) -> Array:
     """Remove each player's mean along the last axis: the projection on the tangent space."""
     means = np.add.reduceat(values, offsets(layout)[:-1], axis=-1) / layout
     return values - np.repeat(means, layout, axis=-1)
+
+
+def centring(layout: Layout) -> Exact:
+    """Return the matrix of `centre`, in rationals."""
+    player = owners(layout)
+    means = rationals(1.0 * (player[:, None] == player)) / np.repeat(layout, layout).astype(object)
+    return np.asarray(rationals(np.eye(len(player))) - means)
 
 
 def tangent_basis(layout: Layout) -> Sparse:

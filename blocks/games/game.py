@@ -18,12 +18,13 @@ from ..core.contract import Block, Description, Map, Ports, Realisation, overrid
 from ..core.custom import PythonFunction, is_formula
 from ..core.entries import Entries
 from ..core.errors import BlockError
+from ..core.inequality import Inequality
 from ..core.layout import Layout, as_layout
 from ..core.notation import Notation
 from ..core.realisations import ByMatrix
 from ..core.recipe import saved_as
 from ..core.wording import caption_number, number, shortened, upper_bound
-from . import monotonicity
+from . import game_inequalities, monotonicity
 from .congestion import Routes
 from .monotonicity import Monotonicity
 from .payoff_function import PayoffFunction
@@ -519,6 +520,15 @@ class GameMap(Block):
             claims.append(f"Lipschitz constant {number(lipschitz)}")
         declaration = f"the declared {' and '.join(claims)}"
         return certificate._stating(summary=summary, declaration=declaration, lipschitz=lipschitz)
+
+    def inequalities(self) -> list[Inequality]:
+        game = self.game
+        if self.ports().players != game.actions or game._overridden:
+            return []
+        if isinstance(game._map, TensorPayoff):
+            return list(game_inequalities.of_tensors(game._map))
+        has_potential = game._potential is not None
+        return list(game_inequalities.declared(game._declared, game._lipschitz, has_potential))
 
     def self_description(self) -> Description:
         note = shortened(self.game.title, 40) or "game"

@@ -8,6 +8,7 @@ import numpy as np
 
 from ..core import Array, Map, player_slices
 from ..core.arrays import Box
+from ..core.inequality import Bounds
 
 _ENTRIES_PER_BATCH = 2_000_000
 
@@ -43,6 +44,14 @@ class TensorPayoff(Map):
 
     def enclose(self, box: Box) -> tuple[Box, Box]:
         return self(0.0, box), self.jacobian(0.0, box)
+
+    def output_range(self, inputs: Bounds | None) -> Bounds:
+        """Return each action's least and greatest payoff, of which any other is a mean."""
+        rows = [np.moveaxis(t, p, 0).reshape(t.shape[p], -1) for p, t in enumerate(self.tensors)]
+        return Bounds(
+            np.concatenate([payoffs.min(axis=1) for payoffs in rows]),
+            np.concatenate([payoffs.max(axis=1) for payoffs in rows]),
+        )
 
     def vertex_jacobians(self) -> Iterator[Array]:
         """Yield DU at every pure profile, in batches; DU on the simplices is in their hull."""

@@ -1,7 +1,7 @@
 """δ-passive revision protocols: those with a storage S for which dS/dt ≤ ẋ·u̇."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from typing import TypeAlias
 
@@ -10,7 +10,9 @@ from numpy.typing import ArrayLike
 
 from ..core.arrays import Array
 from ..core.certificate import Certificate
+from ..core.combinations import INPUT, OUTPUT, dot
 from ..core.errors import BlockError
+from ..core.inequality import Inequality, Known
 from ..core.recipe import recipe_of, saved_as
 
 Protocol: TypeAlias = Callable[[Array, Array], ArrayLike]
@@ -47,6 +49,21 @@ class DeltaPassive(ABC):
     @abstractmethod
     def storage(self, x: Array, u: Array) -> float:
         """Return S, which is zero at rest."""
+
+    def inequalities(self, actions: int, kappa: float, known: Known) -> Iterator[Inequality]:
+        """Yield what one population offers; ``kappa`` is 2ε, where it has a temperature."""
+        yield Inequality(
+            name="δ-passive",
+            statement="δ-passive",
+            products=dot(OUTPUT.rate, INPUT.rate),
+            storage=lambda now: self.storage(now.output, now.input),
+        )
+        yield Inequality(
+            name="best reply",
+            statement="it rests at best replies",
+            products=dot(OUTPUT, INPUT),
+            only_at_rest=True,
+        )
 
 
 def as_delta_passive(protocol: Protocol) -> DeltaPassive | None:

@@ -1,14 +1,20 @@
 """The equations of the library's revision protocols, here so that a design file can name them."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
 import scipy
 
+from ..choice import choice_inequalities
+from ..choice.softmax import SoftMaxFunction
 from ..core.arrays import Array, real_number
+from ..core.combinations import OUTPUT
 from ..core.errors import BlockError
+from ..core.inequality import Inequality, Known
 from ..core.notation import Notation, rate
 from ..core.recipe import saved_as
+from .best_reply_seeking import BestReplySeeking
 from .delta_passive import DeltaPassive
 from .dynamics import DiscountedProtocol
 
@@ -70,6 +76,13 @@ class Logit(DeltaPassive):
         logs = scipy.special.log_softmax((u - np.max(u)) / self.temperature)
         return float(self.temperature * np.sum(scipy.special.xlogy(x, x) - x * logs))
 
+    def inequalities(self, actions: int, kappa: float, known: Known) -> Iterator[Inequality]:
+        """Yield a soft-max's, and those with a lag behind it: σ(u/ε) = x + dx/dt."""
+        choice = SoftMaxFunction((actions,), np.array([self.temperature]))
+        chosen = OUTPUT + OUTPUT.rate
+        yield from choice_inequalities.of_choice(choice, kappa, chosen)
+        yield from choice_inequalities.before_lag(choice, kappa, chosen, belief=OUTPUT)
+
     def _rates_in_latex(self, page: Notation, x: str, u: str, note: str) -> str:
         temperature = page.parameter(r"\varepsilon", self.temperature)
         return rf"\frac{{\exp({u}_j/{temperature})}}{{\sum_k \exp({u}_k/{temperature})}}"
@@ -77,12 +90,20 @@ class Logit(DeltaPassive):
 
 @saved_as("smith", within="MeanDynamics")
 @dataclass(frozen=True)
-class Smith(DeltaPassive):
+class Smith(BestReplySeeking):
+    drops_actions_fast = True
+
     def __call__(self, x: Array, u: Array) -> Array:
         return np.maximum(-np.subtract.outer(u, u), 0.0)
 
     def storage(self, x: Array, u: Array) -> float:
         return float(np.sum(x @ self(x, u) ** 2) / 2)
+
+    def slope_in_shares(self, actions: int) -> float:
+        return float(np.sqrt(2) * (actions - 1))
+
+    def lag_constant(self, actions: int, least_share: float) -> float:
+        return (1 - 1 / actions) / least_share
 
     def _rates_in_latex(self, page: Notation, x: str, u: str, note: str) -> str:
         return rf"\max({u}_j - {u}_i, 0)"
@@ -90,12 +111,18 @@ class Smith(DeltaPassive):
 
 @saved_as("bnn", within="MeanDynamics")
 @dataclass(frozen=True)
-class BrownVonNeumannNash(DeltaPassive):
+class BrownVonNeumannNash(BestReplySeeking):
     def __call__(self, x: Array, u: Array) -> Array:
         return _from_any_action(np.maximum(u - np.dot(x, u), 0.0))
 
     def storage(self, x: Array, u: Array) -> float:
         return float(np.sum(self(x, u)[0] ** 2) / 2)
+
+    def slope_in_shares(self, actions: int) -> float:
+        return float(actions * np.sqrt(actions) / 2 + actions - 1)
+
+    def lag_constant(self, actions: int, least_share: float) -> float:
+        return 1 + 1 / least_share**2
 
     def _rates_in_latex(self, page: Notation, x: str, u: str, note: str) -> str:
         return rf"\max({u}_j - {x} \cdot {u}, 0)"

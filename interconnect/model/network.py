@@ -1,7 +1,7 @@
 """A diagram with its sizes resolved: the blocks' equations and one matrix of wires."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
 from functools import cached_property
 from itertools import islice
 from typing import Literal, cast
@@ -15,6 +15,7 @@ from nashloop.blocks.core.certificate import Certificate
 from nashloop.blocks.core.contract import Block, Description, Map, Realisation
 from nashloop.blocks.core.entries import Entries
 from nashloop.blocks.core.errors import BlockError
+from nashloop.blocks.core.inequality import Inequality
 from nashloop.blocks.core.layout import Layout, offsets
 from nashloop.blocks.games.game import Game
 from nashloop.blocks.populations.shares import ShareDynamics
@@ -65,6 +66,19 @@ class Node:
         claims = {field.name: getattr(own, field.name) for field in fields(Certificate)}
         claims["basis"] = "declared" if own.basis == "proved" else own.basis
         return Certificate(**claims)
+
+    @cached_property
+    def inequalities(self) -> tuple[Inequality, ...]:
+        """The block's inequalities. Those from a user's class are declared, whatever they say."""
+        given = self.block.inequalities()
+        if getattr(self.block.inequalities, "__module__", "").startswith("nashloop."):
+            return () if self.block._outdates("inequalities") else tuple(given)
+        if not (isinstance(given, Sequence) and all(isinstance(i, Inequality) for i in given)):
+            raise BlockError(
+                f"block '{self.name}': inequalities() must return a list of Inequality; "
+                f"got {given!r:.60}"
+            )
+        return tuple(replace(inequality, basis="declared") for inequality in given)
 
     @property
     def choice(self) -> ChoiceFunction | None:

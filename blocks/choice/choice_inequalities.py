@@ -1,0 +1,84 @@
+"""What every choice map offers, for one player. See "Choice maps" in docs/composition.md.
+
+Throughout, ``player`` is the map for that player alone, and ``kappa`` its cocoercivity.
+"""
+
+from collections.abc import Iterator
+
+from ..core.arrays import Array
+from ..core.combinations import BELIEF, INPUT, OUTPUT, Combination, dot
+from ..core.inequality import Inequality, Moment, on_rates
+from ..core.wording import lower_bound
+from .choice_map import ChoiceFunction
+
+LOSSLESS = "lossless"
+"""The name of the inequality whose storage confines an integrator's scores."""
+
+
+def of_choice(
+    player: ChoiceFunction, kappa: float, chosen: Combination = OUTPUT
+) -> Iterator[Inequality]:
+    """Yield the inequalities between bounded scores, the input, and what is ``chosen``."""
+
+    def divergence(now: Moment) -> Array:
+        return player.divergence(now.input, now.rest_output, now.rest_input)
+
+    cocoercive = Inequality(
+        name="cocoercive",
+        statement=f"cocoercive, with κ = {lower_bound(kappa)}",
+        products=dot(chosen, INPUT - kappa * chosen),
+    )
+    yield cocoercive
+    yield on_rates(cocoercive)
+    yield Inequality(
+        name="gradient",
+        statement="it is a gradient",
+        products=dot(chosen, INPUT.rate),
+        any_sign=True,
+        storage=divergence,
+    )
+
+
+def behind_integrator(player: ChoiceFunction, kappa: float) -> Iterator[Inequality]:
+    """Yield those of an integrator and a choice map together; the input is the scores' rate."""
+
+    def divergence(now: Moment) -> Array:
+        return player.divergence(now.scores, now.rest_output, player.scores_for(now.rest_output))
+
+    if player.finite_regulariser:
+        yield Inequality(
+            name=LOSSLESS,
+            statement="lossless behind its integrator",
+            products=dot(OUTPUT, INPUT),
+            storage=divergence,
+        )
+    yield Inequality(
+        name="uphill",
+        statement=f"its rate is cocoercive, with κ = {lower_bound(kappa)}",
+        products=dot(OUTPUT.rate, INPUT - kappa * OUTPUT.rate),
+        storage=lambda now: (now.rest_output - now.output) @ now.rest_input,
+    )
+
+
+def before_lag(
+    player: ChoiceFunction, kappa: float, chosen: Combination = OUTPUT, belief: Combination = BELIEF
+) -> Iterator[Inequality]:
+    """Yield those of a choice map and a lag behind it, as in fictitious play or logit dynamics."""
+    step = chosen - belief
+
+    def gap(scores: Array, now: Moment) -> Array:
+        return player.divergence(scores, now.belief, player.scores_for(now.belief))
+
+    if player.finite_regulariser:
+        yield Inequality(
+            name="δ-passive",
+            statement="δ-passive with its lag",
+            products=dot(step, INPUT.rate - kappa * belief.rate),
+            storage=lambda now: gap(now.input, now),
+        )
+        yield Inequality(
+            name="uphill",
+            statement="its lag moves uphill",
+            products=dot(belief.rate, INPUT - kappa * step),
+            storage=lambda now: gap(now.rest_input, now),
+        )

@@ -1,0 +1,322 @@
+"""A quadratic inequality that a block offers to a proof."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Iterable, Iterator
+from dataclasses import dataclass, field, replace
+from typing import Literal, NamedTuple
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from .arrays import Array, real_array, real_number
+from .certificate import Certificate
+from .combinations import INPUT, OUTPUT, Combination, Products, dot, no_larger
+from .errors import BlockError
+from .wording import number
+
+
+class Bounds(NamedTuple):
+    """A lower and an upper bound for each channel of a signal."""
+
+    low: Array
+    high: Array
+
+
+class Known(NamedTuple):
+    """What is proved of a block's signals in one loop, which may sharpen its inequalities."""
+
+    reach: Bounds | None = None
+    """Where the input stays in the end, from every start."""
+    rest_input: Bounds | None = None
+    rest_output: Bounds | None = None
+
+
+class Moment(NamedTuple):
+    """A block's signals at one time, and at rest: all that a storage may read."""
+
+    input: Array
+    output: Array
+    rest_input: Array
+    rest_output: Array
+    function: Callable[[Array], Array]
+    """A static block's output for any input."""
+    belief: Array
+    scores: Array
+    """What a choice map reads. Behind an integrator, ``input`` is their rate."""
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Inequality:
+    """What a block's input u and output y obey. Use a class method to make one.
+
+    A block returns its inequalities from `Block.inequalities`. Δ is the difference between any two
+    inputs of a static block, and between their outputs. For a block with states it is the
+    difference from any rest, and the claim is that the inequality holds once integrated over time,
+    but for a constant that depends on the start.
+
+    Attributes
+    ----------
+    name
+        What saved proofs call it.
+    statement
+        The inequality in words or symbols.
+    basis
+        ``"proved"`` for the library's own. A report lists a ``"declared"`` one as an assumption,
+        after a short search by `nashloop.interconnect.falsify`.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from nashloop.blocks import Inequality, StaticBlock
+    >>> class Squash(StaticBlock):
+    ...     def output(self, u):
+    ...         return np.tanh(u)
+    ...
+    ...     def inequalities(self):
+    ...         return [Inequality.slope(0, 1)]
+    >>> print(*Squash().inequalities())
+    each channel's slope lies in [0.0, 1.0]
+    """
+
+    name: str
+    statement: str
+    basis: Literal["proved", "declared"] = "proved"
+    products: Products = field(repr=False)
+    """The form. It is at least the rate of the storage, or at least 0 if there is none."""
+    each: Literal["block", "player", "channel"] = field(default="block", repr=False)
+    """For what it holds alone, and so may have a multiplier of its own."""
+    any_sign: bool = field(default=False, repr=False)
+    """Whether the form equals that rate, so that its multiplier may be negative too."""
+    storage: Callable[[Moment], Array | float] | None = field(default=None, repr=False)
+    """It is bounded below on bounded signals, and with ``any_sign`` above as well."""
+    only_at_rest: bool = field(default=False, repr=False)
+    """Whether it holds only between two rest points."""
+    largest_gain: float = field(default=math.inf, repr=False)
+    """The bound on |Δy|/|Δu| that follows from it."""
+
+    @classmethod
+    def sector(cls, lower: float, upper: float) -> Inequality:
+        """Declare (Δy − lower·Δu)·(upper·Δu − Δy) ≥ 0, for all channels together.
+
+        Parameters
+        ----------
+        lower, upper
+            The sector's edges. One may be infinite, which leaves Δu·Δy bounded on one side.
+
+        Returns
+        -------
+        Inequality
+
+        Examples
+        --------
+        >>> from nashloop.blocks import Inequality
+        >>> print(Inequality.sector(0.5, 2))
+        it lies in the sector [0.5, 2.0]
+        """
+        low, high = _edges(lower, upper, "sector")
+        return cls(
+            name="sector",
+            statement=f"it lies in the sector [{number(low)}, {number(high)}]",
+            basis="declared",
+            products=between(low, high),
+            largest_gain=max(abs(low), abs(high)),
+        )
+
+    @classmethod
+    def slope(cls, lower: float, upper: float) -> Inequality:
+        """Declare that each output depends on its own input alone, with a slope in this range.
+
+        This says more than `sector`, and implies `gradient`. It is for static blocks.
+
+        Parameters
+        ----------
+        lower, upper
+            The least and the greatest Δyᵢ/Δuᵢ. One may be infinite.
+
+        Returns
+        -------
+        Inequality
+
+        Examples
+        --------
+        >>> from nashloop.blocks import Inequality
+        >>> print(Inequality.slope(0, 1))
+        each channel's slope lies in [0.0, 1.0]
+        """
+        low, high = _edges(lower, upper, "slope")
+        statement = f"each channel's slope lies in [{number(low)}, {number(high)}]"
+        return replace(cls.sector(low, high), name="slope", statement=statement, each="channel")
+
+    @classmethod
+    def gain(cls, bound: float) -> Inequality:
+        """Declare |Δy| ≤ bound·|Δu|. The input and the output may differ in size.
+
+        Parameters
+        ----------
+        bound
+            A Lipschitz constant; for a block with states, a bound on its L2 gain.
+
+        Returns
+        -------
+        Inequality
+
+        Examples
+        --------
+        >>> from nashloop.blocks import Inequality
+        >>> print(Inequality.gain(3))
+        its gain is at most 3.0
+        """
+        if (bound := real_number(bound, "a gain")) < 0:
+            raise BlockError(f"a gain must be 0 or more; got {bound:g}")
+        return cls(
+            name="gain",
+            statement=f"its gain is at most {number(bound)}",
+            basis="declared",
+            products=no_larger(OUTPUT, bound * INPUT),
+            largest_gain=bound,
+        )
+
+    @classmethod
+    def gradient(cls) -> Inequality:
+        """Declare that a static block is y = ∇f(u), for some f that need not be convex.
+
+        Then Δy·du/dt is the rate of a bounded function, which is what Popov's criterion uses.
+
+        Returns
+        -------
+        Inequality
+
+        Examples
+        --------
+        >>> from nashloop.blocks import Inequality
+        >>> print(Inequality.gradient())
+        it is a gradient
+        """
+        return cls(
+            name="gradient",
+            statement="it is a gradient",
+            basis="declared",
+            products=dot(OUTPUT, INPUT.rate),
+            any_sign=True,
+            storage=_work_from_rest,
+        )
+
+    @classmethod
+    def quadratic(cls, uu: ArrayLike = 0, uy: ArrayLike = 0, yy: ArrayLike = 0) -> Inequality:
+        """Declare Δu·(uu Δu) + Δu·(uy Δy) + Δy·(yy Δy) ≥ 0.
+
+        Parameters
+        ----------
+        uu, uy, yy
+            Each a number, or a matrix that fits the block's signals.
+
+        Returns
+        -------
+        Inequality
+
+        Examples
+        --------
+        >>> from nashloop.blocks import Inequality
+        >>> print(Inequality.quadratic(uy=1, yy=-2))
+        1.0 Δu·Δy − 2.0 Δy·Δy ≥ 0
+        """
+        sides = {"uu": (INPUT, INPUT), "uy": (INPUT, OUTPUT), "yy": (OUTPUT, OUTPUT)}
+        products: Products = ()
+        words = []
+        for (name, (left, right)), given in zip(sides.items(), (uu, uy, yy), strict=True):
+            factor = real_array(given, f"a quadratic form's {name}")
+            if factor.ndim not in (0, 2):
+                raise BlockError(f"{name} must be a number or a matrix; got shape {factor.shape}")
+            if factor.any():
+                products += dot(left, factor @ right if factor.ndim else float(factor) * right)
+                words.append(_term(factor, name))
+        if not products:
+            raise BlockError("a quadratic form that is 0 says nothing; give uu, uy or yy")
+        statement = f"{' + '.join(words).replace('+ -', '− ')} ≥ 0"
+        return cls(name="quadratic", statement=statement, basis="declared", products=products)
+
+    def __str__(self) -> str:
+        return self.statement
+
+
+def _term(factor: Array, signals: str) -> str:
+    """Return, say, "2.0 Δu·Δy" for the signals "uy"; a matrix is only named."""
+    if factor.ndim:
+        return f"Δ{signals[0]}·Q_{signals} Δ{signals[1]}"
+    return f"{number(float(factor))} Δ{signals[0]}·Δ{signals[1]}"
+
+
+def _edges(lower: float, upper: float, what: str) -> tuple[float, float]:
+    low = lower if lower == -math.inf else real_number(lower, f"a {what}'s lower bound")
+    high = upper if upper == math.inf else real_number(upper, f"a {what}'s upper bound")
+    if low > high:
+        raise BlockError(f"a {what}'s lower bound must not exceed its upper; got {low} and {high}")
+    if math.isinf(low) and math.isinf(high):
+        raise BlockError(f"a {what} with no finite bound says nothing")
+    return low, high
+
+
+def between(low: float | Array, high: float | Array, y: Combination = OUTPUT) -> Products:
+    """Return the form of the sector [low, high]."""
+    above_low = INPUT if np.isinf(low).any() else y - low * INPUT
+    below_high = INPUT if np.isinf(high).any() else high * INPUT - y
+    return dot(above_low, below_high)
+
+
+def _work_from_rest(now: Moment) -> Array:
+    """Return each channel's part of ∫ Δy·du, along the straight line from rest."""
+    from scipy.integrate import quad_vec
+
+    way = now.input - now.rest_input
+
+    def power(share: float) -> Array:
+        return (now.function(now.rest_input + share * way) - now.rest_output) * way
+
+    return np.asarray(quad_vec(power, 0, 1, epsrel=1e-11)[0])
+
+
+def proved(inequality: Inequality) -> Inequality:
+    """Return an inequality of one of the library's blocks, which needs no trust."""
+    return replace(inequality, basis="proved")
+
+
+def on_rates(inequality: Inequality) -> Inequality:
+    """Return what a static block's inequality, taken between times t and t + h, says as h → 0."""
+    products = tuple((left.rate, right.rate) for left, right in inequality.products)
+    return replace(inequality, name=f"{inequality.name} on rates", products=products)
+
+
+def with_consequences(inequalities: Iterable[Inequality]) -> Iterator[Inequality]:
+    """Yield a static block's inequalities, and what follows from each."""
+    for inequality in inequalities:
+        yield inequality
+        if inequality.storage is None:
+            yield on_rates(inequality)
+        if inequality.each == "channel":  # a function of one variable has an integral
+            name, basis = f"{inequality.name} as a gradient", inequality.basis
+            yield replace(Inequality.gradient(), name=name, basis=basis, each="channel")
+
+
+def of_indices(certificate: Certificate) -> Iterator[Inequality]:
+    """Yield the inequalities that a certificate's two indices stand for."""
+    if certificate.basis != "proved" and certificate.basis != "declared":
+        return
+    nu, rho, sign = certificate.input_index, certificate.output_index, float(certificate.sign)
+    supply = "Δu·Δy" if sign > 0 else "−Δu·Δy"
+    if nu > -math.inf:
+        yield Inequality(
+            name="input index",
+            statement=f"{supply} ≥ {number(nu)} |Δu|²",
+            basis=certificate.basis,
+            products=dot(INPUT, sign * OUTPUT - nu * INPUT),
+        )
+    if math.isfinite(rho):
+        yield Inequality(
+            name="output index",
+            statement=f"{supply} ≥ {number(rho)} |Δy|²",
+            basis=certificate.basis,
+            products=dot(OUTPUT, sign * INPUT - rho * OUTPUT),
+            largest_gain=math.nextafter(1 / rho, math.inf) if rho > 0 else math.inf,
+        )

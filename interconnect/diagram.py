@@ -433,8 +433,8 @@ class Diagram(Wiring):
             The end time.
         initial
             Blocks' initial states by name, as in ``{"z": [1, 0, 0]}``, or ``"ann.z"`` inside a
-            subsystem. The others start at zero, and a population at equal shares. In a symmetric
-            game that is often a rest point, and the summary then says so (``starts_at_rest``).
+            subsystem. The others start at zero, and a population or `Beliefs` at equal shares. In a
+            symmetric game that is often a rest point, and the summary says so (``starts_at_rest``).
             A choice map takes strategies, as in ``{"x": [0.6, 0.3, 0.1]}``. Its scores are then
             set to give them, and each filter that is not named starts at rest for them.
         t_eval

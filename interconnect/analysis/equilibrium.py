@@ -58,8 +58,9 @@ class Equilibrium(Tabular):
 
     On a kink, as at a mixed equilibrium under Smith or BNN, each side has its own Jacobian.
     `stability` then comes from following small offsets through all the sides, which is evidence and
-    no proof. `eigenvalues` are those of the side that best shows how the worst offset grows or
-    decays. If no side that was tried shows it, they are those of `FlatForm.jacobian`.
+    no proof; "marginal" also covers very slow modes there. `eigenvalues` are those of the side that
+    best shows how the worst offset grows or decays. If no side that was tried shows it, they are
+    those of `FlatForm.jacobian`.
 
     Examples
     --------

@@ -216,7 +216,7 @@ class FlatForm:
 
     def _playing(self, strategies: dict[str, Array], state: Array, named: frozenset[str]) -> Array:
         if named not in self.strategy_starts:
-            start = StrategyStart(self.network, self._evaluator, self.dynamics, named)
+            start = StrategyStart(self.network, self._evaluator, self.dynamics, named, state)
             self.strategy_starts[named] = start
         return self.strategy_starts[named](self.stages, state, strategies)
 

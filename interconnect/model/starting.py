@@ -42,7 +42,12 @@ class StrategyStart:
     """
 
     def __init__(
-        self, network: Network, evaluator: StageEvaluator, dynamics: Sparse, names: Collection[str]
+        self,
+        network: Network,
+        evaluator: StageEvaluator,
+        dynamics: Sparse,
+        names: Collection[str],
+        base: Array,
     ) -> None:
         self.network, self.evaluator, nodes = network, evaluator, network.nodes
         stages = enumerate(evaluator.stages)
@@ -64,7 +69,12 @@ class StrategyStart:
         self.rows = sparse.vstack([scores, dynamics[filters]], format="csr")
         probe = 0.1 * np.random.default_rng(0).random(network.size)
         even = {k: _even(evaluator.stages[k]) for k in self.named.values()}
-        slopes = self._slopes(evaluator, evaluator.work(0.0, probe, held=even))
+        try:
+            with np.errstate(all="ignore"):
+                slopes = self._slopes(evaluator, evaluator.work(0.0, probe, held=even))
+        except (ValueError, ArithmeticError):  # a user's block may be undefined near 0
+            probe = np.where(base != 0, base, probe)
+            slopes = self._slopes(evaluator, evaluator.work(0.0, probe, held=even))
         count, first = scores.shape[0], scored.shape[1]
         resting = _is_regular(slopes[count:, first:])
         rows = np.flatnonzero(np.append(np.ones(count, dtype=bool), resting))

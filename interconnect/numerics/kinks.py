@@ -27,6 +27,7 @@ _EXTRAPOLATION = (3.0, -3.0, 1.0)
 """These weights carry values at the distances 1, 2 and 3 to the distance 0."""
 _DECISIVE_GROWTH = math.log(1e8)
 _MOST_STEPS = 1000
+_LARGEST_SHARPENED = 100
 
 
 class Linearisation(NamedTuple):
@@ -59,7 +60,7 @@ def kink_at(point: Point) -> "Kink | None":
         return None
     kink = Kink(point)
     try:
-        return kink if kink.is_present() else None
+        return Kink(kink.sharpened()) if kink.is_present() else None
     except (ValueError, ArithmeticError):  # at the edge of the domain of a user's function
         return None
 
@@ -87,6 +88,31 @@ class Kink:
         if self._rare.any():
             tests.append([self._inward(d * ~self._steep) for d in self._random[:3]])
         return any(self._bends(first, other) for first, *others in tests for other in others)
+
+    def sharpened(self) -> Point:
+        """Return the rest point to more digits, since F′ must be taken from the kink's very tip.
+
+        Newton's method ends early here, as its differences are wider than its last errors.
+        """
+        from scipy.optimize import least_squares
+
+        def offset(direction: Array) -> Array:
+            return _STEP * self.units * self._on_tangent(direction * ~self._rare)
+
+        def error(direction: Array) -> Array:
+            residual = self.system.residual(self.point.y + offset(direction), 0.0)
+            return residual / (_STEP * self.units * self._speed)
+
+        def slopes(direction: Array) -> Array:
+            here, steps = error(direction), 1e-5 * np.eye(len(direction))
+            return np.column_stack([error(direction + step) - here for step in steps]) / 1e-5
+
+        exact = (np.abs(self._at_rest) <= 8 * _STEP * self.units * self._rounding).all()
+        if exact or len(self.units) > _LARGEST_SHARPENED:
+            return self.point
+        start = np.zeros(len(self.units))
+        found = least_squares(error, start, slopes, bounds=(-10, 10), gtol=1e-15, max_nfev=50)
+        return self.system.family(self.point.y + offset(found.x), 0.0)
 
     def _bends(self, first: Array, second: Array) -> bool:
         """Whether F′ of a sum is not the sum of F′, by more than curvature and rounding explain."""

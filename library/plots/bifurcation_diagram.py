@@ -318,6 +318,9 @@ def _motion(loop: Diagram, rest: Equilibrium) -> tuple[Trajectory, str] | None:
         for node in rest.flat.network.nodes.values():
             if shares := node.population:
                 state[node.states][: shares.size] = shares.on_simplex(state[node.states])
+            elif node.holds_beliefs:
+                players = np.split(np.abs(state[node.states]), np.cumsum(node.layout)[:-1])
+                state[node.states] = np.concatenate([each / each.sum() for each in players])
         initial = {name: state[span] for name, span in rest.flat.states.items()}
         run = loop.simulate(times[-1], initial=initial, t_eval=times, progress=False)
         if (kind := run.outcome().kind) != "undecided":

@@ -178,3 +178,15 @@ def test_smooth_dynamics_have_no_kink(protocol):
     with warnings.catch_warnings(action="error"):
         for rest in loop.equilibria(tries=10):
             loop.linearise(at=rest)
+
+
+@pytest.mark.parametrize("protocol", [protocols.bnn, protocols.smith])
+def test_a_strictly_stable_game_with_a_small_share(protocol):
+    # The equilibrium is (0.41, 0.05, 0.54), where the search ends some way off the kink.
+    shares = np.array([0.41, 0.05, 0.54])
+    payoffs = -np.eye(3) + np.array([[0, 1, -0.5], [-1, 0, 0.7], [0.5, -0.7, 0]])
+    game = Game.symmetric(payoffs - (payoffs @ shares)[:, None])
+    rest = schemes.mean_dynamics(game, protocol()).equilibrium()
+    np.testing.assert_allclose(rest["x"], shares, atol=1e-6)
+    assert rest.stability == "stable"
+    assert rest.eigenvalues[0].real < 0

@@ -100,3 +100,15 @@ def test_so_do_populations():
         coordination_games(3), protocols.imitation_of_success()
     ).equilibria()
     assert {tuple(rest["x"][::2].round(7)) for rest in found} == set(product([0, 0.5, 1], repeat=3))
+
+
+class ShiftedLogLag(DynamicBlock):
+    def derivative(self, state, u):
+        return u - np.log(state - 1)
+
+
+def test_strategies_may_be_given_beside_a_block_that_is_undefined_near_zero():
+    loop = schemes.exp_d_rl(Game.symmetric(-np.eye(2)))
+    loop.connect(loop["x"], loop.add("y", ShiftedLogLag()))
+    rest = loop.equilibrium(initial={"x": [0.4, 0.6], "y": 2.0})
+    np.testing.assert_allclose(rest["y"], 1 + np.exp(0.5))

@@ -155,6 +155,15 @@ def test_a_population_shows_its_cycles_too():
     assert_allclose(extremes, [x.min(), x.max()], atol=2e-3)
 
 
+def test_fictitious_play_shows_its_cycles_too():
+    game = games.rock_paper_scissors(8)
+    ax = plots.bifurcation(schemes.smooth_fictitious_play(game), "temperature", 8.1, 0.9)
+    (temperature, _), extremes = tagged(ax, "cycle")[0].get_data()
+    loop = schemes.smooth_fictitious_play(game, temperature=temperature)
+    b = loop.simulate(200, initial={"b": [1, 0, 0]}, t_eval=np.linspace(180, 200, 2000))["b"]
+    assert_allclose(extremes, [b.min(), b.max()], atol=2e-3)
+
+
 def test_a_population_has_a_temperature_and_no_shading_without_a_proof():
     loop = schemes.induced(games.rock_paper_scissors(8))
     ax = plots.bifurcation(loop, explore=False)

@@ -3,13 +3,24 @@
 import copy
 import dis
 import hashlib
+import sys
+from collections import deque
 from collections.abc import Iterator, Mapping
 from contextlib import suppress
-from functools import cached_property, partial
-from itertools import islice
+from functools import cache, cached_property, partial
+from itertools import count
 from numbers import Number
-from types import CodeType, FunctionType, MethodType, ModuleType
+from types import (
+    BuiltinMethodType,
+    CodeType,
+    FunctionType,
+    MemberDescriptorType,
+    MethodType,
+    MethodWrapperType,
+    ModuleType,
+)
 from typing import Any
+from weakref import WeakKeyDictionary
 
 import numpy as np
 from scipy import sparse
@@ -22,9 +33,11 @@ from nashloop.blocks.core.recipe import constructor_arguments, recipe_of
 from .flat import FlatForm
 from .network import Network, channels
 
-_MOST_ITEMS = 1_000_000  # a user's block may refer to anything, however large
-_DEEPEST = 24
+_DEEPEST = 100  # a user's block may refer to anything, and Python's stack is short
+_OPERATORS = ("__call__", "__getattr__", "__getitem__", "__matmul__", "__rmatmul__")
 _FROZEN = (Number, str, tuple, np.generic, np.ndarray)
+_serial_numbers: WeakKeyDictionary[object, int] = WeakKeyDictionary()
+_counter = count()
 
 
 def holds_users_code(value: Any) -> bool:
@@ -41,14 +54,10 @@ def holds_users_code(value: Any) -> bool:
 def fingerprint(block: object, *, typed: bool = False) -> str:
     """Return a digest of a block's parameters, its code, and the variables that this code names.
 
-    Unless ``typed``, 1, 1.0 and True are the same.
+    With ``typed`` it tells apart all that Numba does: 1, 1.0 and True, or two functions from
+    ``numba.njit``, each of which keeps its variables as they were at its first call.
     """
-    digest = hashlib.sha256()
-    for item in islice(_items(block, (), ""), _MOST_ITEMS if _unbounded(block) else None):
-        real = isinstance(item, float) or (isinstance(item, int) and abs(item) < 2**53)
-        own = float(item) if real and not typed else item
-        digest.update(own if isinstance(own, bytes) else ascii(own).encode())
-    return digest.hexdigest()
+    return _Digests(typed).of(block, "").hex()
 
 
 def detached_copy(block: Block) -> Block:
@@ -88,48 +97,86 @@ def _wires(network: Network) -> Any:
     return network.wires[rows][:, np.concatenate([channels(node.outputs) for node in nodes])]
 
 
-def _unbounded(value: object) -> bool:
-    return recipe_of(value) is None or holds_users_code(value)
-
-
 def _is_ours(kind: type) -> bool:
     return kind.__module__.startswith("nashloop.")
 
 
-def _items(value: Any, above: tuple[int, ...], home: str) -> Iterator[Any]:
-    """Yield what fixes a value's behaviour. ``home`` is the module of the code that names it."""
-    if value is None or isinstance(value, Number | str | bytes | np.generic):
-        yield value
-    elif isinstance(value, np.ndarray) and value.dtype.kind != "O":
-        yield from (value.shape, value.dtype.str, value.tobytes())
-    elif sparse.issparse(value):
-        yield from (value.shape, *(part.tobytes() for part in Entries.of(value)))
-    elif id(value) not in above and len(above) < _DEEPEST:
-        label, parts = _opened(value, home)
-        yield label
+@cache
+def _is_library(module: str | None) -> bool:
+    """Whether a module is ours, Python's or an installed one, and so does not change."""
+    if str(module).partition(".")[0] in ("nashloop", *sys.stdlib_module_names):
+        return True
+    file = getattr(sys.modules.get(str(module)), "__file__", None) or ""
+    return "site-packages" in file or "dist-packages" in file
+
+
+def _hashed(kind: str, *parts: bytes) -> bytes:
+    """Return a digest in which each part comes with its length, so that no two run together."""
+    digest = hashlib.sha256()
+    for part in kind.encode(), *parts:
+        digest.update(b"%d:" % len(part))
+        digest.update(part)
+    return digest.digest()
+
+
+class _Digests:
+    """Digests of values from those of their parts; an object that is met twice is read once."""
+
+    def __init__(self, typed: bool) -> None:
+        self._typed = typed
+        self._known: dict[tuple[int, str], tuple[object, bytes]] = {}
+        """By identity. It holds the object too, so that no other can take its identity."""
+        self._depths: dict[int, int] = {}
+        """Of the objects that are being read, for one that refers back to them."""
+
+    def of(self, value: Any, home: str) -> bytes:
+        """Return what stands for a value. ``home`` is the module of the code that names it."""
+        if value is None or isinstance(value, float | int | str | bytes | np.generic | Number):
+            real = isinstance(value, float) or (isinstance(value, int) and abs(value) < 2**53)
+            return b"=" + ascii(float(value) if real and not self._typed else value).encode()
+        if id(value) in self._depths:
+            return b"^%d" % (len(self._depths) - self._depths[id(value)])
+        if len(self._depths) >= _DEEPEST:  # what is not read equals nothing but itself
+            return b"@%d" % id(value)
+        if (id(value), home) not in self._known:
+            self._depths[id(value)] = len(self._depths)
+            self._known[id(value), home] = value, b"#" + self._read(value, home)
+            del self._depths[id(value)]
+        return self._known[id(value), home][1]
+
+    def _read(self, value: Any, home: str) -> bytes:
+        if isinstance(value, np.ndarray) and not value.dtype.hasobject:
+            return _hashed(f"array {value.shape} {value.dtype.descr}", value.tobytes())
+        if sparse.issparse(value):
+            return _hashed(f"sparse {value.shape}", *(part.tobytes() for part in Entries.of(value)))
+        if isinstance(value, set | frozenset):
+            return _hashed("set", *sorted(self.of(item, home) for item in value))
+        kind, parts = _opened(value, home)
         if isinstance(value, FunctionType):
             home = value.__module__
         elif is_numba_function(value):
             home = ""  # it is compiled into its callers, so it counts from whatever module
-        for part in parts:
-            yield from _items(part, (*above, id(value)), home)
-        yield "end"
+            if self._typed:
+                kind += f" {_serial_numbers.setdefault(value, next(_counter))}"
+        return _hashed(kind, *[self.of(part, home) for part in parts])
 
 
 def _opened(value: Any, home: str) -> tuple[str, Any]:
     """Return a name for the kind of a value, and what it holds."""
     if recipe := recipe_of(value):
-        return recipe.maker, [own for name, own in recipe.arguments.items() if name != "names"]
-    if isinstance(value, tuple | list | np.ndarray):
-        return "list", value.flat if isinstance(value, np.ndarray) else value
+        return recipe.maker, [item for item in recipe.arguments.items() if item[0] != "names"]
+    if isinstance(value, np.ndarray):
+        return f"objects {value.shape}", value.ravel().tolist()
+    if isinstance(value, tuple | list | deque):
+        return f"list {getattr(value, '_fields', '')}", list(value)
     if isinstance(value, Mapping):
         return "dict", list(value.items())
-    if isinstance(value, set | frozenset):
-        return "set", sorted(map(repr, value))
     if is_numba_function(value):  # its attributes change as it compiles
         return "compiled", [value.py_func]
     if isinstance(value, MethodType):
         return "method", (value.__func__, value.__self__)
+    if isinstance(value, BuiltinMethodType | MethodWrapperType):  # such as matrix.dot
+        return f"built-in {value.__name__}", [value.__self__]
     if isinstance(value, partial):
         return "partial", (value.func, value.args, value.keywords)
     if isinstance(value, property | staticmethod | classmethod):
@@ -137,19 +184,40 @@ def _opened(value: Any, home: str) -> tuple[str, Any]:
     if isinstance(value, CodeType):
         return "code", (value.co_code, value.co_consts, value.co_names)
     if isinstance(value, FunctionType | type):
-        foreign = home not in ("", value.__module__)  # another library's code does not change
-        if foreign:
-            return f"{value.__module__}.{value.__qualname__}", ()
-        return "definition", _variables(value) if isinstance(value, FunctionType) else _body(value)
-    if isinstance(value, ModuleType | np.ufunc) or type(value).__module__ == "builtins":
-        return str(getattr(value, "__name__", type(value).__name__)), ()
-    return "object", (type(value), sorted(attributes(value).items()))
+        return _definition(value, home)
+    if isinstance(value, ModuleType | np.ufunc):
+        return f"named {value.__name__}", ()
+    stored = sorted(attributes(value).items())
+    return "object", (type(value), stored or _text(value))
+
+
+def _definition(value: FunctionType | type, home: str) -> tuple[str, Any]:
+    """Open a function or a class; a library's only as far as it was made for its caller."""
+    is_builtin = value.__module__ == "builtins" and isinstance(value, type)
+    if is_builtin or (home not in ("", value.__module__) and _is_library(value.__module__)):
+        made = isinstance(value, FunctionType) and "<locals>" in value.__qualname__
+        return f"{value.__module__}.{value.__qualname__}", _enclosed(value) if made else ()
+    return "definition", _variables(value) if isinstance(value, FunctionType) else _body(value)
+
+
+def _text(value: object) -> str:
+    """Return how an object with no attributes, such as a slice, shows its contents."""
+    if hasattr(value, "__dict__") or " at 0x" in (text := repr(value)):
+        return ""
+    return text
 
 
 def attributes(subject: object) -> dict[str, Any]:
     """Return what an object stores, less what it has only cached."""
-    kind, slots = type(subject), getattr(subject, "__slots__", ())
-    stored = {name: getattr(subject, name, None) for name in slots if not name.startswith("__")}
+    kind = type(subject)
+    slots = [
+        name
+        for base in kind.__mro__
+        if "__slots__" in vars(base)
+        for name, member in vars(base).items()
+        if isinstance(member, MemberDescriptorType)
+    ]
+    stored = {name: getattr(subject, name, None) for name in slots}
     stored |= constructor_arguments(subject) | getattr(subject, "__dict__", {})
     if _is_ours(kind):
         return constructor_arguments(subject)
@@ -162,7 +230,7 @@ def _body(kind: type) -> Iterator[object]:
             yield base.__qualname__
             continue
         for name, member in sorted(vars(base).items()):
-            if name == "__call__" or not name.startswith(("__", "_abc_")):
+            if name in _OPERATORS or not name.startswith(("__", "_abc_")):
                 yield name, member
 
 
@@ -174,13 +242,17 @@ def nested_code(outer: CodeType) -> list[CodeType]:
     return codes
 
 
-def _variables(function: FunctionType) -> Iterator[object]:
-    yield function.__code__, function.__defaults__, function.__kwdefaults__
+def _enclosed(function: Any) -> list[Any]:
     values = []
     for cell in function.__closure__ or ():
         with suppress(ValueError):  # not yet assigned
             values.append(cell.cell_contents)
-    codes = nested_code(function.__code__)
+    return values
+
+
+def _variables(function: FunctionType) -> Iterator[object]:
+    yield function.__code__, function.__defaults__, function.__kwdefaults__
+    values, codes = _enclosed(function), nested_code(function.__code__)
     for code in codes:
         named = (own.argval for own in dis.get_instructions(code) if own.opname == "LOAD_GLOBAL")
         values += [function.__globals__.get(name) for name in dict.fromkeys(named)]
@@ -189,12 +261,17 @@ def _variables(function: FunctionType) -> Iterator[object]:
 
 
 def _in_modules(values: list[Any], names: list[str]) -> Iterator[object]:
-    """Yield what Numba would freeze of the modules among the values, as in ``settings.gain``."""
+    """Yield what the code reads of the modules among the values, as in ``settings.gain``.
+
+    Of a library, that is only what Numba would freeze.
+    """
     modules = [own for own in values if isinstance(own, ModuleType)]
     for module in modules:
+        is_library = _is_library(module.__name__)
         for name in names:
             own = vars(module).get(name)  # getattr might import, or warn
-            if isinstance(own, ModuleType) and own not in modules:
-                modules.append(own)
-            elif isinstance(own, _FROZEN) or is_numba_function(own):
+            if isinstance(own, ModuleType):
+                if own not in modules:
+                    modules.append(own)
+            elif isinstance(own, _FROZEN) or is_numba_function(own) or not is_library:
                 yield name, own

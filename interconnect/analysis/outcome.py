@@ -14,7 +14,8 @@ from typing import Any, Literal, NamedTuple, TypeAlias
 import numpy as np
 from numpy.typing import NDArray
 
-from nashloop.blocks.core import Array, Indices
+from nashloop.blocks.core import Array, Indices, Layout, offsets
+from nashloop.blocks.populations.shares import ShareDynamics, log_shares
 
 from ..model import FlatForm
 from . import nash, verdict
@@ -191,39 +192,74 @@ def _in_transit(samples: Samples, values: Array, tolerances: Array) -> NDArray[n
 
 _RUNS_AHEAD = 100
 _NOISE = 1e-6
+_TIE = 1e-4
+"""A payoff within this share of the best may be settling into a tie with it."""
 
 
 def will_move_again(samples: Samples, names: list[str]) -> NDArray[np.bool_]:
-    """Whether an unplayed action's score is catching up, as along a heteroclinic cycle.
+    """Whether an unplayed action is catching up, as along a heteroclinic cycle.
 
-    The choice maps asked are those among the named signals, or behind them.
+    The choice maps and populations asked are those among the named signals, or behind them.
     """
     t, network, strategies = samples.t, samples.flat.network, samples.flat.strategies
     batches, lanes = len(samples.states), samples.states.shape[-1]
     behind = strategies.choosers if names == strategies.names else names
-    choosers = [name for name in behind if network.nodes[name].starting_choice]
+    choosers = [name for name in behind if name in strategies.choosers]
     if not choosers or not (samples.signal(choosers, np.array([len(t) - 1])) < TOLERANCE).any():
         return np.zeros((batches, lanes), dtype=bool)
     wanted = np.searchsorted(t, t[-1] - (t[-1] - t[0]) * np.array([0.06, 0.04, 0.02, 0.0]))
     last = np.unique(np.maximum(np.minimum(wanted, len(t) - np.array([4, 3, 2, 1])), 0))
     ago = (t[-1] - t[last]) / (t[-1] - t[0])
-    # Behind several integrators a gap that still widens fast may already be turning round.
-    ahead = np.vander([1.0, 3.0, 10.0, 30.0], len(ago)) @ np.linalg.inv(np.vander(-ago))
+
+    def as_rows(values: Array) -> Array:
+        return values.transpose(1, 0, 3, 2).reshape(-1, values.shape[2])
 
     def rows_of(name: str) -> Array:
-        by_time = samples.signal([name], last).transpose(1, 0, 3, 2)
-        return by_time.reshape(-1, by_time.shape[-1])
+        return as_rows(samples.signal([name], last))
 
     found = np.zeros(batches * lanes, dtype=bool)
+    shape = len(last), len(found), -1
     for node in (network.nodes[name] for name in choosers):
-        choice: Any = node.starting_choice
-        scores = nash.input_of(network, node, rows_of).reshape(len(last), len(found), -1)
-        gaps = scores - np.maximum.reduceat(scores, choice.starts, axis=-1)[..., choice.owners]
-        now, speed = gaps[-1], (gaps[-1] - gaps[-2]) / ago[-2]
-        later: Any = sum(ahead[:, k, None, None] * gap for k, gap in enumerate(gaps))
-        closing = (now + _RUNS_AHEAD * speed > 0) | ((speed < 0.1 * now) & (later > 0).any(axis=0))
+        inputs = nash.input_of(network, node, rows_of).reshape(shape)
+        if node.population:
+            stored = as_rows(samples.states[:, last, node.states]).reshape(shape)
+            closing = _share_returns(node.population, stored, inputs, ago)
+        else:
+            closing = _closes(_behind_best(inputs, node.layout), ago)
         found |= (closing & (rows_of(node.name)[-len(found) :] < TOLERANCE)).any(axis=-1)
     return found.reshape(batches, lanes)
+
+
+def _behind_best(scores: Array, layout: Layout) -> Array:
+    """Return each action's score less its player's highest."""
+    best = np.maximum.reduceat(scores, offsets(layout)[:-1], axis=-1)
+    return np.asarray(scores - np.repeat(best, layout, axis=-1))
+
+
+def _closes(gaps: Array, ago: Array) -> NDArray[np.bool_]:
+    """Whether gaps below 0 will close, from their values so many lengths of the run ``ago``."""
+    # Behind several integrators a gap that still widens fast may already be turning round.
+    ahead = np.vander([1.0, 3.0, 10.0, 30.0], len(ago)) @ np.linalg.inv(np.vander(-ago))
+    now, speed = gaps[-1], (gaps[-1] - gaps[-2]) / ago[-2]
+    later: Any = sum(ahead[:, k, None, None] * gap for k, gap in enumerate(gaps))
+    turning = (speed < 0.1 * now) & (later > 0).any(axis=0)
+    return np.asarray((now + _RUNS_AHEAD * speed > 0) | turning)
+
+
+def _share_returns(
+    population: ShareDynamics, states: Array, payoffs: Array, ago: Array
+) -> NDArray[np.bool_]:
+    """Whether each action of a population will gain agents again.
+
+    Under imitation the logarithm of a share is its score, and a share of 0 stays 0. Any other
+    protocol takes up an action once it pays enough, however rare it is.
+    """
+    stored, layout = states[..., : population.size], population.layout
+    present = (stored > 0).all(axis=0)
+    by_share = present & _closes(log_shares(stored), ago)
+    gaps = _behind_best(payoffs, layout)
+    tied = gaps[-1] >= -_TIE * np.abs(payoffs[-1]).max(axis=-1, keepdims=True)
+    return np.where(population.imitated, by_share, ~tied & _closes(gaps, ago))
 
 
 def _diverges(samples: Samples) -> NDArray[np.bool_]:

@@ -443,7 +443,9 @@ class Diagram(Wiring):
         rtol, atol
             A step's error in a state ξ is kept near atol + rtol·min(|ξ|, 4ε), where ε is the
             lowest temperature. So a constant added to all payoffs costs no accuracy, until
-            rounding in the scores does (from about 10⁹ε).
+            rounding in the scores does (from about 10⁹ε). Small units cost none either: below
+            ε = 0.001, ``atol`` shrinks in proportion to ε, and likewise where a gain of over 1,000
+            lies between a state and a nonlinear block.
         method
             ``"auto"`` is the compiled ``"DOP853"``, with Radau's method wherever the run is stiff
             (above 100 states SciPy's, or its BDF if a source varies); the run's ``steps`` counts
@@ -462,8 +464,9 @@ class Diagram(Wiring):
         SimulationError
             If an argument is wrong, the output cannot fit in memory, or the run blows up: a state
             overflows, or grows exponentially to 1e15 times its start. With ``"auto"``, also if
-            chatter shrinks the steps so far that the run would take hours. Also if a block of
-            your own returns fresh random numbers, which no solver can follow.
+            chatter shrinks the steps so far that the run would take hours. Or if a stiff loop's
+            true delays would have to remember over 0.5 GB. Also if a block of your own returns
+            fresh random numbers, which no solver can follow.
         BlockError
             If a user's block returns NaN or the wrong shape.
 
@@ -472,6 +475,10 @@ class Diagram(Wiring):
         Steps end exactly at a `Step`'s time, a `Schedule`'s times, each sample of `Noise`, and
         a `TimeFunction`'s declared ``jumps``. Such a function is sampled at least every 0.05 time
         units, kept between t_final/20,000 and t_final/1,000; a narrower pulse needs ``jumps``.
+        A `Sine` is sampled 20 times a period. Where a `Saturation` or a block of your own may
+        hide most of it, or a choice map reads it with no lag between, it is sampled 120 times,
+        and steps end at its peaks (for up to eight distinct phases and frequencies in a block).
+        There a `Schedule`'s ramps are each cut into up to 32 steps too.
 
         The error for a blow-up or a NaN gives the time and the block. Chatter comes from a tiny
         temperature or a sign function, say; a named method goes on regardless. A run that is merely

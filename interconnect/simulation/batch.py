@@ -18,6 +18,8 @@ from .python_stages import PythonStages
 from .request import Request, plotted_intervals
 
 _STEPPER, _OBSERVER = ".stepper.advance", ".evaluation.observe"
+_WIDEST_GAP = {"Radau": at.RADAU_GAP, "RK45": 0.5, "RK23": 0.5, "BDF": 1.0, "LSODA": 1.0}
+"""As `plan.EXPLICIT_GAP`. A multistep method samples only the ends of its steps."""
 
 
 def load_kernel(tables: Tables, lanes: int) -> None:
@@ -77,17 +79,20 @@ class Batch:
         self.memory[:, at.STEP] = min(request.t_final / 100, 0.1)
         self.times = np.concatenate([times, [np.inf]])
         self.states = aligned_zeros(len(self.memory), len(times), self.size, self.lanes)
-        self.longest = min(
-            self._longest_step(request.t_final), self.history.shortest if self.history else np.inf
-        )
-        self._settings = np.array([request.t_final, request.rtol, request.atol, self.longest])
+        t_final = request.t_final
+        self._longest = np.inf if self.tables.takes_long_steps else t_final / 100
+        self._spacing = np.inf
+        if self.python and self.python.has_time_function:  # nothing is known of its pulses
+            self._longest, self._spacing = np.inf, 0.95 * t_final / plotted_intervals(t_final)
+        if self.history:
+            self._longest = min(self._longest, self.history.shortest)
+        limits = self._longest, self._spacing
+        self._settings = np.array([t_final, request.rtol, request.atol, *limits])
 
-    def _longest_step(self, t_final: float) -> float:
-        """A long step could miss a pulse, or whole periods, of an input."""
-        if self.python and self.python.has_time_function:
-            # The points that a step is judged on lie at most 0.27 of it apart.
-            return 3.5 * t_final / plotted_intervals(t_final)
-        return np.inf if self.tables.takes_long_steps else t_final / 100
+    def longest_step(self, method: str) -> float:
+        """Return the limit on a step of one of SciPy's solvers, as `stepper.longest_step` does."""
+        spacing = min(self._spacing, self.tables.limit(at.SOURCE_SPACING))
+        return min(self._longest, spacing / _WIDEST_GAP[method])
 
     def advance(self, budget: int) -> None:
         """Try that many steps of each run."""

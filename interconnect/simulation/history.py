@@ -46,6 +46,16 @@ class History:
         self._first, self._width = len(header) + rows.size, len(before)
         self.array = np.concatenate([header, rows.ravel(), before])
 
+    @property
+    def bytes_a_step(self) -> int:
+        """The size of one segment."""
+        return self._width * self.array.itemsize
+
+    @property
+    def bytes_held(self) -> int:
+        """The size of the segments that have not been dropped."""
+        return int(self.array[at.SEGMENTS]) * self.bytes_a_step
+
     def make_room(self, steps: int) -> Array:
         """Return the array with room for so many more segments, dropping those that have passed."""
         first, width, count = self._first, self._width, int(self.array[at.SEGMENTS])

@@ -17,6 +17,7 @@ from nashloop.blocks.populations.shares import FLOOR
 from ..model import FlatForm
 from ..numerics.quotient import CommonModes, Quotient
 from .batch import Batch
+from .kernel.packing import Tables
 from .progress import Progress
 from .request import Request
 from .resources import require_memory
@@ -88,6 +89,13 @@ def _players(flat: FlatForm) -> Indices:
     return players
 
 
+def _stops(tables: Tables, t_final: float) -> Array:
+    """Return the times at which a run's steps end for its sources: their jumps and peaks."""
+    repeating = [np.arange(first, t_final, period) for first, period in tables.repeating]
+    times = np.concatenate([tables.jumps, *repeating])
+    return np.asarray(times[(times > 0) & (times < t_final)])
+
+
 class _Path:
     """A run cut into panels, over each of which its Jacobian is nearly a parabola in time."""
 
@@ -106,8 +114,8 @@ class _Path:
         speed = np.abs(self.differences.at(whole.times, whole.states)[0]).sum(axis=-1).max()
         for_speed = min(t_final * speed / _STRETCH, _MOST_PANELS_FOR_SPEED)
         count = ceil(max(_FEWEST_PANELS, 2 * sum(whole.steps.values()), for_speed))
-        jumps = [time for stage in flat.stages for time in stage.map.jumps if 0 < time < t_final]
-        self.edges = np.union1d(np.linspace(0.0, t_final, count + 1), [transient, *jumps])
+        stops = [transient, *_stops(whole.batch.tables, t_final)]
+        self.edges = np.union1d(np.linspace(0.0, t_final, count + 1), stops)
         unchecked = np.arange(len(self.edges) - 1)
         for halvings in range(_MOST_HALVINGS + 1):
             self.times = np.repeat(self.edges, 2)[:-1]

@@ -1,11 +1,9 @@
 """One run from start to end: by the kernel, or by one of SciPy's solvers."""
 
 import threading
-import warnings
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator
 from contextlib import nullcontext
 from functools import partial
-from math import inf
 from operator import length_hint
 from typing import Any
 
@@ -13,7 +11,7 @@ import numpy as np
 import scipy
 from numpy.typing import ArrayLike
 
-from nashloop.blocks.core import EPS, Array, SimulationError
+from nashloop.blocks.core import EPS, Array
 
 from ..model import FlatForm
 from .batch import Batch
@@ -21,17 +19,14 @@ from .costs import LARGEST_IMPLICIT, TRIAL_STEPS, Costs
 from .failure import HUGE, breakdown, exponential_growth, may_have_blown_up
 from .history import History
 from .kernel import plan as at
-from .kernel.packing import Tables
 from .kernel.plan import STATUS, STEPS, STIFF_STEPS, TIME, WRITTEN
 from .progress import Progress, ProgressCallback
 from .request import TIGHTEST_RTOL, Request, checked_times, default_times
 from .resources import require_memory
 from .run import Run
+from .slow_runs import SlowRunCheck
 
 _CHEAP_RERUN = 0.3
-WINDOW, FEWEST_STEPS = 2.0, 2000
-"""The pace is measured over at least so many seconds and steps."""
-_HOUR, _SLOWDOWN = 3600.0, 30.0
 _LARGEST_DENSE_JACOBIAN = 200
 _ONE_LSODA = threading.RLock()
 
@@ -92,7 +87,7 @@ class Solution:
         self.states = self.batch.states[0, :, :, 0]
         self.start, self.other_steps = start, 0
         self._crept_to = start
-        self._slow_run = SlowRunCheck(self.batch.tables, request, flat.delays)
+        self._slow_run = SlowRunCheck(flat.for_runs, request, self.batch.history)
 
     @property
     def t(self) -> float:
@@ -151,7 +146,7 @@ class Solution:
             self.batch.python.refuse_noise(self.request.rtol)
         explicit, other = self.registers.item(STEPS), self.other_steps
         seconds = explicit * self.costs.explicit + other * self.costs.implicit
-        self._slow_run.check(self.t, explicit + other, seconds)
+        self._slow_run.check(self.t, explicit + other, self.registers.item(STIFF_STEPS), seconds)
 
     def _by_kernel(self) -> None:
         registers, costs, t_final = self.registers, self.costs, self.request.t_final
@@ -230,60 +225,6 @@ class Solution:
         return breakdown(self.flat, self.t, self.state, self._slope(self.t, self.state))
 
 
-class SlowRunCheck:
-    """Ends a run whose steps have collapsed, and warns once of one that is merely long.
-
-    Its seconds are those of `Costs`, never a clock's, so the verdict is repeatable.
-    """
-
-    def __init__(self, tables: Tables, request: Request, delays: Mapping[str, float]) -> None:
-        self._tables, self._request, self._delays = tables, request, delays
-        self._t = self._steps = self._seconds = 0.0
-        self._warned = False
-
-    def check(self, t: float, steps: float, seconds: float) -> None:
-        """Take note of the time reached, and of the steps and seconds spent in all."""
-        spent, taken = seconds - self._seconds, steps - self._steps
-        if spent < WINDOW or taken < FEWEST_STEPS:
-            return
-        covered, remaining = t - self._t, self._request.t_final - t
-        self._t, self._steps, self._seconds = t, steps, seconds
-        if spent * remaining <= _HOUR * covered:
-            return
-        step, jumps = covered / taken, self._tables.jumps
-        trouble = (
-            f"at t = {t:.6g} the steps are only {step:.1g} long, "
-            f"so the run needs about {remaining / step:.0e} more"
-        )
-        # A transient is fast from its start, and may yet die down; chatter speeds up as it goes.
-        since_jump = t - jumps[jumps <= t].max(initial=0.0)
-        collapsed = spent * since_jump > min(_HOUR, _SLOWDOWN * seconds) * covered
-        if collapsed and self._request.method == "auto":
-            raise SimulationError(
-                f"{trouble}; {self._advice(step)}. To go on regardless, name a method, "
-                "such as method='DOP853'"
-            )
-        if not self._warned:
-            self._warned = True
-            warnings.warn(f"{trouble}, which may take hours; {self._advice(step)}", stacklevel=1)
-
-    def _advice(self, step: float) -> str:
-        if (period := self._tables.periods.min(initial=inf)) < 2 * step:
-            return f"a step ends at each sample of the noise, so lengthen sample_time={period:.2g}"
-        for name, delay in self._delays.items():
-            if delay < 2 * step:
-                return f"no step is longer than the delay in '{name}', so use the Padé model Delay"
-        causes = []
-        if step < 1e-4 and (temperature := self._tables.values[-1]) < inf:
-            causes.append(
-                f"at temperature {temperature:.2g} the choice may chatter between best replies: "
-                "raise the temperature against the payoffs, or ask equilibrium() for the rest point"
-            )
-        if step < 1e-4 and self._tables.python_stages:
-            causes.append("a block with a jump in it, such as sign(u), may chatter: smooth it")
-        return "; ".join(causes) or "shorten t_final, loosen rtol, or slow the fastest block down"
-
-
 def scipy_steps(
     flat: FlatForm,
     slope: Callable[[float, Array], Array],
@@ -296,7 +237,7 @@ def scipy_steps(
     from scipy import integrate
 
     tables, step = batch.tables, None
-    atol = np.where(flat.relative, at.RELATIVE_ATOL, request.atol)
+    atol = np.where(flat.relative, at.RELATIVE_ATOL, request.atol * tables.limit(at.ATOL_SHARE))
     score_range = at.SCORE_RANGE * tables.values[-1]
     while t < request.t_final:
         jump = tables.next_jump(t)
@@ -305,7 +246,7 @@ def scipy_steps(
         # Two jumps may differ by rounding alone, and implicit solvers refuse so short a span.
         method = request.method if stop - t > 100 * EPS * t + 1e-200 else "RK23"
         options = _jacobian_option(flat, method, between)
-        options.update(rtol=rtol, atol=atol, max_step=batch.longest)
+        options.update(rtol=rtol, atol=atol, max_step=batch.longest_step(method))
         options.update(first_step=step and min(step, stop - t))
         solver = getattr(integrate, method)(_held(slope, between), t, state, stop, **options)
         # A solver's tolerance is fixed, so a new one takes over when the scores have moved far.

@@ -24,6 +24,7 @@ from .stepper import (
     find_slopes,
     first_slope,
     interpolate,
+    longest_step,
     next_jump,
     prepare_interpolant,
     step_factor,
@@ -190,17 +191,18 @@ def advance(
     """Try so many steps; the history must have room for as many more segments."""
     diagram, stride = (plan, values, links), plan[at.STRIDE]
     state, following, slopes, _ = vectors(plan, memory)
+    longest = longest_step(diagram, settings, at.EXPLICIT_GAP)
     for _ in range(budget):
         if memory[STATUS] != at.RUNNING:
             break
         t, jump = memory[TIME], next_jump(plan, values, memory[TIME])
         shortest = 4 * EPS * t + 1e-300
-        wanted = max(min(memory[at.STEP], settings[at.LONGEST]), shortest)
+        wanted = max(min(memory[at.STEP], longest), shortest)
         order, breakpoint = _next_breakpoint(history, t, t + 2 * wanted)
         stop = min(jump, settings[at.T_FINAL])
         if breakpoint < stop * (1 - 64 * EPS):
             stop = breakpoint
-        reach = t + min(1.01 * wanted, settings[at.LONGEST])
+        reach = t + min(1.01 * wanted, longest)
         t_next = stop if reach >= stop * (1 - 64 * EPS) else t + wanted
         h, latest = t_next - t, min(jump * (1 - EPS / 2), t_next)
         history[at.SINCE], history[at.UNTIL] = t, t_next
@@ -208,7 +210,7 @@ def advance(
             first_slope(diagram, memory)
             memory[SLOPE_KNOWN] = 1.0
         find_slopes(diagram, memory, range(1, END + 1), h, latest)
-        error, finite, _, peak = estimate_error(diagram, memory, settings, h)
+        error, finite, stiff, peak = estimate_error(diagram, memory, settings, h)
         error = error if finite else np.inf
         if error <= 1.0:
             find_slopes(diagram, memory, range(END + 1, SLOPES), h, latest)
@@ -231,3 +233,4 @@ def advance(
             state[i], slopes[i] = following[i], slopes[END * stride + i]
         memory[TIME], memory[SLOPE_KNOWN] = t_next, t_next != stop
         memory[at.STEPS] += 1
+        memory[at.STIFF_STEPS] += stiff

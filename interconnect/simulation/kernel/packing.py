@@ -15,6 +15,7 @@ from nashloop.blocks.noise import periods_in
 
 from ...model import FlatForm, length
 from ...model.by_channel import RepeatedFlatForm
+from ..source_limits import source_limits
 from . import plan as at
 from .large_formats import to_hybrid, to_repeated
 from .loading import address_of, routine
@@ -26,7 +27,7 @@ class Tables:
     """The structure of a diagram, and its numbers; runs in lockstep share the `structure`.
 
     The stage inputs, the dynamics and the outputs are stacked into one CSR matrix. ``values``
-    holds its entries, each stage's parameters, the times of the jumps, and the lowest temperature.
+    holds its entries, each stage's parameters, the limits on steps, and the lowest temperature.
     A `RepeatedFlatForm` has one channel's rows there instead, and cannot run in lockstep.
     A work vector has ``WORK_SIZE`` entries: the flat form's, the stage inputs, the time, scratch.
     """
@@ -40,6 +41,8 @@ class Tables:
     user_stages: tuple[int, ...]
     """The stages that are the user's, compiled or not. A diagram with any runs alone."""
     takes_long_steps: bool
+    unit: float
+    """The change of a state that can decide a choice, if the choice maps' temperatures were 1."""
 
     @property
     def structure(self) -> Hashable:
@@ -58,18 +61,28 @@ class Tables:
 
     @property
     def jumps(self) -> Array:
-        """The times at which some stage is discontinuous."""
+        """The times at which a step must end, as at a jump of some stage."""
         return self.values[self.plan[at.JUMPS] : -1]
 
     @property
-    def periods(self) -> Array:
-        """Some stage is discontinuous at every multiple of each of these, too."""
-        return self.values[self.plan[at.JUMPS] - self.plan[at.PERIOD_COUNT] : self.plan[at.JUMPS]]
+    def repeating(self) -> Array:
+        """A row for each stop that repeats: its first time and its period."""
+        first = self.plan[at.JUMPS] - 2 * self.plan[at.PERIOD_COUNT]
+        return self.values[first : self.plan[at.JUMPS]].reshape(2, -1).T
+
+    def limit(self, which: int) -> float:
+        """Return the `plan.SOURCE_SPACING` or the `plan.ATOL_SHARE`."""
+        return self.values.item(self.plan[at.LIMITS] + which)
 
     def next_jump(self, t: float) -> float:
-        """Return the first time after ``t`` at which some stage is discontinuous."""
-        repeating = [(periods_in(t, period) + 1) * period for period in self.periods.tolist()]
-        return float(min([self.jumps[self.jumps > t].min(initial=inf), *repeating]))
+        """Return the first time after ``t`` at which a step must end."""
+        times = [float(self.jumps[self.jumps > t].min(initial=inf))]
+        for first, period in self.repeating.tolist():
+            count = periods_in(t - first, period) + 1
+            if first + count * period <= t:  # t − first is rounded
+                count += 1
+            times.append(first + count * period)
+        return min(times)
 
     def addresses(self, lanes: int) -> Indices:
         """Return the links, with their routines loaded; `PythonStages` fills in its own."""
@@ -198,13 +211,8 @@ def _pack(flat: FlatForm) -> Tables:
     add_matrix(head[at.DYNAMICS : at.HEADER], 1, slice(0, flat.size))
     if flat.relative.any():
         head[at.RELATIVE] = plan.add(flat.relative)
-    lowest = min((choice.temperatures.min() for choice in flat.choices.values()), default=inf)
-    lowest = min(lowest, flat.lowest_scheduled)
-    jumps = [time for stage in flat.stages for time in stage.map.jumps]
-    periods = np.array([stage.map.period for stage in flat.stages if stage.map.period])
-    head[at.PERIOD_COUNT] = len(periods)
-    values.add(periods)
-    head[at.JUMPS], head[at.JUMP_COUNT] = values.add(np.array([*jumps, lowest])), len(jumps)
+    unit = _unit(flat, height)
+    _add_limits(flat, unit, head, values)
     panels = _add_panels(small, matrices[:2], plan, values.size)
     clock = flat.width + height + at.ROW + kept  # a product writes whole rows
     sizes = flat.size, _whole_rows(flat.size), flat.width, height, clock
@@ -217,7 +225,40 @@ def _pack(flat: FlatForm) -> Tables:
     structure = plan.joined(np.int32)
     if large:
         _share(matrices, "indices", structure[head[at.COLUMNS] :])
-    return Tables(structure, numbers, tuple(links), panels, tuple(user_stages), long_steps)
+    return Tables(structure, numbers, tuple(links), panels, tuple(user_stages), long_steps, unit)
+
+
+def _add_limits(flat: FlatForm, unit: float, head: Indices, values: _Buffer) -> None:
+    """End the values with what limits the steps and their errors."""
+    lowest = min((choice.temperatures.min() for choice in flat.choices.values()), default=inf)
+    lowest = min(lowest, flat.lowest_scheduled)
+    sources = source_limits(flat.network)
+    jumps = [time for stage in flat.stages for time in stage.map.jumps] + sources.stops
+    repeating = [(0.0, stage.map.period) for stage in flat.stages if stage.map.period]
+    repeating += sources.peaks
+    head[at.LIMITS] = values.add(np.array([sources.spacing, atol_share(unit, lowest)]))
+    head[at.PERIOD_COUNT] = len(repeating)
+    values.add(np.array(repeating).T)
+    head[at.JUMPS], head[at.JUMP_COUNT] = values.add(np.array([*jumps, lowest])), len(jumps)
+
+
+def atol_share(unit: float, lowest: Any) -> Any:
+    """Return the part of atol that applies at a lowest temperature, or at each of several."""
+    return np.clip(unit * np.minimum(lowest, 1.0) / at.SMALL_UNIT, 1e-250, 1.0)
+
+
+def _unit(flat: FlatForm, height: int) -> float:
+    """Return the populations' lowest temperature, over the largest gain from a state to a stage."""
+    if isinstance(flat, RepeatedFlatForm):
+        matrix, end = flat.matrix, flat.matrix.indptr[flat.rows[:, 0].searchsorted(height)]
+        gains = matrix.data[:end][flat.columns[matrix.indices[:end], 0] < flat.size]
+    else:
+        gains = flat.stage_inputs.data[flat.stage_inputs.indices < flat.size]
+    lowest = 1.0
+    for node in flat.network.nodes.values():
+        if node.population and node.population.rest_choice:
+            lowest = min(lowest, node.population.rest_choice.temperatures.min())
+    return float(lowest / np.abs(gains).max(initial=1.0))
 
 
 def _whole_rows(size: int) -> int:

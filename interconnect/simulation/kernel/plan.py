@@ -17,8 +17,11 @@ FIRST_ROW, ROW_STRIDE, COPIES, ENTRY_COUNT, ENTRY_COLUMNS, ENTRY_VALUES, LINE = 
 # The plan begins with these sizes and offsets. STRIDE is the room for a state vector, CLOCK the
 # place of the time in the work vector, and RELATIVE that of a flag for each state, or 0.
 STATES, STRIDE, WIDTH, HEIGHT, CLOCK, WORK_SIZE, STAGES, ROWS, COLUMNS = range(9)
-# In the values, the periods of the jumps that repeat come just before JUMPS.
-JUMPS, JUMP_COUNT, PERIOD_COUNT, RELATIVE, DYNAMICS, HEADER = 9, 10, 11, 12, 13, 15
+# JUMPS is where in the values the times at which steps end begin. Just before them come the first
+# times of the stops that repeat, and then their periods. LIMITS is where the next two are.
+JUMPS, JUMP_COUNT, PERIOD_COUNT, RELATIVE, LIMITS, DYNAMICS, HEADER = 9, 10, 11, 12, 13, 14, 16
+SOURCE_SPACING, ATOL_SHARE = range(2)
+"""The longest time between two samples of the sources, and the part of atol that applies."""
 # It goes on with one such record for each stage. GIVEN is where in the work vector the map finds
 # its input, and LINK where in the links its routine is, followed by those that this one calls.
 NUMBER, LINK, FIRST_INPUT, INPUTS, FIRST_OUTPUT, OUTPUTS, LAYOUT, PLAYERS, PARAMETERS = range(9)
@@ -39,7 +42,9 @@ STATE, VECTORS = 16, 18
 RUNNING, FINISHED, FAILED, DEFERRED = 0.0, 1.0, 2.0, 3.0
 
 # What all the runs of a call share.
-T_FINAL, RTOL, ATOL, LONGEST = range(4)
+T_FINAL, RTOL, ATOL, LONGEST, SPACING = range(5)
+EXPLICIT_GAP, RADAU_GAP = 0.27, 0.5
+"""The widest gap, as a part of a step, between the times that a method's error estimate samples."""
 
 # The history begins with these. The present step goes from SINCE to UNTIL, and JUMPED says that
 # an input jumps at its start. See `history` for the orders.
@@ -57,5 +62,7 @@ SCORE_RANGE = 4.0
 So a state counts as at most 4ε in the relative tolerance. Otherwise a constant added to all
 payoffs would inflate the scores, and loosen the strategies.
 """
+SMALL_UNIT = 1e-3
+"""If a smaller change of a state than this can decide a choice, atol shrinks in proportion."""
 RELATIVE_ATOL = 1e-280
 """The absolute tolerance of a state that is to keep its digits however small it gets."""

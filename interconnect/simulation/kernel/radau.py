@@ -16,7 +16,7 @@ from .compiling import Floats, Integers, Words, inlined, inner
 from .evaluation import right_hand_side
 from .plan import SLOPE_KNOWN, STATUS, TIME, WRITTEN
 from .simd import after, keep_apart, keep_loop_plain
-from .stepper import next_jump, tolerance, vectors
+from .stepper import longest_step, next_jump, tolerance, vectors
 
 NODES = np.array([0.4 - 0.06**0.5, 0.4 + 0.06**0.5, 1.0])
 _POWERS = NODES[:, None] ** np.arange(1, 4)
@@ -261,6 +261,7 @@ def advance(
     units, real_lu, pair_lu, jacobian = _matrices(n, room)
     z, last = after(slopes, 8 * stride), after(slopes, 11 * stride)  # last is the last polynomial
     taken, last_h, factorised_h, stale, fresh, rejected = 0, 0.0, 0.0, True, False, False
+    longest = longest_step(diagram, settings, at.RADAU_GAP)
     while taken < budget and memory[STATUS] == at.RUNNING:
         t, jump = memory[TIME], next_jump(plan, values, memory[TIME])
         if memory[SLOPE_KNOWN] == 0.0:
@@ -272,7 +273,7 @@ def advance(
         if stale:
             _differentiate(diagram, memory, settings, t * (1 + EPS), units, jacobian)
             stale, fresh, factorised_h = False, True, 0.0
-        stop, wanted = min(jump, settings[at.T_FINAL]), min(memory[at.STEP], settings[at.LONGEST])
+        stop, wanted = min(jump, settings[at.T_FINAL]), min(memory[at.STEP], longest)
         if not wanted > 4 * EPS * t + 1e-300:
             break
         t_next = stop if t + 1.01 * wanted >= stop else t + wanted

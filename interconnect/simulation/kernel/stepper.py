@@ -57,8 +57,17 @@ def tolerance(diagram: Any, settings: Any, i: int, magnitude: Any) -> Any:
     plan, values, _ = diagram
     cap = at.SCORE_RANGE * values[plan[at.JUMPS] + plan[at.JUMP_COUNT]]
     relative = plan[at.RELATIVE] and plan[plan[at.RELATIVE] + i]
-    atol = at.RELATIVE_ATOL if relative else settings[at.ATOL]
+    atol = settings[at.ATOL] * values[plan[at.LIMITS] + at.ATOL_SHARE]
+    atol = zero(values) + at.RELATIVE_ATOL if relative else atol
     return fused(EPS, magnitude, fused(settings[at.RTOL], smaller(magnitude, cap), atol))
+
+
+@inlined
+def longest_step(diagram: Any, settings: Any, gap: float) -> Any:
+    """Return the limit on a step whose samples lie up to ``gap`` of its length apart."""
+    plan, values, _ = diagram
+    spacing = smaller(values[plan[at.LIMITS] + at.SOURCE_SPACING], settings[at.SPACING])
+    return smaller(spacing / gap, settings[at.LONGEST])
 
 
 def advance(
@@ -76,12 +85,12 @@ def advance(
 
     ``sizes`` counts the batches, and each batch's values, memory and states.
     """
-    t_final, longest = settings[at.T_FINAL], settings[at.LONGEST]
-    size, stride = plan[at.STATES], plan[at.STRIDE]
+    t_final, size, stride = settings[at.T_FINAL], plan[at.STATES], plan[at.STRIDE]
     step_stages, extra_stages = range(1, END + 1), range(END + 1, SLOPES)
     for _ in range(sizes[0]):
         diagram = plan, values, links
         state, following, slopes, _ = vectors(plan, memory)
+        longest = longest_step(diagram, settings, at.EXPLICIT_GAP)
         _next_output(memory, times)
         for _ in range(budget):
             running, t = memory[STATUS] == at.RUNNING, memory[TIME]
@@ -142,7 +151,10 @@ def next_jump(plan: Any, values: Any, t: Any) -> Any:
         jump = where(values[k] > t, smaller(values[k], jump), jump)
     for k in range(plan[at.JUMPS] - plan[at.PERIOD_COUNT], plan[at.JUMPS]):
         keep_loop_plain()
-        jump = smaller((periods_in(t, values[k]) + 1.0) * values[k], jump)
+        first, period = values[k - plan[at.PERIOD_COUNT]], values[k]
+        count = periods_in(t - first, period) + 1.0
+        count = where(first + count * period > t, count, count + 1.0)  # t − first is rounded
+        jump = smaller(first + count * period, jump)
     return jump
 
 

@@ -22,7 +22,7 @@ from ...model.flat import FlatForm, Initial
 from ...model.parameters import TEMPERATURE, with_temperatures
 from ...model.wiring import Wiring, flat_form, part_named
 from ..kernel import plan as at
-from ..kernel.packing import tables_of
+from ..kernel.packing import atol_share, tables_of
 from ..kernel.stage_table import CHOICE_BLOCKS, inverse_temperature
 from .axes import Axis, Values, in_order, named_states, plain, variant
 
@@ -153,6 +153,8 @@ class PreparedPoints:
                 if number in self.temperatures:
                     values[:, first : first + own.shape[1]] = inverse_temperature(choice, own)
                 values[:, -1] = np.minimum(values[:, -1], own.min(axis=-1))
+            share = atol_share(tables.unit, values[:, -1])
+            values[:, tables.plan[at.LIMITS] + at.ATOL_SHARE] = share
         return values
 
     def flat_at(self, row: int, *, for_runs: bool = False) -> FlatForm:

@@ -24,7 +24,7 @@ from nashloop.blocks import (
     TransportDelay,
 )
 from nashloop.interconnect import Diagram
-from nashloop.interconnect.simulation import history
+from nashloop.interconnect.simulation import history, slow_runs
 from nashloop.library import games, schemes
 
 RPS = games.rock_paper_scissors(loss=2)
@@ -198,3 +198,22 @@ def test_a_delay_too_short_to_step_through_is_named():
         feedback(1e-20).simulate(9, {"y": 1})
     with warnings.catch_warnings(action="error"), pytest.raises(Warning, match="delay in 'late0'"):
         feedback(1e-10).simulate(9, {"y": 1})
+
+
+def test_a_stiff_loop_is_stopped_before_its_history_fills_the_memory(monkeypatch):
+    sizes, make_room = [], history.History.make_room
+    record = lambda self, steps: (sizes.append(self.array.nbytes), make_room(self, steps))[1]  # noqa: E731
+    monkeypatch.setattr(history.History, "make_room", record)
+    loop = schemes.delayed(RPS, 0.5, gamma=1e9, temperature=4, exact=True)
+    with pytest.raises(SimulationError, match=r"GB; the loop is stiff.*'p'.*Padé model Delay"):
+        loop.simulate(100, {"z": [1, 0, 0.2]})
+    assert max(sizes) < 50e6
+    assert loop.simulate(1e-3, {"z": [1, 0, 0.2]}).steps["DOP853"] > 1e5  # this one fits
+
+
+@pytest.mark.filterwarnings("error")
+def test_a_stiff_loop_with_a_short_delay_is_warned_of_its_stiffness(monkeypatch):
+    monkeypatch.setattr(slow_runs, "WINDOW", 0.02)
+    loop = schemes.delayed(RPS, 1e-5, gamma=1e9, temperature=4, exact=True)
+    with pytest.raises(UserWarning, match="may take hours; the loop is stiff"):
+        loop.simulate(100, {"z": [1, 0, 0.2]})

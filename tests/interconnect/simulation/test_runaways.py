@@ -16,7 +16,7 @@ from nashloop.blocks import (
     TimeFunction,
 )
 from nashloop.interconnect import Diagram
-from nashloop.interconnect.simulation import solution
+from nashloop.interconnect.simulation import slow_runs
 from nashloop.library import games, schemes
 
 S = ct.tf("s")
@@ -98,8 +98,8 @@ def test_jumps_may_differ_by_rounding_alone(method):
 
 @pytest.fixture
 def impatient(monkeypatch):
-    monkeypatch.setattr(solution, "WINDOW", 0.02)
-    monkeypatch.setattr(solution, "FEWEST_STEPS", 200)
+    monkeypatch.setattr(slow_runs, "WINDOW", 0.02)
+    monkeypatch.setattr(slow_runs, "FEWEST_STEPS", 200)
 
 
 def relay():

@@ -1,0 +1,113 @@
+"""Where steps must end, and how long they may be, so that none passes over a source.
+
+A solver controls only the error that it sees. A `Sine` behind a `Saturation` acts near its peaks
+alone, and a step that samples none of them sees no error at all.
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+from math import inf, pi
+
+import numpy as np
+
+from nashloop.blocks.schedule import ScheduleFunction
+from nashloop.blocks.sources import SineFunction
+
+from ..model import Network, Node
+
+_SAMPLES_A_PERIOD, _SAMPLES_A_PERIOD_AT_KINKS = 20, 120
+_MOST_PHASES = 8
+_PIECES_OF_A_RAMP, _MOST_PIECES = 32, 256
+
+
+@dataclass
+class SourceLimits:
+    """What a diagram's sources ask of a solver, beyond stopping at their jumps."""
+
+    spacing: float = inf
+    """The longest time between two samples."""
+    peaks: list[tuple[float, float]] = field(default_factory=list)
+    """Steps end at each of these times, and at whole multiples of its period later."""
+    stops: list[float] = field(default_factory=list)
+    """Steps end once at each of these times."""
+
+
+def source_limits(network: Network) -> SourceLimits:
+    """Return the limits for the sines and schedules that drive some state."""
+    limits, nodes = SourceLimits(), network.nodes
+    sources = {
+        name: node.equations.output
+        for name, node in nodes.items()
+        if isinstance(node.equations.output, SineFunction | ScheduleFunction)
+    }
+    if not sources:
+        return limits
+    dynamic = [name for name, node in nodes.items() if node.equations.states]
+    driving = network.graph.upstream(dynamic)
+    hidden = _easily_missed(network, dynamic, driving)
+    for name, source in sources.items():
+        if isinstance(source, SineFunction) and name in driving:
+            _follow_sine(limits, source, name in hidden)
+        elif isinstance(source, ScheduleFunction) and name in hidden:
+            limits.stops += _inside_ramps(source)
+    return limits
+
+
+def _easily_missed(network: Network, dynamic: list[str], driving: list[str]) -> set[str]:
+    """Return the blocks whose effect on the states may be confined to a short time.
+
+    They feed a map that may have a flat part. For a choice map, a population or a game, that counts
+    only with no lag in between: behind one, they see no more than the loop's own motion.
+    """
+    flat_parts = [network.nodes[name] for name in driving if _may_be_flat(network.nodes[name])]
+    others = [
+        node.name
+        for node in flat_parts
+        if not (node.starting_choice or node.population or node.is_game)
+    ]
+    direct = network.graph.cut_before([name for name in dynamic if _lags(network.nodes[name])])
+    inputs = [source for node in flat_parts for source in network.graph.sources(node.name)]
+    return {*network.graph.upstream(others), *direct.upstream(inputs)}
+
+
+def _lags(node: Node) -> bool:
+    """Whether the block's input reaches its output only by being integrated."""
+    equations = node.equations
+    passes = equations.D.values.any() or (equations.output and equations.feedthrough)
+    return not (passes or equations.delay)
+
+
+def _may_be_flat(node: Node) -> bool:
+    """Whether the block may ignore its input for a while, as even a cold soft-max does."""
+    if node.starting_choice:
+        return True
+    if shares := node.population:
+        return not shares.imitative.all()
+    maps = node.equations.output, node.equations.derivative
+    return node.block.has_input and any(part and part.smoothness != "smooth" for part in maps)
+
+
+def _follow_sine(limits: SourceLimits, sine: SineFunction, easily_missed: bool) -> None:
+    moving = (sine.amplitude != 0) & (sine.frequency != 0)
+    if not moving.any():
+        return
+    frequency, phase = sine.frequency[moving], sine.phase[moving]
+    with np.errstate(over="ignore", invalid="ignore"):  # a frequency may be all but 0
+        half_periods = pi / np.abs(frequency)
+        first_peaks = (pi / 2 - phase) / frequency % half_periods
+    samples = _SAMPLES_A_PERIOD_AT_KINKS if easily_missed else _SAMPLES_A_PERIOD
+    limits.spacing = min(limits.spacing, 2 * float(half_periods.min()) / samples)
+    peaks = np.column_stack([first_peaks, half_periods])
+    peaks = np.unique(peaks[np.isfinite(peaks).all(axis=1)], axis=0)
+    if easily_missed and len(peaks) <= _MOST_PHASES:
+        limits.peaks += [(first, period) for first, period in peaks.tolist()]
+
+
+def _inside_ramps(schedule: ScheduleFunction) -> Iterator[float]:
+    """Yield times that cut each stretch between two different values into equal pieces."""
+    changes = (np.diff(schedule.values, axis=0) != 0).any(axis=1)
+    ramps = np.flatnonzero(changes & np.isfinite(schedule.gaps[:-1]))
+    pieces = min(_PIECES_OF_A_RAMP, _MOST_PIECES // max(len(ramps), 1))
+    for row in ramps:
+        for piece in range(1, pieces):
+            yield float(schedule.times[row] + schedule.gaps[row] * piece / pieces)

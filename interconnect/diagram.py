@@ -445,7 +445,7 @@ class Diagram(Wiring):
             lowest temperature. So a constant added to all payoffs costs no accuracy, until
             rounding in the scores does (from about 10⁹ε). Small units cost none either: below
             ε = 0.001, ``atol`` shrinks in proportion to ε, and likewise where a gain of over 1,000
-            lies between a state and a nonlinear block.
+            lies between a state and a nonlinear block. It stays above atol·min(|ξ|/100, 1).
         method
             ``"auto"`` is the compiled ``"DOP853"``, with Radau's method wherever the run is stiff
             (above 100 states SciPy's, or its BDF if a source varies); the run's ``steps`` counts

@@ -13,6 +13,7 @@ from nashloop.blocks.core import AnalysisError, Array
 from nashloop.blocks.core.markup import card, left_out, paragraph
 
 from ..model.network import channel_labels
+from ..model.readings import Readings
 from ..numerics.crossings import Crossing
 from ..numerics.kinks import Kink, Linearisation, kink_at
 from ..numerics.rest_equations import Point
@@ -81,6 +82,12 @@ class Equilibrium(Tabular):
         self._work.flags.writeable = False
         self.state: Array = self._work[: self.flat.size]
         self.drifts = bool(len(point.system.common_modes.drifting))
+        self._readings = Readings(self.flat, [(0.0, self.state)])
+        if self.flat.fingerprints:  # a user's code may read other values later
+            _ = self.label
+            if len(point.y) <= _QUICK_SPECTRUM:
+                with suppress(AnalysisError):
+                    _ = self.stability, self.eigenvalues
 
     def __getitem__(self, name: str) -> Array:
         return self.flat.signal(name, self._work)
@@ -114,6 +121,7 @@ class Equilibrium(Tabular):
     @cached_property
     def stability(self) -> Stability:
         """``"stable"``, ``"unstable"``, or ``"marginal"`` where the linearisation cannot tell."""
+        self._readings.require_unchanged("stability")
         point, system = self._point, self._point.system
         # A dense matrix's flow is no cheaper than its eigenvalues.
         most = LARGEST_SPECTRUM if isinstance(point.jacobian, np.ndarray) else _QUICK_SPECTRUM
@@ -176,6 +184,7 @@ class Equilibrium(Tabular):
         """
         if self._origin is None:
             return None
+        self._readings.require_unchanged("the search for bifurcations")
         system = self._point.system
         own = min(float(choice.temperatures.min()) for choice in system.choices.values())
         bounds = (self._origin.parameter - 10, 0.0)
@@ -215,6 +224,7 @@ class Equilibrium(Tabular):
         >>> round(late.equilibrium().delay_margin(), 4)
         0.2023
         """
+        self._readings.require_unchanged("delay_margin")
         opened = delayed_channels(self.flat, at)
         if not self.stable:
             return 0.0

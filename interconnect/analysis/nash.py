@@ -74,8 +74,21 @@ def exploitability(flat: FlatForm, signal: Callable[[str], Array], name: str | N
     # An average that starts at zero counts as starting from equal shares.
     x += np.where(unit & (missing > TOLERANCE), missing / np.repeat(layout, layout), 0.0)
     as_fed = np.array_equal(x, input_of(flat.network, game, signal))
+    if not as_fed and name in flat.fingerprints:
+        _require_same_payoffs(game, input_of(flat.network, game, signal), signal(name))
     payoffs = signal(name) if as_fed else _payoffs(game, x)
     return np.asarray((x * _regrets(payoffs, layout)).sum(axis=-1))
+
+
+def _require_same_payoffs(game: Node, inputs: Array, kept: Array) -> None:
+    """Raise unless a user's game still gives the payoffs that a result kept, at a few inputs."""
+    inputs, kept = np.atleast_2d(inputs, kept)
+    rows = np.linspace(0, len(kept) - 1, 8).astype(int)
+    if np.abs(_payoffs(game, inputs[rows]) - kept[rows]).max() > _CLOSE * np.abs(kept).max():
+        raise AnalysisError(
+            f"the game '{game.name}' reads a variable that has changed since this result was made, "
+            "and exploitability needs its payoffs; set the variable back, or make the result again"
+        )
 
 
 def inputs_cut_back(flat: FlatForm, signal: Callable[[str], Array]) -> list[str]:

@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, fields
 from functools import cached_property
+from typing import Self
 
 import numpy as np
 
@@ -27,6 +28,8 @@ from .outcome import (
     will_move_again,
 )
 from .tabular import Columns, Signals, Tabular, with_signals
+
+LAST_ROWS = 20
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -59,13 +62,18 @@ class Trajectory(Tabular):
     t: Array
     states: Array
 
+    def __post_init__(self) -> None:
+        vars(self).update(t=np.array(self.t), states=np.array(self.states))
+        if self.flat.fingerprints:  # a user's code may read other values later
+            _ = self._work
+
     def __getitem__(self, name: str) -> Array:
         return self.flat.signal(name, self._work)
 
     @property
     def final(self) -> dict[str, Array]:
         """Each block's output at the last time, by its name."""
-        last = replace(self, t=self.t[-1:], states=self.states[-1:])
+        last = self._part(slice(-1, None))
         return Outputs({name: last[name][0] for name in self.flat.network.nodes})
 
     def outcome(self, signal: str | None = None, *, tolerance: float = TOLERANCE) -> Outcome:
@@ -209,11 +217,24 @@ class Trajectory(Tabular):
 
     def _aliased(self) -> bool:
         """Whether the state moves much faster than its samples show."""
-        t, states = self.t[-20:], self.states[-20:]
-        flat = self.flat.for_runs
-        rates = np.array([flat.dynamics @ flat.work(*own) for own in zip(t, states, strict=True)])
+        t, states, rates = self.t[-LAST_ROWS:], self.states[-LAST_ROWS:], self._last_slopes
         shown = np.diff(states, axis=0) / np.diff(t)[:, None]
         return bool(rates.std(axis=0).max(initial=0) > 3 * shown.std(axis=0).max(initial=0))
+
+    @cached_property
+    def _last_slopes(self) -> Array:
+        """dξ/dt at the last few times."""
+        return np.asarray(self.flat.dynamics @ self._work[-LAST_ROWS:].T).T
+
+    def _part(self, rows: slice | Indices) -> Self:
+        """Return some of the times, with what is known of them, so that no code runs again."""
+        part, known = object.__new__(type(self)), vars(self)
+        vars(part).update({field.name: known[field.name] for field in fields(self)})
+        by_time = ("t", "states", "_work", "_outputs")
+        vars(part).update({name: known[name][rows] for name in by_time if name in known})
+        if "_last_slopes" in known and np.array_equal(part.t[-LAST_ROWS:], self.t[-LAST_ROWS:]):
+            vars(part)["_last_slopes"] = self._last_slopes
+        return part
 
     def _columns(self, signals: Signals) -> Columns:
         return with_signals({"t": self.t}, self.flat, signals, self.__getitem__)

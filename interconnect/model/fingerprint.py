@@ -132,8 +132,7 @@ class _Digests:
     def of(self, value: Any, home: str) -> bytes:
         """Return what stands for a value. ``home`` is the module of the code that names it."""
         if value is None or isinstance(value, float | int | str | bytes | np.generic | Number):
-            real = isinstance(value, float) or (isinstance(value, int) and abs(value) < 2**53)
-            return b"=" + ascii(float(value) if real and not self._typed else value).encode()
+            return b"=" + self._spelled(value).encode()
         if id(value) in self._depths:
             return b"^%d" % (len(self._depths) - self._depths[id(value)])
         if len(self._depths) >= _DEEPEST:  # what is not read equals nothing but itself
@@ -143,6 +142,10 @@ class _Digests:
             self._known[id(value), home] = value, b"#" + self._read(value, home)
             del self._depths[id(value)]
         return self._known[id(value), home][1]
+
+    def _spelled(self, scalar: Any) -> str:
+        real = isinstance(scalar, float) or (isinstance(scalar, int) and abs(scalar) < 2**53)
+        return ascii(float(scalar) if real and not self._typed else scalar)
 
     def _read(self, value: Any, home: str) -> bytes:
         if isinstance(value, np.ndarray) and not value.dtype.hasobject:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import warnings
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 from numpy.typing import NDArray
@@ -13,6 +14,7 @@ from nashloop.blocks.core import Array, Indices, SimulationError, quoted, whole_
 from ..analysis.tabular import Columns, Signals, Tabular, with_signals
 from ..model import FlatForm, length
 from ..model.flat import Outputs
+from ..model.readings import Readings
 from ..simulation.request import Request
 from ..simulation.resources import require_memory
 from ..simulation.run import Run
@@ -70,6 +72,13 @@ class Play(Tabular):
     _mean_field: MeanField
 
     __iter__ = None
+
+    def __post_init__(self) -> None:
+        _ = self._readings  # taken now, as a user's code may read other values later
+
+    @cached_property
+    def _readings(self) -> Readings:
+        return Readings(self.flat, [(self.t[k], self.states[0, k]) for k in (0, -1)])
 
     @property
     def replicas(self) -> int:
@@ -144,7 +153,9 @@ class Play(Tabular):
         last = self.replicas - 1
         number = whole_number(number, "the replica", -self.replicas, last, SimulationError)
         states = self.states[number].copy()
-        return Run(self.flat, self.t, states, states[0], {"sampled play": int(self.rounds[-1])})
+        self._readings.require_unchanged("replica")
+        steps = {"sampled play": int(self.rounds[-1])}
+        return Run(self.flat, self.t.copy(), states, states[0].copy(), steps)._settled()
 
     def mean_field(self) -> Run:
         """Return the ODE's solution from the same start, at the same times.
@@ -169,6 +180,7 @@ class Play(Tabular):
         """
         from ..simulation.solution import simulate
 
+        self._readings.require_unchanged("mean_field")
         if self._mean_field.not_affine:
             warnings.warn(self._mean_field.warning, PlayWarning, stacklevel=2)
         request = Request.checked(self.t[-1], 1e-8, 1e-10, "auto")

@@ -87,7 +87,16 @@ class Batch:
         if self.history:
             self._longest = min(self._longest, self.history.shortest)
         limits = self._longest, self._spacing
-        self._settings = np.array([t_final, request.rtol, request.atol, *limits])
+        self._settings = np.array([t_final, request.rtol, request.atol, *limits, 0.0])
+
+    @property
+    def atol_share(self) -> float:
+        """The part of atol that applies to a small state of the one run."""
+        return max(self.tables.limit(at.ATOL_SHARE), self._settings.item(at.LEAST_SHARE))
+
+    def restore_atol(self) -> None:
+        """Let a run that has failed go on, with the whole of atol."""
+        self._settings[at.LEAST_SHARE], self.memory[:, at.STATUS] = 1.0, at.RUNNING
 
     def longest_step(self, method: str) -> float:
         """Return the limit on a step of one of SciPy's solvers, as `stepper.longest_step` does."""
@@ -154,19 +163,22 @@ class Batch:
         self._call(_OBSERVER, times, states, wanted, out, sizes)
         return out
 
+    def outputs_at(self, times: Array, states: Array, channels: slice) -> Array:
+        """Return some of the one run's stacked outputs, with a row for each time and state."""
+        return self._rows_at(times, states, self.size + channels.start, self.size + channels.stop)
+
+    def slopes_at(self, times: Array, states: Array) -> Array:
+        """Return the one run's dξ/dt, likewise."""
+        return self._rows_at(times, states, 0, self.size)
+
+    def _rows_at(self, times: Array, states: Array, first: int, stop: int) -> Array:
+        times, states = np.ascontiguousarray(times, float), np.ascontiguousarray(states, float)
+        wanted = np.arange(first, stop, dtype=np.int64)
+        return self.observe(times, states[None, :, :, None], wanted)[0, :, :, 0]
+
     def _call(self, name: str, *arguments: Any) -> int:
         diagram = self.tables.plan, self.values, self.links
         result = routine(name, self.lanes)(*diagram, self.memory, *arguments)
         if self.python:
             self.python.raise_pending()
         return result
-
-
-def outputs_at(flat: FlatForm, times: Array, states: Array, channels: slice) -> Array:
-    """Return some of the stacked outputs of a diagram, with a row for each time and state."""
-    batch = Batch.of(flat)
-    if batch.python:
-        batch.python.defer_errors = False
-    times, states = (np.ascontiguousarray(array, np.float64) for array in (times, states))
-    wanted = np.arange(flat.size + channels.start, flat.size + channels.stop, dtype=np.int64)
-    return batch.observe(times, states[None, :, :, None], wanted)[0, :, :, 0]

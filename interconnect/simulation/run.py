@@ -2,10 +2,13 @@
 
 from __future__ import annotations
 
+import copy
+import warnings
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -15,11 +18,14 @@ from nashloop.blocks.core.markup import card, paragraph
 from ..analysis.displays import strategy_table
 from ..analysis.nash import inputs_cut_back
 from ..analysis.outcome import KINDS, MOVING, outcome_codes
-from ..analysis.trajectory import Trajectory
+from ..analysis.trajectory import LAST_ROWS, Trajectory
 from ..model import FlatForm, length
 from .failure import diverging_block, peaks
 from .judged_times import JudgedTimes
 from .resources import require_memory
+
+if TYPE_CHECKING:
+    from .batch import Batch
 
 _KEPT_NUMBERS = 8e6
 _AT_REST = {
@@ -28,6 +34,7 @@ _AT_REST = {
 }
 _ROUNDING = 32 * EPS
 _DERIVATIVES = 12
+_INSTANT, _SURELY_MOVED = 1e-3, 1e-7
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -58,6 +65,9 @@ class Run(Trajectory):
     Each ``run[name]`` is a new array. It raises `SimulationError` if the signal overflows or does
     not fit in memory. Names inside a subsystem are dotted, as in ``run["ann.x"]``.
 
+    A run does not change if the variables that your own code reads do. The recipes in the manual
+    list the few questions that need that code again.
+
     Examples
     --------
     >>> from nashloop.library import games, schemes
@@ -78,6 +88,31 @@ class Run(Trajectory):
     _states_at: Callable[[Array], Array] | None = None
     """Solves the run again for other times, if ``t`` reaches its end."""
     _is_quick: bool = True
+
+    def __post_init__(self) -> None:
+        """Copy nothing, as the solver's arrays are the run's own."""
+
+    def _settled(self, batch: Batch | None = None) -> Run:
+        """Work out now what a user's code has a say in, as that may read other values later."""
+        if not self.flat.fingerprints:
+            return self
+        batch, everything = self._observer(batch), slice(0, self.flat.network.output_count)
+        with np.errstate(all="ignore"):
+            vars(self)["_outputs"] = self._evaluated(everything, batch)
+            last = self.t[-LAST_ROWS:], self.states[-LAST_ROWS:]
+            vars(self)["_last_slopes"] = batch.slopes_at(*last)
+            moves = _moves_at_once(self.flat, batch, self.start)
+            vars(self)["_resting_part"] = None if moves else resting_part(self.flat, self.start)
+        return self
+
+    def _observer(self, batch: Batch | None = None) -> Batch:
+        """Return a batch that evaluates the diagram, and raises what a user's block raises."""
+        from .batch import Batch
+
+        batch = batch or Batch.of(self.flat)
+        if batch.python:
+            batch.python.defer_errors = False
+        return batch
 
     @cached_property
     def starts_at_rest(self) -> bool:
@@ -100,12 +135,14 @@ class Run(Trajectory):
     def _outputs(self) -> Array:
         return self._evaluated(slice(0, self.flat.network.output_count))
 
-    def _evaluated(self, channels: slice) -> Array:
-        from .batch import outputs_at
+    @cached_property
+    def _last_slopes(self) -> Array:
+        return self._observer().slopes_at(self.t[-LAST_ROWS:], self.states[-LAST_ROWS:])
 
+    def _evaluated(self, channels: slice, batch: Batch | None = None) -> Array:
         require_memory(len(self.t) * length(channels), "the signal", "use fewer times in t_eval")
         with np.errstate(all="ignore"):
-            return outputs_at(self.flat, self.t, self.states, channels)
+            return self._observer(batch).outputs_at(self.t, self.states, channels)
 
     def _verdict(self, signal: str | None, tolerance: float) -> tuple[int, Trajectory]:
         """Judge as a sweep does: on few samples, and on more where those do not tell."""
@@ -135,19 +172,30 @@ class Run(Trajectory):
         """Return this run at some of the judged times."""
         if not np.array_equal(self.t[rows := self.t.searchsorted(times)], times):
             return self._solved_again._at(times)
-        part = replace(self, t=times, states=self.states[rows])
-        if "_outputs" in vars(self):
-            vars(part)["_outputs"] = self._outputs[rows]
-        return part
+        return self._part(rows)
 
     @cached_property
     def _solved_again(self) -> Run:
         times = np.union1d(*(own.t for own in self._judged_times))
         with suppress(NashloopError):
             states = (self._states_at or _not_again)(times)
-            if np.array_equal(states[-1], self.states[-1]):
-                return replace(self, t=times, states=states)
+            again = replace(self, t=times, states=states)._settled()
+            if again._ends_as(self):
+                return again
+        if self.flat.fingerprints:
+            warnings.warn(
+                "a block of your own has changed since this run, which therefore cannot be solved "
+                "again for more samples; its outcome is judged on the times that it kept",
+                stacklevel=1,
+            )
         raise _NotRepeatedError
+
+    def _ends_as(self, other: Run) -> bool:
+        if not np.array_equal(self.states[-1], other.states[-1]):
+            return False
+        return not self.flat.fingerprints or np.array_equal(
+            self._outputs[-1], other._outputs[-1], equal_nan=True
+        )
 
     @cached_property
     def _resting_part(self) -> str | None:
@@ -170,10 +218,12 @@ class Run(Trajectory):
             lines.append(
                 f"The state of '{name}' has reached {sizes[name]:.2g}, and is still growing fast."
             )
-        else:  # printing never repeats a long run
-            run = (
-                self if self._is_quick else replace(self, _states_at=self._states_at and _not_again)
-            )
+        else:
+            run = self
+            if self._states_at and not self._is_quick:  # printing never repeats a long run
+                run = copy.copy(self)
+                vars(run).update(_states_at=_not_again)
+                vars(run).pop("_solved_again", None)
             if (outcome := run.outcome()).kind != "undecided":
                 lines.append(f"  {outcome}")
         return "\n".join(lines + inputs_cut_back(self.flat, self.__getitem__))
@@ -191,6 +241,19 @@ class _NotRepeatedError(Exception):
 
 def _not_again(times: Array) -> Array:
     raise _NotRepeatedError
+
+
+def _moves_at_once(flat: FlatForm, batch: Batch, state: Array) -> bool:
+    """Whether the strategies, or with none some output, plainly move; this is a quick test."""
+    choices = [node.outputs for node in flat.network.nodes.values() if node.choice]
+    times, everything = np.zeros(2), slice(0, flat.network.output_count)
+    try:
+        ahead = state + _INSTANT * batch.slopes_at(times[:1], state[None])[0]
+        now, later = batch.outputs_at(times, np.array([state, ahead]), everything)
+    except (ValueError, ArithmeticError):  # that step left a function's domain, so it is a move
+        return True
+    change, sizes = np.abs(later - now), np.maximum(np.abs(now), 1.0)
+    return any((change > _SURELY_MOVED * sizes)[span].any() for span in choices or [everything])
 
 
 def resting_part(flat: FlatForm, state: Array) -> str | None:

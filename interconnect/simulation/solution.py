@@ -54,10 +54,7 @@ def simulate(
             times = default_times(t_final, flat.size, steps)
             found = Solution(flat, start, times, request, bar.reach).solve()
     again = partial(_states_at, flat, start, request) if times[-1] == t_final else None
-    run = Run(flat, times, found.states, start, found.steps, again, cheap)
-    if found.batch.python:
-        _ = run._outputs  # a block that nothing reads may fail too, and its function may change
-    return run
+    return Run(flat, times, found.states, start, found.steps, again, cheap)._settled(found.batch)
 
 
 def _states_at(flat: FlatForm, start: Array, request: Request, times: Array) -> Array:
@@ -124,12 +121,12 @@ class Solution:
 
     def _run(self) -> None:
         with np.errstate(all="ignore"):  # NaN and overflow are reported with their block instead
-            if self.request.method in ("auto", "DOP853") or not self.flat.size:
-                self._by_kernel()
-            else:
-                with _ONE_LSODA if _shares_memory(self.request.method) else nullcontext():
-                    self._by_scipy(self.request.method, 0.0)
-            if self.t < self.request.t_final or self.registers[STATUS] == at.FAILED:
+            finished = self._step_on()
+            if not finished and self.batch.atol_share < 1:
+                # The temperature is small beside the payoffs, so a choice switches in an instant.
+                self.batch.restore_atol()
+                finished = self._step_on() and np.abs(self.state).max() <= at.LARGEST_STATE
+            if not finished:
                 raise self._failure()
             # The interpolant calls Python stages at points that no step was judged on.
             python = self.batch.python
@@ -139,6 +136,15 @@ class Solution:
                 for row in {0, len(self.times) // 16, len(self.times) - 1}:
                     self._slope(self.times[row], self.states[row])
                     python.compare_with_python()
+
+    def _step_on(self) -> bool:
+        """Go as far as the method can, and return whether that is the end."""
+        if self.request.method in ("auto", "DOP853") or not self.flat.size:
+            self._by_kernel()
+        else:
+            with _ONE_LSODA if _shares_memory(self.request.method) else nullcontext():
+                self._by_scipy(self.request.method, 0.0)
+        return bool(self.t >= self.request.t_final and self.registers[STATUS] != at.FAILED)
 
     def _report(self) -> None:
         self.on_progress(self.t)
@@ -203,9 +209,7 @@ class Solution:
                 began = self.t
 
     def _slope(self, t: float, state: Array) -> Array:
-        wanted = np.arange(self.flat.size, dtype=np.int64)
-        states = np.array(state)[None, None, :, None]
-        return self.batch.observe(np.array([t]), states, wanted).ravel()
+        return self.batch.slopes_at(np.array([t]), np.array(state)[None]).ravel()
 
     def _stuck(self, began: float) -> bool:
         """Whether the steps since then have only crept toward a Python stage's fault."""
@@ -237,7 +241,7 @@ def scipy_steps(
     from scipy import integrate
 
     tables, step = batch.tables, None
-    atol = np.where(flat.relative, at.RELATIVE_ATOL, request.atol * tables.limit(at.ATOL_SHARE))
+    atol = np.where(flat.relative, at.RELATIVE_ATOL, request.atol * batch.atol_share)
     score_range = at.SCORE_RANGE * tables.values[-1]
     while t < request.t_final:
         jump = tables.next_jump(t)

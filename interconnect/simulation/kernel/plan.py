@@ -42,7 +42,7 @@ STATE, VECTORS = 16, 18
 RUNNING, FINISHED, FAILED, DEFERRED = 0.0, 1.0, 2.0, 3.0
 
 # What all the runs of a call share.
-T_FINAL, RTOL, ATOL, LONGEST, SPACING = range(5)
+T_FINAL, RTOL, ATOL, LONGEST, SPACING, LEAST_SHARE = range(6)
 EXPLICIT_GAP, RADAU_GAP = 0.27, 0.5
 """The widest gap, as a part of a step, between the times that a method's error estimate samples."""
 
@@ -64,5 +64,7 @@ payoffs would inflate the scores, and loosen the strategies.
 """
 SMALL_UNIT = 1e-3
 """If a smaller change of a state than this can decide a choice, atol shrinks in proportion."""
+SHARE_OF_LARGE = 0.01
+"""It keeps this part for each unit of a state's size, as a large state is in no small unit."""
 RELATIVE_ATOL = 1e-280
 """The absolute tolerance of a state that is to keep its digits however small it gets."""

@@ -57,8 +57,9 @@ def tolerance(diagram: Any, settings: Any, i: int, magnitude: Any) -> Any:
     plan, values, _ = diagram
     cap = at.SCORE_RANGE * values[plan[at.JUMPS] + plan[at.JUMP_COUNT]]
     relative = plan[at.RELATIVE] and plan[plan[at.RELATIVE] + i]
-    atol = settings[at.ATOL] * values[plan[at.LIMITS] + at.ATOL_SHARE]
-    atol = zero(values) + at.RELATIVE_ATOL if relative else atol
+    least = larger(values[plan[at.LIMITS] + at.ATOL_SHARE], settings[at.LEAST_SHARE])
+    share = larger(smaller(at.SHARE_OF_LARGE * magnitude, 1.0), least)
+    atol = zero(values) + at.RELATIVE_ATOL if relative else settings[at.ATOL] * share
     return fused(EPS, magnitude, fused(settings[at.RTOL], smaller(magnitude, cap), atol))
 
 

@@ -1,9 +1,10 @@
 """The axes of a sweep: what each one changes in the diagram, and its values."""
 
+import copy
 import sys
 from collections.abc import Iterable, Mapping, Sequence
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from decimal import Decimal
 from numbers import Real
 from typing import Any, Literal, TypeAlias
@@ -13,8 +14,9 @@ from numpy.typing import NDArray
 
 from nashloop.blocks import LTI, Block, Game, GameMap, NashloopError, SimulationError, WiringError
 
+from ...model.fingerprint import detached_copy, holds_users_code
 from ...model.parameters import TEMPERATURE, Parameter
-from ...model.wiring import AnyDiagram, Wiring, part_named, replaced
+from ...model.wiring import AnyDiagram, Wiring, part_named, replaced, snapshot
 
 Values: TypeAlias = NDArray[Any]
 
@@ -51,6 +53,26 @@ class Axis:
         if self.target:
             return self.target.applied(diagram, value)
         return replaced(diagram, self.key, value) if self.kind == "block" else diagram
+
+    def detached(self) -> "Axis":
+        """Return the axis with its own copy of each value that the user could still change."""
+        if self.values.dtype != object:
+            return self
+        return replace(self, values=np.fromiter(map(_detached, self.values), object))
+
+
+def _detached(value: Any) -> object:
+    if isinstance(value, Wiring):
+        return copy.copy(snapshot(value))
+    if isinstance(value, Block) and holds_users_code(value):
+        return detached_copy(value)
+    if isinstance(value, Mapping):
+        return {key: _detached(item) for key, item in value.items()}
+    if type(value) in (list, tuple):
+        return type(value)(map(_detached, value))
+    return (
+        copy.deepcopy(value) if hasattr(value, "__array__") or hasattr(value, "toarray") else value
+    )
 
 
 def plain(value: Any) -> Any:

@@ -19,7 +19,7 @@ from nashloop.blocks.core import Array, SimulationError, quoted
 
 from ...analysis.outcome import compiled_rule
 from ...model import FlatForm, length
-from ...model.wiring import AnyDiagram
+from ...model.wiring import AnyDiagram, snapshot
 from ..batch import load_kernel
 from ..costs import Costs
 from ..kernel.packing import tables_of
@@ -95,8 +95,8 @@ def sweep(
         t=times,
         paths=Signals(store.on_grid(slice(len(times))) if len(times) else {}),
         interrupted=interrupted,
-        _diagram=copy.copy(diagram),
-        _axes=axes,
+        _diagram=copy.copy(snapshot(diagram)),
+        _axes=[axis.detached() for axis in axes],
         _initial=copy.deepcopy(dict(initial or {})),
         _request=request,
     )

@@ -117,4 +117,5 @@ def test_a_run_keeps_its_outcome_when_pickled_or_when_a_users_function_changes()
     payoffs = RPS.copy()
     run = paid_by(Function(lambda x: payoffs @ x)).simulate(60, START, np.linspace(0, 60, 778))
     payoffs[:] = 0
-    assert run.outcome().kind == "cycling"
+    with pytest.warns(UserWarning, match="judged on the times that it kept"):
+        assert run.outcome().kind == "cycling"

@@ -53,3 +53,11 @@ def test_a_population_with_lagging_payoffs_in_small_units():
         return loop.simulate(30, {"x": [0.5, 0.3, 0.2]}, TIMES)["x"]
 
     assert_allclose(shares(1e-9), shares(1), atol=5e-7)
+
+
+@pytest.mark.parametrize("temperature", [1e-12, 1e-30])
+def test_a_tiny_temperature_beside_the_payoffs_gives_best_replies(temperature):
+    """The score of the third action is 0 until the first switch, at t = log 2."""
+    game = Game.symmetric([[0, 0, 0], [1, 1, 0], [0, 0.5, 0]])
+    run = schemes.exp_d_rl(game, temperature=temperature).simulate(3, {"z": [1, 0, 0]})
+    assert_allclose(run.final["z"], [np.exp(-3), 1 - np.exp(-3), 0.5 - np.exp(-3)], atol=1e-7)

@@ -1,0 +1,45 @@
+"""Telling whether a user's code still gives what it gave when a result was made."""
+
+from collections.abc import Iterable
+
+import numpy as np
+
+from nashloop.blocks.core import AnalysisError, Array
+
+from .flat import FlatForm
+from .wiring import changed_block
+
+
+class Readings:
+    """A diagram's values at some times and states, and beside them, if it holds a user's code.
+
+    A fingerprint alone would not do: it also changes when a function only counts its calls.
+    """
+
+    def __init__(self, flat: FlatForm, points: Iterable[tuple[float, Array]]) -> None:
+        self._flat, self._points = flat, list[tuple[float, Array]]()
+        for t, state in points if flat.fingerprints else ():
+            nudge = 1e-3 * np.random.default_rng(0).random(len(state))
+            self._points += [
+                (t, state.copy()),
+                (t, state + nudge * (np.abs(state).max(initial=0.0) or 1.0)),
+            ]
+        self._values = self._read()
+
+    def require_unchanged(self, what: str) -> None:
+        """Raise if the code, which ``what`` needs, now gives other values."""
+        if (name := changed_block(self._flat)) and self._read() != self._values:
+            raise AnalysisError(
+                f"block '{name}' reads a variable that has changed since this result was made, "
+                f"and {what} needs that block; set the variable back, or make the result again"
+            )
+
+    def _read(self) -> list[bytes | None]:
+        values: list[bytes | None] = []
+        for t, state in self._points:
+            try:
+                with np.errstate(all="ignore"):
+                    values.append(self._flat.work(t, state).tobytes())
+            except Exception:  # a state may lie outside a function's domain
+                values.append(None)
+        return values

@@ -37,6 +37,12 @@ class ScheduleFunction(Map):
     def constant_from(self) -> float:
         return self.jumps[-1]
 
+    def ramps(self) -> list[tuple[float, float]]:
+        if self.interpolation == "steps":
+            return []
+        rows = np.flatnonzero((self.values[1:] != self.values[:-1]).any(axis=1))
+        return [(self.jumps[row], self.jumps[row + 1]) for row in rows.tolist()]
+
     def __call__(self, t: float, values: Array) -> Array:
         row = max(int(self.times.searchsorted(t, "right")) - 1, 0)
         part = max(t - self.times[row], 0.0) / self.gaps[row]

@@ -55,6 +55,13 @@ class SineFunction(Map):
     phase: Array
     time_varying = True
 
+    def peaks(self) -> list[tuple[float, float]]:
+        moving = (self.amplitude != 0) & (np.abs(self.frequency) > 1e-100)
+        frequency, phase = self.frequency[moving], self.phase[moving] % np.pi
+        half_periods = np.pi / np.abs(frequency)
+        first = (np.pi / 2 - phase) / frequency % half_periods
+        return sorted(set(zip(first.tolist(), half_periods.tolist(), strict=True)))
+
     def __call__(self, t: float, values: Array) -> Array:
         return self.amplitude * np.sin(self.frequency * t + self.phase)
 

@@ -116,6 +116,14 @@ class Map(ABC):
         """For a source that varies only for a while, the time from which it keeps one value."""
         return None
 
+    def peaks(self) -> list[tuple[float, float]]:
+        """For each way that a source oscillates, return its first extreme and half its period."""
+        return []
+
+    def ramps(self) -> list[tuple[float, float]]:
+        """For each stretch in which a source goes between two values, return its start and end."""
+        return []
+
     @abstractmethod
     def __call__(self, t: float, values: Array) -> Array:
         """Evaluate the function."""

@@ -4,14 +4,8 @@ A solver controls only the error that it sees. A `Sine` behind a `Saturation` ac
 alone, and a step that samples none of them sees no error at all.
 """
 
-from collections.abc import Iterator
 from dataclasses import dataclass, field
-from math import inf, pi
-
-import numpy as np
-
-from nashloop.blocks.schedule import ScheduleFunction
-from nashloop.blocks.sources import SineFunction
+from math import inf
 
 from ..model import Network, Node
 
@@ -33,24 +27,30 @@ class SourceLimits:
 
 
 def source_limits(network: Network) -> SourceLimits:
-    """Return the limits for the sines and schedules that drive some state."""
+    """Return the limits for the sources that drive some state."""
     limits, nodes = SourceLimits(), network.nodes
-    sources = {
-        name: node.equations.output
-        for name, node in nodes.items()
-        if isinstance(node.equations.output, SineFunction | ScheduleFunction)
-    }
-    if not sources:
+    outputs = {name: node.equations.output for name, node in nodes.items()}
+    sources = {name: output for name, output in outputs.items() if output and output.time_varying}
+    if not any(source.peaks() or source.ramps() for source in sources.values()):
         return limits
     dynamic = [name for name, node in nodes.items() if node.equations.states]
     driving = network.graph.upstream(dynamic)
     hidden = _easily_missed(network, dynamic, driving)
     for name, source in sources.items():
-        if isinstance(source, SineFunction) and name in driving:
-            _follow_sine(limits, source, name in hidden)
-        elif isinstance(source, ScheduleFunction) and name in hidden:
-            limits.stops += _inside_ramps(source)
+        peaks = source.peaks() if name in driving else []
+        samples = _SAMPLES_A_PERIOD_AT_KINKS if name in hidden else _SAMPLES_A_PERIOD
+        for _, half_period in peaks:
+            limits.spacing = min(limits.spacing, 2 * half_period / samples)
+        if name in hidden:
+            limits.peaks += peaks if len(peaks) <= _MOST_PHASES else []
+            limits.stops += _inside(source.ramps())
     return limits
+
+
+def _inside(ramps: list[tuple[float, float]]) -> list[float]:
+    """Return times that cut each ramp into equal pieces."""
+    pieces = min(_PIECES_OF_A_RAMP, _MOST_PIECES // max(len(ramps), 1))
+    return [start + (end - start) * k / pieces for start, end in ramps for k in range(1, pieces)]
 
 
 def _easily_missed(network: Network, dynamic: list[str], driving: list[str]) -> set[str]:
@@ -85,29 +85,3 @@ def _may_be_flat(node: Node) -> bool:
         return not shares.imitative.all()
     maps = node.equations.output, node.equations.derivative
     return node.block.has_input and any(part and part.smoothness != "smooth" for part in maps)
-
-
-def _follow_sine(limits: SourceLimits, sine: SineFunction, easily_missed: bool) -> None:
-    moving = (sine.amplitude != 0) & (sine.frequency != 0)
-    if not moving.any():
-        return
-    frequency, phase = sine.frequency[moving], sine.phase[moving]
-    with np.errstate(over="ignore", invalid="ignore"):  # a frequency may be all but 0
-        half_periods = pi / np.abs(frequency)
-        first_peaks = (pi / 2 - phase) / frequency % half_periods
-    samples = _SAMPLES_A_PERIOD_AT_KINKS if easily_missed else _SAMPLES_A_PERIOD
-    limits.spacing = min(limits.spacing, 2 * float(half_periods.min()) / samples)
-    peaks = np.column_stack([first_peaks, half_periods])
-    peaks = np.unique(peaks[np.isfinite(peaks).all(axis=1)], axis=0)
-    if easily_missed and len(peaks) <= _MOST_PHASES:
-        limits.peaks += [(first, period) for first, period in peaks.tolist()]
-
-
-def _inside_ramps(schedule: ScheduleFunction) -> Iterator[float]:
-    """Yield times that cut each stretch between two different values into equal pieces."""
-    changes = (np.diff(schedule.values, axis=0) != 0).any(axis=1)
-    ramps = np.flatnonzero(changes & np.isfinite(schedule.gaps[:-1]))
-    pieces = min(_PIECES_OF_A_RAMP, _MOST_PIECES // max(len(ramps), 1))
-    for row in ramps:
-        for piece in range(1, pieces):
-            yield float(schedule.times[row] + schedule.gaps[row] * piece / pieces)

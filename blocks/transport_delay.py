@@ -55,6 +55,10 @@ class DelayedOutput(Map):
         return sparse.eye_array(len(values), format="csr")
 
 
+ENERGY_GAIN = 1.0
+"""A delay keeps energy: d/dt ∫|Δu|², over its past, is |Δu|² − |Δy|²."""
+
+
 @dataclass(eq=False)
 class DelayedInput(Map):
     """(u − y)/time, from y and u. It vanishes at the delay's rest points, but is not its motion."""

@@ -8,7 +8,9 @@ import numpy as np
 
 from ..core import Array, Map, player_slices
 from ..core.arrays import Box
+from ..core.balls import Ball
 from ..core.inequality import Bounds
+from ..core.matrix_gain import spectral_bound
 
 _ENTRIES_PER_BATCH = 2_000_000
 
@@ -34,6 +36,25 @@ class TensorPayoff(Map):
 
     def __call__(self, t: float, values: Array) -> Array:
         return np.concatenate([self._averaged(p, (p,), values) for p in range(len(self.layout))])
+
+    def gain(self, on_tangent: np.ndarray, one_norms: Array) -> float:
+        """Bound |Δy|/|Δu|, given a bound on the 1-norm of each player's input.
+
+        A block of the Jacobian is at most its largest slice, times the other inputs' 1-norms.
+        ``on_tangent`` marks the players whose inputs keep a constant sum.
+        """
+        layout = self.layout
+        blocks = np.zeros((len(layout), len(layout)))
+        for p, q in permutations(range(len(layout)), 2):
+            slices = np.moveaxis(self.tensors[p], (p, q), (-2, -1))
+            slices = slices.reshape(-1, layout[p], layout[q])
+            if on_tangent[q]:
+                slices = slices - slices.mean(axis=-1, keepdims=True)
+            bound = Ball(spectral_bound(slices))
+            for size in np.delete(one_norms, [p, q]):
+                bound = bound * size
+            blocks[p, q] = bound.upper
+        return spectral_bound(blocks[None])
 
     def jacobian(self, t: float, values: Array) -> Array:
         matrix = np.zeros((len(values), len(values)), dtype=np.result_type(values, float))

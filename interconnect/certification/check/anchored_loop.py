@@ -11,6 +11,7 @@ from functools import partial
 import numpy as np
 
 from nashloop.blocks.choice.anchored_choice import monomials
+from nashloop.blocks.choice.free_form import MOST_BOXES, counterexamples
 from nashloop.blocks.core.arrays import Array
 from nashloop.blocks.core.balls import Ball
 from nashloop.blocks.core.definite import Margin, is_positive, strict_margin
@@ -19,7 +20,6 @@ from nashloop.blocks.core.layout import offsets, owners, player_slices
 from ...model.network import Node, channels, length
 from .claim import RuleNotApplicable
 from .cut_loop import CutLoop, moves_from, tensor_games
-from .free_form import MOST_BOXES, counterexamples
 from .seen_part import observed
 from .witnesses import RestPoint
 

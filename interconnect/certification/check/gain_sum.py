@@ -17,11 +17,12 @@ from nashloop.blocks.core.entries import Entries
 from nashloop.blocks.core.exact_numbers import floats
 from nashloop.blocks.core.layout import offsets, owners
 
-from ...model.network import Node, channels, length
+from ...model.network import Node, length
 from .base import Check, ProofShapes
 from .claim import Proof, RuleNotApplicable, TooLarge
 from .cut_loop import CutLoop, Kind
 from .gain_bounds import gain_of
+from .linear_system import LinearSystem
 
 LARGEST_COMPONENT = 200
 
@@ -91,7 +92,7 @@ def _other_cuts(loop: CutLoop) -> list[Node]:
     looped = {name for own, _ in linear.components() if len(own) > 1 for name in own}
 
     def is_cut(node: Node) -> bool:
-        if node.equations.delay or not node.equations.linear:
+        if not node.equations.linear:
             return not (node.choice or node.is_constant)
         rows, columns, _ = node.equations.D
         mixes = node.is_gain and (node.is_game or bool((rows != columns).any()))
@@ -100,21 +101,22 @@ def _other_cuts(loop: CutLoop) -> list[Node]:
     return [node for node in nodes.values() if is_cut(node)]
 
 
-def _equations(loop: CutLoop, blocks: list[Node], states: Indices) -> Entries:
-    """Return the blocks' inputs and then dξ/dt, over their outputs and then ξ; no constants."""
-    exact = loop.exact
-    inputs = exact.inputs(exact.nonlinear | {node.name for node in blocks})
-    read = inputs[np.concatenate([channels(node.inputs) for node in blocks])]
-    kept = np.concatenate([*(channels(node.outputs) for node in blocks), exact.states[states]])
-    rates = exact.dynamics(inputs)[states].columns(kept).entries.shifted(read.shape[0], 0)
-    parts = read.columns(kept).entries, rates
+def _equations(system: LinearSystem, blocks: list[Node]) -> Entries:
+    """Return [[D, C], [B, A]], rounded, with the ports in the order of these blocks."""
+    reads, writes = system.inputs_of(blocks), system.outputs_of(blocks)
+    parts = (
+        system.D[reads].columns(writes).entries,
+        system.C[reads].entries.shifted(0, len(writes)),
+        system.B.columns(writes).entries.shifted(len(reads), 0),
+        system.A.entries.shifted(len(reads), len(writes)),
+    )
     return Entries.join(part._replace(values=floats(part.values)) for part in parts)
 
 
 def _components(loop: CutLoop, blocks: list[Node]) -> Iterator[Component]:
     """Yield the distinct components, in an order that only the diagram decides."""
-    kept = np.flatnonzero(loop.upstream_flat.delay_times == 0)  # a delay is cut out
-    rows, columns, values = _equations(loop, blocks, kept)
+    system = LinearSystem(loop.exact, [node.name for node in blocks])
+    kept, (rows, columns, values) = system.states, _equations(system, blocks)
     writers = owners(tuple(length(node.outputs) for node in blocks))
     readers = owners(tuple(length(node.inputs) for node in blocks))
     # The graph's vertices are the channels of y, then of ξ, then of u.

@@ -10,13 +10,14 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 from scipy.sparse.csgraph import connected_components, dijkstra
 
-from nashloop.blocks.core.arrays import Indices
+from nashloop.blocks.core.arrays import Array, Indices
 from nashloop.blocks.core.entries import Entries
 from nashloop.blocks.core.exact_numbers import Exact, floats, over, rationals
 
 from ...numerics.exact_matrix import ExactMatrix
 from .claim import RuleNotApplicable, TooLarge
 from .cut_loop import CutLoop
+from .linear_system import LinearSystem
 
 if TYPE_CHECKING:
     from nashloop.blocks.linear.passivity.system import System
@@ -37,51 +38,61 @@ class FilterPart(NamedTuple):
 
 
 class LaggedScores:
-    """``payoffs`` gives U from the outputs y. The filter's state is ζ = ξ[states] + steady @ y."""
+    """U = ``payoffs`` @ y, and the filter's state is ζ = ξ[states] + ``steady`` @ y.
+
+    Here y is the outputs. The check needs no `constants`, as those have a potential of their own.
+    """
 
     def __init__(self, loop: CutLoop) -> None:
-        self.loop, exact = loop, loop.exact
-        inputs, dynamics = exact.linear_part
-        moving = loop.has_choice[loop.player]
-        scores = inputs[loop.scores]
-        scores = scores.where(moving[scores.entries.rows])
-        constant = loop.constant_outputs[0]
-        if not np.isin(scores.entries.columns, np.append(constant, exact.states)).all():
+        self.loop, self.system = loop, (system := LinearSystem(loop.exact))
+        shares, moving = system.outputs_of(loop.choices), loop.has_choice[loop.player]
+        scores = ExactMatrix.picking(system.inputs_of(loop.choices), system.C.shape[0])
+        self._scores = scores.where(moving)
+        if self._scores @ system.D:
             raise RuleNotApplicable("the scores must lag behind the strategies")
-        read = scores.columns(exact.states)
-        slopes = read @ dynamics
-        self.lags = self._lags(read, slopes.columns(exact.states))
-        drive = scores + ExactMatrix.diagonal(self.lags[loop.player]) @ slopes
-
-        sources = np.unique(drive.columns(exact.states).entries.columns)
-        reads = dynamics.columns(exact.states).pattern()
-        self.states = np.flatnonzero(np.isfinite(dijkstra(reads, indices=sources, min_only=True)))
-        own = dynamics[self.states]
-        driven = own.where(own.entries.columns < exact.outputs)
-        if not np.isin(driven.entries.columns, np.append(constant, loop.strategies)).all():
+        read = self._scores @ system.C
+        self.lags = self._lags(read, shares)
+        # U − v is z + (dz/dt)/γ; the states that are left in that are the filter's.
+        self._lagged = ExactMatrix.diagonal(self.lags[loop.player]) @ read
+        left = read + self._lagged @ system.A
+        sources = np.unique(left.entries.columns)
+        distances = dijkstra(system.A.pattern(), indices=sources, min_only=True)
+        self._kept = kept = np.flatnonzero(np.isfinite(distances))
+        if not np.isin(system.B[kept].entries.columns, shares).all():
             raise RuleNotApplicable("a nonlinear game's payoffs must pass through one lag alone")
-        self.A = own.columns(exact.states[self.states])
-        self.C = -drive.columns(exact.states[self.states])
-        try:
-            self.steady = self.A.solve(driven)
-        except ArithmeticError:
-            raise TooLarge("its filter couples too many states") from None
-        self.payoffs = drive.where(drive.entries.columns < exact.outputs) + self.C @ self.steady
+        self.states = system.states[kept]
+        self.A, self.C = system.A[kept].columns(kept), -left.columns(kept)
+        outputs = ExactMatrix.picking(system.outputs, loop.exact.width)
+        self.steady, self.payoffs = self._responses(system.B @ outputs)
         B = self.steady.columns(loop.strategies)
         self.B = B.where(moving[B.entries.columns])
 
-    def _lags(self, read: ExactMatrix, slopes: ExactMatrix) -> Exact:
+    def _responses(self, drive: ExactMatrix) -> tuple[ExactMatrix, ExactMatrix]:
+        """Return what a term of dξ/dt adds to ζ, and to U."""
+        try:
+            steady = self.A.solve(drive[self._kept])
+        except ArithmeticError:
+            raise TooLarge("its filter couples too many states") from None
+        return steady, self._lagged @ drive + self.C @ steady
+
+    def constants(self) -> tuple[Array, Array]:
+        """Return what the constant sources add to ζ, and to U."""
+        steady, paid = self._responses(self.system.drive)
+        paid += self._scores @ self.system.offset
+        return floats(steady.dense())[:, 0], floats(paid.dense())[:, 0]
+
+    def _lags(self, read: ExactMatrix, shares: Indices) -> Exact:
         """Return each player's 1/γ: that of a state in its scores, if possible one behind payoffs.
 
         A state that only the same action's probability drives is more likely a filter's.
         """
-        loop, (rows, columns, values) = self.loop, read.entries
-        driven, by, _ = loop.exact.linear_part[1][columns].entries
-        foreign = driven[(by < loop.exact.outputs) & (by != loop.strategies[rows[driven]])]
+        loop, system, (rows, columns, values) = self.loop, self.system, read.entries
+        driven, by, _ = system.B[columns].entries
+        foreign = np.append(driven[by != shares[rows[driven]]], system.drive[columns].entries.rows)
         order = np.lexsort((~np.isin(np.arange(len(rows)), foreign), loop.player[rows]))
         players, first = np.unique(loop.player[rows[order]], return_index=True)
         picked = order[first]
-        rates = -slopes.at(rows[picked], columns[picked])
+        rates = -(read @ system.A).at(rows[picked], columns[picked])
         if not rates.astype(bool).all() or not ((found := over(values[picked], rates)) > 0).all():
             raise RuleNotApplicable("the scores must pass through a first-order lag")
         lags = np.ones(len(loop.layout), dtype=found.dtype)

@@ -51,6 +51,14 @@ class LinearSystem:
         self.C, self.D = read.columns(state_columns), read.columns(self.outputs)
         self.drive, self.offset = rates @ constants, read @ constants
 
+    def inputs_of(self, nodes: list[Node]) -> Indices:
+        """Return where these blocks' inputs stand in v, end to end."""
+        return np.concatenate([self.ports[node.name].inputs for node in nodes])
+
+    def outputs_of(self, nodes: list[Node]) -> Indices:
+        """Return where their outputs stand in w."""
+        return np.concatenate([self.ports[node.name].outputs for node in nodes])
+
 
 def _ports(cut: list[Node]) -> dict[str, Port]:
     inputs = offsets(tuple(length(node.inputs) for node in cut))

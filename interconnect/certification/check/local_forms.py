@@ -59,12 +59,11 @@ class ClosedFormsCheck(Check):
         return self.loop.once(("enclosure", anchored), lambda: Enclosure(anchored))
 
     def shapes(self) -> ProofShapes:
-        own = {node.name: (len(node.layout),) for node in self.loop.choices}
         players = dict.fromkeys(self.players)
         listed: ProofShapes = dict.fromkeys(("multipliers", "forms", "cubic", "enclosure"), players)
         return listed | {
-            "weights": own,
-            "slopes": own,
+            "weights": self.loop.player_shapes,
+            "slopes": self.loop.player_shapes,
             "matrices": {LINEAR_PART: None},
             "anchor": {SEEN_STATE: None},
         }

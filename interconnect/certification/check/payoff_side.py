@@ -21,6 +21,7 @@ from ...numerics.exact_matrix import ExactMatrix
 from .base import ProofShapes, SectorCheck, require_choice
 from .claim import Claim, Proof, RuleNotApplicable, TooLarge
 from .cut_loop import CutLoop, Kind, tensor_games
+from .linear_system import LinearSystem
 from .weighted_sum import PlayerWeightsCheck
 
 if TYPE_CHECKING:  # FLINT is imported only when it is needed
@@ -37,15 +38,11 @@ class PayoffSide:
         if games := tensor_games(loop):
             raise RuleNotApplicable(f"game '{games[0].name}' is not linear")
         require_choice(loop)
-        linear = np.array([node.equations.linear for node in loop.network.nodes.values()])
-        self.states = np.flatnonzero(linear[loop.network.owners("states")])
-        self.loop, states = loop, loop.exact.states[self.states]
+        system, moves = LinearSystem(loop.exact), loop.moves  # its only ports are the populations
+        self.loop, self.states = loop, system.states
         self.player = owners(tuple(size - 1 for size in loop.layout))
-        inputs, dynamics = loop.exact.linear_part
-        dynamics = dynamics[self.states]
-        payoffs = loop.moves.T @ inputs[loop.scores]
-        self.A, self.C = dynamics.columns(states), payoffs.columns(states)
-        self.B, self.D = (own.columns(loop.strategies) @ loop.moves for own in (dynamics, payoffs))
+        self.A, self.B = system.A, system.B @ moves
+        self.C, self.D = moves.T @ system.C, moves.T @ system.D @ moves
 
     @cached_property
     def gain(self) -> ExactMatrix:

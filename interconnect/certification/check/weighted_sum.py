@@ -297,10 +297,9 @@ class SumCheck(Check):
         )
 
     def shapes(self) -> ProofShapes:
-        sizes = {node.name: len(node.layout) for node in self.loop.choices}
-        sizes |= {name: length(span) for name, span in self.sum.groups.items()}
+        groups = {name: (length(span),) for name, span in self.sum.groups.items()}
         storages = dict.fromkeys(node.name for node, _ in self.dynamic_supplies())
-        return {"weights": {name: (size,) for name, size in sizes.items()}, "matrices": storages}
+        return {"weights": self.loop.player_shapes | groups, "matrices": storages}
 
     def group_weights(self, proof: Proof) -> Exact:
         """Return the rational weights that keep the cancellations, of which these are rounded."""
@@ -324,13 +323,13 @@ class SumCheck(Check):
 
     def storages_hold(self, proof: Proof) -> bool:
         return all(
-            own.certificate._storage_holds(
+            supply.certificate._storage_holds(
                 proof.matrices.get(node.name),
-                own.input_index,
-                own.output_index,
-                own.uses_output_index,
+                supply.input_index,
+                supply.output_index,
+                supply.uses_output_index,
             )
-            for node, own in self.dynamic_supplies()
+            for node, supply in self.dynamic_supplies()
         )
 
 

@@ -5,17 +5,13 @@ from nashloop.blocks.core.definite import Margin
 
 from ..check.checker import Checker
 from ..check.claim import Proof, RuleNotApplicable
-from .closed_forms import ClosedForms
-from .cubic_terms import CubicTerms
-from .delayed_popov import DelayedPopov
+from .closed_forms import ClosedForms, CubicTerms, FittedForms
 from .delta_passivity import DeltaFrequency, DeltaFrequencyToSet, DeltaSum, DeltaSumToSet
 from .dominance import Dominance
-from .fitted_forms import FittedForms
 from .plain_sum import PlainSum
 from .player_weights import PlayerWeights
-from .popov import Popov
-from .positive_correlation import PositiveCorrelation
-from .potential import Potential, UniquePotential
+from .popov import DelayedPopov, Popov
+from .potential import PositiveCorrelation, Potential, UniquePotential
 from .rule import Rule, Stage
 from .small_gain import SmallGain
 from .zero_margin import ZeroMargin

@@ -12,7 +12,7 @@ from ..check.anchored_loop import MOST_FREE_ACTIONS, AnchoredLoop, PlayerTerms
 from ..check.claim import BeyondEffort, Proof, RuleNotApplicable, TooLarge
 from ..check.enclosure import unbounded
 from ..check.linear_part import LINEAR_PART
-from ..check.local_forms import SEEN_STATE, ClosedFormsCheck
+from ..check.local_forms import SEEN_STATE, ClosedFormsCheck, CubicTermsCheck, FittedFormsCheck
 from ..search.effort import EFFORTS, Effort
 from ..search.limit_point import seen_state
 from ..search.lmi import check_size
@@ -112,3 +112,21 @@ class ClosedForms(Rule):
                         axis=-1
                     ) @ own.cubic
         return total, loop.joined(proof.slopes)
+
+
+class FittedForms(ClosedForms):
+    """The form is an unknown of the LMI. It is fitted on samples, then proved box by box."""
+
+    name = "fitted forms"
+    check, words = FittedFormsCheck, LocalFormsWords
+
+
+class CubicTerms(FittedForms):
+    """Their slopes are polynomials of degree up to 4, so those join the form's arguments."""
+
+    name = "cubic terms"
+    check, words = CubicTermsCheck, LocalFormsWords
+
+    def lmis(self, anchored: AnchoredLoop) -> list[LocalLMI]:
+        # Far from rest such a form has almost no room, and would take many boxes.
+        return super().lmis(anchored)[:1]

@@ -35,8 +35,8 @@ class _OnRates(Rule):
         for name, node in loop.populations.items():
             assert node.population is not None
             each = node.population.delta_passive, player_slices(node.layout), proof.weights[name]
-            for protocol, own, weight in zip(*each, strict=True):
-                pairs = outputs[:, node.outputs][:, own], inputs[:, node.inputs][:, own]
+            for protocol, span, weight in zip(*each, strict=True):
+                pairs = outputs[:, node.outputs][:, span], inputs[:, node.inputs][:, span]
                 total += weight * np.array(list(map(protocol.storage, *pairs)))
         return total
 

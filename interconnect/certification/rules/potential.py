@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 
 import numpy as np
+import scipy
 
 from nashloop.blocks.core.arrays import Array
 from nashloop.blocks.core.errors import AnalysisError
@@ -14,13 +15,14 @@ from ..check.claim import Proof
 from ..check.lagged_scores import FilterPart
 from ..check.potential_loop import (
     ForcedWeightsCheck,
+    PositiveCorrelationCheck,
     PotentialCheck,
     PotentialPayoffs,
     UniquePotentialCheck,
     potential_loop,
 )
 from ..search.declarations import require_potentials
-from ..words.potential_words import PotentialWords, UniquePotentialWords
+from ..words.potential_words import PositiveCorrelationWords, PotentialWords, UniquePotentialWords
 from .rule import Rule, Stage
 
 
@@ -50,18 +52,22 @@ class Potential(ByPotential):
         loop, found, flat = self.loop, potential_loop(self.loop), self.loop.upstream_flat
         works = self.works(times, states)
         outputs = np.pad(works @ flat.outputs.T, ((0, 0), (0, flat.size)))
-        total, weights = -potential_at(found, outputs), loop.per_block(found.weights)
+        steady, paid = found.scores.constants()
+        total, weights = -potential_at(found, outputs, paid), loop.per_block(found.weights)
         for number, function in flat.choices.items():
             stage = flat.stages[number]
             # Seen from equal scores, the divergence is εh(x) but for a constant.
             scores = works @ flat.stage_inputs[stage.inputs].T
             gaps = [function.divergence(0 * z, function(0.0, z), z) for z in scores]
             total += np.array(gaps) @ weights[stage.name]
-        lagging = states[:, found.scores.states] + outputs @ found.scores.steady.rounded().T
+        lagging = (
+            states[:, found.scores.states] + steady + outputs @ found.scores.steady.rounded().T
+        )
         for part in found.parts:
-            own, factors = lagging[:, part.states], found.weights[loop.player[part.channels[:, 0]]]
+            filtered = lagging[:, part.states]
+            factors = found.weights[loop.player[part.channels[:, 0]]]
             storage = _storage(part, found.excess(loop.cocoercivity)[part.channels].min())
-            total += ((own @ storage) * own).sum(axis=2) @ factors
+            total += ((filtered @ storage) * filtered).sum(axis=2) @ factors
         return np.asarray(total)
 
 
@@ -73,8 +79,11 @@ class UniquePotential(Potential):
     stage = Stage.SHARPER
 
 
-def potential_at(found: PotentialPayoffs, outputs: Array) -> Array:
-    """Return F at rows of outputs: as declared, or else integrated from the centre."""
+def potential_at(found: PotentialPayoffs, outputs: Array, offset: Array | float = 0.0) -> Array:
+    """Return F at rows of outputs: as declared, or else integrated from the centre.
+
+    The payoffs are those that were found, plus the ``offset``.
+    """
     loop = found.loop
     inputs, payoffs = loop.exact.linear_part[0].rounded(), found.payoffs.rounded()
     centre = 1 / np.array(loop.layout)[loop.player]
@@ -89,7 +98,7 @@ def potential_at(found: PotentialPayoffs, outputs: Array) -> Array:
             played = between @ inputs[node.inputs].T
             paid = list(map(node.game.payoff, played)) if node.is_multilinear else 0.0
             between[:, channels(node.outputs)] = paid
-        total += weight / 2 * (between @ payoffs.T * way) @ found.weights[loop.player]
+        total += weight / 2 * ((between @ payoffs.T + offset) * way) @ found.weights[loop.player]
     for node, players, gains, seats in found.games:
         if node.game and node.game._potential and len(seats):
             declared = node.game._potential_at
@@ -107,3 +116,22 @@ def _storage(part: FilterPart, excess: float) -> Array:
     if (found := ExactAnalysis(part.system._replace(D=direct)).storage("input_index")) is None:
         raise AnalysisError("the filter's storage is too ill-conditioned to compute")
     return found
+
+
+class PositiveCorrelation(ByPotential):
+    """V = Σ w_p ε_p Σ x log x − F(x)."""
+
+    name = "positive correlation"
+    check, words = PositiveCorrelationCheck, PositiveCorrelationWords
+    stage = Stage.SET
+
+    def whole_lyapunov(self, proof: Proof, times: Array, states: Array) -> Array:
+        loop = self.loop
+        outputs = self.works(times, states) @ loop.upstream_flat.outputs.T
+        outputs = np.pad(outputs, ((0, 0), (0, loop.exact.size)))
+        shares, factors = (
+            outputs[:, loop.strategies],
+            self.applied.found.weights * loop.temperatures,
+        )
+        regulariser = scipy.special.xlogy(shares, shares) @ factors[loop.player]
+        return np.asarray(regulariser - potential_at(self.applied.found, outputs))

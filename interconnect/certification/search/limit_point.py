@@ -9,7 +9,7 @@ import numpy as np
 from nashloop.blocks.choice.choice_map import ChoiceFunction
 from nashloop.blocks.choice.sparsemax import SparseMaxFunction
 from nashloop.blocks.core.arrays import Array
-from nashloop.blocks.core.contract import Block, Map, Ports, Realisation
+from nashloop.blocks.core.contract import Block, Ports, Realisation
 from nashloop.blocks.core.errors import AnalysisError
 from nashloop.blocks.core.layout import Layout, offsets
 from nashloop.blocks.linear.elementary import DiscountedIntegrator, Gain, Integrator
@@ -65,15 +65,17 @@ def _rest_work(flat: FlatForm) -> Array:
 
 
 @dataclass(frozen=True)
-class _Stage(Block):
-    function: Map
+class GivenBlock(Block):
+    """A block of an auxiliary diagram, made from its equations."""
+
+    equations: Realisation
     sizes: Ports
 
     def ports(self) -> Ports:
         return self.sizes
 
     def realise(self, inputs: Layout, outputs: Layout) -> Realisation:
-        return Realisation(output=self.function)
+        return self.equations
 
 
 def _behind_integrators(loop: CutLoop, rest: RestMap) -> LimitPoint:
@@ -108,7 +110,7 @@ def _behind_integrators(loop: CutLoop, rest: RestMap) -> LimitPoint:
         elif node.choice is None:
             sizes = Ports(input_size=length(node.inputs), output_size=length(node.outputs))
             read = through(Gain(gains[node.inputs]), everything)
-            outputs.append(through(_Stage(function, sizes), read))
+            outputs.append(through(GivenBlock(Realisation(output=function), sizes), read))
         else:
             starts, lossless = (
                 node.inputs.start + offsets(node.layout),
@@ -120,7 +122,8 @@ def _behind_integrators(loop: CutLoop, rest: RestMap) -> LimitPoint:
                 if lossless[own.start]:
                     choice = SparseMaxFunction(layout, np.ones(len(layout)))
                     reads = reads / scales[node.name][own][choice.owners, None]
-                outputs.append(x := through(_Stage(choice, Ports(players=layout))))
+                chooser = GivenBlock(Realisation(output=choice), Ports(players=layout))
+                outputs.append(x := through(chooser))
                 read = through(Gain(reads), everything)
                 drive = read + x if lossless[own.start] else read
                 connect(twin, through(DiscountedIntegrator(), drive), x)

@@ -9,12 +9,12 @@ import numpy as np
 from scipy import linalg
 
 from nashloop.blocks.choice.anchored_choice import AnchoredSoftMax
+from nashloop.blocks.choice.free_form import features
 from nashloop.blocks.core.arrays import Array
 from nashloop.blocks.core.layout import offsets
 
 from ..check.anchored_loop import AnchoredLoop, PlayerTerms
 from ..check.claim import BeyondEffort
-from ..check.free_form import features
 from .lmi import check_size, most_negative
 
 _ROOM = 20

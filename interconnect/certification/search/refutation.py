@@ -4,7 +4,6 @@ The search is in floats, and only proposes; `check.witnesses` decides.
 """
 
 from collections.abc import Iterable, Iterator
-from dataclasses import dataclass
 from functools import cached_property
 from itertools import combinations
 from typing import NamedTuple
@@ -13,10 +12,9 @@ import numpy as np
 from scipy.sparse.csgraph import dijkstra
 
 from nashloop.blocks.core.arrays import Array, Indices
-from nashloop.blocks.core.contract import Block, Ports, Realisation
+from nashloop.blocks.core.contract import Ports, Realisation
 from nashloop.blocks.core.entries import Entries
 from nashloop.blocks.core.errors import NashloopError
-from nashloop.blocks.core.layout import Layout
 from nashloop.blocks.core.wording import complex_number, point
 from nashloop.blocks.linear.elementary import Gain
 from nashloop.blocks.sources import Constant
@@ -33,6 +31,7 @@ from ..check.claim import RuleNotApplicable, Witness
 from ..check.cut_loop import CutLoop
 from ..check.hypotheses import LARGEST_LINEAR_LOOP, GrowingMode
 from ..check.seen_part import SeenPart
+from .limit_point import GivenBlock
 
 _DISTINCT = 1e-4
 _MOST_LISTED = 14
@@ -93,18 +92,6 @@ def _players_behind_growth(loop: CutLoop) -> Indices:
     return np.unique(loop.player[rows[reached[columns]]])
 
 
-@dataclass(frozen=True)
-class _Given(Block):
-    equations: Realisation
-    sizes: Ports
-
-    def ports(self) -> Ports:
-        return self.sizes
-
-    def realise(self, inputs: Layout, outputs: Layout) -> Realisation:
-        return self.equations
-
-
 def _as_diagram(part: SeenPart) -> Wiring:
     """Return the seen part as a diagram: a search of that meets no offset and no unseen mode."""
     twin, size, dynamics = Wiring(), part.size, part.dynamics.rounded()
@@ -116,12 +103,12 @@ def _as_diagram(part: SeenPart) -> Wiring:
         feedthrough=False,
     )
     sizes = Ports(input_size=dynamics.shape[1] - size, output_size=size)
-    work = [add(twin, "state", _Given(linear, sizes)), add(twin, "one", Constant([1.0]))]
+    work = [add(twin, "state", GivenBlock(linear, sizes)), add(twin, "one", Constant([1.0]))]
     for k, (node, function, reader, span) in enumerate(part.stages):
         read = add(twin, f"input {k}", Gain(reader.rounded()[:, : span.start]))
         connect(twin, stack(*work), read)
         sizes = Ports(input_size=length(node.inputs), output_size=length(node.outputs))
-        block = _Given(
+        block = GivenBlock(
             Realisation(output=function), Ports(players=node.layout) if node.choice else sizes
         )
         work.append(add(twin, f"map {k}", block))

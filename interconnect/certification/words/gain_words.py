@@ -42,10 +42,12 @@ class SmallGainWords(Words):
         return f"the gain around the loop is below 1, with margin {lower_bound(margin.stated)}"
 
     def argument(self, proof: Proof, margin: str, headline: str) -> str:
-        delays = (
-            r" Each delay is cut too, with $g_b = 1$: it adds $w_b \int |\Delta u_b|^2$, over its "
-            r"past, to $V$, and the rate of that is its term in the sum."
-        ) * bool(self.loop.delays)
+        delays = ""
+        if self.loop.delays:
+            delays = (
+                r" Each delay is cut too, with $g_b = 1$: it adds $w_b \int |\Delta u_b|^2$, over "
+                r"its past, to $V$, and the rate of that is its term in the sum."
+            )
         return (
             r"Cut the loop at each block $b$ that has a bound $|\Delta y_b| \le g_b |\Delta u_b|$ "
             r"above. What is left is linear, with state $\xi$. Take $V = \Delta\xi \cdot P "

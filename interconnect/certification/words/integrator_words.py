@@ -57,8 +57,8 @@ class DominanceWords(Words):
         )
 
     def argument(self, proof: Proof, margin: str, headline: str) -> str:
-        order = ", ".join(f"{own:.0f}" for own in proof.matrices["order"][:20])
-        more = r", \ldots" * (len(proof.matrices["order"]) > 20)
+        order = ", ".join(f"{action:.0f}" for action in proof.matrices["order"][:20])
+        more = r", \ldots" if len(proof.matrices["order"]) > 20 else ""
         return (
             "Up to a bounded term, each score is the integral of its rate at constant strategies. "
             f"Take the actions in the order {order}{more} (counted from 0, through all players). "

@@ -14,8 +14,8 @@ class PopovWords(Words):
     """For Popov's criterion."""
 
     def block_line(self, proof: Proof, node: Node) -> str:
-        profiles = ", at every pure profile" * node.is_multilinear
-        return f"{type(node.block).__name__}: in the linear part{profiles}"
+        line = super().block_line(proof, node)
+        return f"{line}, at every pure profile" if node.is_multilinear else line
 
     def headline(self, proof: Proof, cocoercivity: Array, margin: Margin) -> str:
         return f"the linear part leaves margin {lower_bound(margin.stated)}"
@@ -68,33 +68,32 @@ class LocalFormsWords(Words):
         used = (
             "a fitted form, proved box by box" if fitted else "its inequalities at the rest point"
         )
-        return used + ", for the scores that runs end among" * bool(proof.enclosure)
+        return f"{used}, for the scores that runs end among" if proof.enclosure else used
 
     def block_line(self, proof: Proof, node: Node) -> str:
-        return (
-            f"{type(node.block).__name__}: in the linear part"
-            + ", by its secants" * node.is_multilinear
-        )
+        line = super().block_line(proof, node)
+        return f"{line}, by its secants" if node.is_multilinear else line
 
     def headline(self, proof: Proof, cocoercivity: Array, margin: Margin) -> str:
         # V has no natural scale here, so the margin's size would say nothing.
         return "one matrix inequality holds for the linear part and the choice maps together"
 
     def argument(self, proof: Proof, margin: str, headline: str) -> str:
-        cubic = r", plus terms of degree 2 and 3 in $\Delta x_p$" * bool(proof.cubic)
+        cubic = r", plus terms of degree 2 and 3 in $\Delta x_p$" if proof.cubic else ""
         forms = "Each is a sum of the map's own inequalities" + (
             ", or has a fitted part that is proved by branch and bound." if proof.forms else "."
         )
-        enclosure = (
-            " Every run is first shown to end in a region of scores; the forms hold there, "
-            "and so does what follows."
-        ) * bool(proof.enclosure)
+        if proof.enclosure:
+            forms += (
+                " Every run is first shown to end in a region of scores; the forms hold there, "
+                "and so does what follows."
+            )
         return (
             r"Krawczyk's test encloses a rest point. Let $\zeta$ be the part of the state's "
             "distance from it that differences of scores see, $D_p$ the Bregman divergence of a "
             r"player's choice map, and $\lambda_p$ as listed under $\Lambda$. Take $V = \zeta "
             rf"\cdot P \zeta + \sum_p \lambda_p D_p${cubic}, with the proof's matrix $P$. Each "
-            rf"player has a quadratic form $Q_p \ge 0$ on its choice map. {forms}{enclosure} In "
+            rf"player has a quadratic form $Q_p \ge 0$ on its choice map. {forms} In "
             rf"interval arithmetic,"
             "\n"
             rf"\[ \dot V + \sum_p Q_p \le -m |\Delta x|^2, \qquad m = {margin}. \]"

@@ -30,7 +30,7 @@ class PotentialWords(Words):
             return (
                 f"{text}, and κ/γ exceeds the shortage of H(s)/s, at most {upper_bound(shortage)}"
             )
-        passive = ", and H(s)/s is passive" * bool(found.parts)
+        passive = ", and H(s)/s is passive" if found.parts else ""
         return f"{text}{passive}, so runs approach rest at every temperature"
 
     def argument(self, proof: Proof, margin: str, headline: str) -> str:

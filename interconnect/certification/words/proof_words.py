@@ -21,9 +21,9 @@ class Words(ABC):
     def __init__(self, check: Check) -> None:
         self.check, self.loop = check, check.loop
 
-    @abstractmethod
     def block_line(self, proof: Proof, node: Node) -> str:
         """Say how a block other than a choice map or a constant enters the proof."""
+        return f"{type(node.block).__name__}: in the linear part"
 
     def choice_line(self, proof: Proof, node: Node) -> str:
         """Say which inequality of a choice map the proof uses."""
@@ -71,4 +71,5 @@ def cocoercivity_line(node: Node, proof: Proof | None) -> str:
     anchored = proof.constants.get(node.name) if proof else None
     constants = node.choice.constant if anchored is None else anchored
     shown = numbers(cocoercivity_of(np.asarray(constants), node.choice.temperatures), lower_bound)
-    return f"Δx·Δz ≥ {shown} |Δx|²" + ", anchored at the rest point" * (anchored is not None)
+    line = f"Δx·Δz ≥ {shown} |Δx|²"
+    return line if anchored is None else f"{line}, anchored at the rest point"

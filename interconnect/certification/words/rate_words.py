@@ -4,7 +4,6 @@ from nashloop.blocks.core.arrays import Array
 from nashloop.blocks.core.definite import Margin
 from nashloop.blocks.core.wording import lower_bound
 
-from ...model.network import Node
 from ..check.claim import Claim, Proof
 from .proof_words import Words
 from .sum_words import SumWords
@@ -23,9 +22,6 @@ class DeltaSumWords(SumWords):
 
 class DeltaFrequencyWords(Words):
     """For the test of the whole linear part."""
-
-    def block_line(self, proof: Proof, node: Node) -> str:
-        return f"{type(node.block).__name__}: in the linear part"
 
     def headline(self, proof: Proof, cocoercivity: Array, margin: Margin) -> str:
         at_rest = f", and leaves margin {lower_bound(margin.stated)} at s = 0"

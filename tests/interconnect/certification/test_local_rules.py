@@ -21,6 +21,7 @@ from nashloop.blocks import (
     SparseMax,
 )
 from nashloop.blocks.choice.anchored_choice import AnchoredSoftMax
+from nashloop.blocks.choice.free_form import counterexamples
 from nashloop.blocks.core.balls import Ball
 from nashloop.blocks.core.errors import AnalysisError
 from nashloop.interconnect import Diagram, Report, stack
@@ -28,7 +29,6 @@ from nashloop.interconnect.certification.check.anchored_loop import AnchoredLoop
 from nashloop.interconnect.certification.check.claim import RuleNotApplicable
 from nashloop.interconnect.certification.check.cut_loop import CutLoop, closed_form
 from nashloop.interconnect.certification.check.enclosure import Enclosure
-from nashloop.interconnect.certification.check.free_form import counterexamples
 from nashloop.interconnect.certification.check.seen_part import SeenPart
 from nashloop.interconnect.certification.check.witnesses import rest_point_near
 from nashloop.interconnect.certification.search.limit_point import seen_state

@@ -20,9 +20,11 @@ from seeded_cases import counted
 from nashloop.interconnect.certification.check.checker import Checker
 from nashloop.interconnect.certification.check.claim import RuleNotApplicable
 from nashloop.interconnect.certification.check.cut_loop import CutLoop, closed_form
-from nashloop.interconnect.certification.rules.closed_forms import ClosedForms
-from nashloop.interconnect.certification.rules.cubic_terms import CubicTerms
-from nashloop.interconnect.certification.rules.fitted_forms import FittedForms
+from nashloop.interconnect.certification.rules.closed_forms import (
+    ClosedForms,
+    CubicTerms,
+    FittedForms,
+)
 from nashloop.interconnect.certification.rules.small_gain import SmallGain
 from nashloop.interconnect.certification.search.effort import Effort
 from nashloop.interconnect.certification.search.proof_search import Search

@@ -10,10 +10,10 @@ from operator import mul
 
 import numpy as np
 
-from nashloop.blocks.choice.anchored_choice import AnchoredChoice, AnchoredSoftMax, monomials
-from nashloop.blocks.core.arrays import Array
-from nashloop.blocks.core.balls import TINY, Ball
-from nashloop.blocks.core.definite import is_positive
+from ..core.arrays import Array
+from ..core.balls import TINY, Ball
+from ..core.definite import is_positive
+from .anchored_choice import AnchoredChoice, AnchoredSoftMax, monomials
 
 MOST_BOXES = 3_000_000
 _BATCH = 4000

@@ -1,0 +1,57 @@
+"""The manual's list of what must be trusted covers all that `verify` runs."""
+
+import inspect
+import re
+import sys
+from pathlib import Path
+
+from nashloop.interconnect import Report
+from nashloop.interconnect.certification import proof_file
+
+ROOT = Path(__file__).parents[3]
+
+
+def listed():
+    """Return the paths in the table's first column, where "folder: a, b" is folder/a, folder/b."""
+    manual = (ROOT / "docs" / "certificates.md").read_text("utf-8")
+    section = manual.partition("## What must be trusted")[2].partition("\n## ")[0]
+    paths = []
+    for cell in re.findall(r"(?m)^\| (`\w+/.*?) \|", section):
+        folder, *names = re.findall(r"`(.+?)`", cell)
+        paths += [folder + name for name in names or [""]]
+    return tuple(paths)
+
+
+def files_run_by_verify(path):
+    """Start from the file's bare claims, as `Report.load` would leave results in caches."""
+    stored, modules = proof_file.read(path, None), set()
+    report = Report(
+        margin=stored.margin, proof=stored.proof, witness=stored.witness, _diagram=stored.diagram
+    )
+
+    def note(frame, event, _):
+        if event == "call" and frame.f_code.co_flags & inspect.CO_OPTIMIZED:  # not an import
+            modules.add(frame.f_globals.get("__name__", ""))
+
+    sys.setprofile(note)
+    try:
+        verified = report.verify()
+    finally:
+        sys.setprofile(None)
+    assert verified == (stored.proof is not None)
+    for name in modules:
+        if name.startswith(("nashloop.blocks.", "nashloop.interconnect.", "nashloop.library.")):
+            file = "/".join(name.split(".")[1:])
+            yield f"{file}/__init__.py" if (ROOT / file).is_dir() else f"{file}.py"
+
+
+def test_all_that_is_listed_exists():
+    assert len(listed()) > 30
+    assert [path for path in listed() if not (ROOT / path).exists()] == []
+
+
+def test_verify_runs_only_what_is_listed():
+    proofs = (ROOT / "tests" / "released" / "b4e074a" / "proofs").glob("*.json")
+    run = {file for path in proofs for file in files_run_by_verify(path)}
+    assert "interconnect/certification/check/checker.py" in run
+    assert sorted(file for file in run if not file.startswith(listed())) == []

@@ -35,6 +35,7 @@ from .network import Network, channels
 
 _DEEPEST = 100  # a user's block may refer to anything, and Python's stack is short
 _OPERATORS = ("__call__", "__getattr__", "__getitem__", "__matmul__", "__rmatmul__")
+_SCALARS = (str, float, int, bytes, np.generic, Number)
 _FROZEN = (Number, str, tuple, np.generic, np.ndarray)
 _serial_numbers: WeakKeyDictionary[object, int] = WeakKeyDictionary()
 _counter = count()
@@ -131,7 +132,7 @@ class _Digests:
 
     def of(self, value: Any, home: str) -> bytes:
         """Return what stands for a value. ``home`` is the module of the code that names it."""
-        if value is None or isinstance(value, float | int | str | bytes | np.generic | Number):
+        if value is None or isinstance(value, _SCALARS):
             return b"=" + self._spelled(value).encode()
         if id(value) in self._depths:
             return b"^%d" % (len(self._depths) - self._depths[id(value)])
@@ -148,6 +149,8 @@ class _Digests:
         return ascii(float(scalar) if real and not self._typed else scalar)
 
     def _read(self, value: Any, home: str) -> bytes:
+        if type(value) in (tuple, list):  # most of what is read, so it comes first
+            return _hashed("list", *[self.of(item, home) for item in value])
         if isinstance(value, np.ndarray) and not value.dtype.hasobject:
             return _hashed(f"array {value.shape} {value.dtype.descr}", value.tobytes())
         if sparse.issparse(value):
@@ -171,7 +174,7 @@ def _opened(value: Any, home: str) -> tuple[str, Any]:
     if isinstance(value, np.ndarray):
         return f"objects {value.shape}", value.ravel().tolist()
     if isinstance(value, tuple | list | deque):
-        return f"list {getattr(value, '_fields', '')}", list(value)
+        return f"sequence {getattr(value, '_fields', '')}", list(value)
     if isinstance(value, Mapping):
         return "dict", list(value.items())
     if is_numba_function(value):  # its attributes change as it compiles

@@ -17,6 +17,7 @@ from .elementwise import Saturation
 from .games import congestion as _congestion  # noqa: F401
 from .games.game import Game, GameMap
 from .linear.beliefs import Beliefs
+from .linear.discrete import UnitDelay
 from .linear.elementary import DiscountedIntegrator, Gain, Integrator
 from .linear.lti import LTI, Delay
 from .noise import Noise
@@ -58,6 +59,7 @@ __all__ = [
     "Step",
     "TimeFunction",
     "TransportDelay",
+    "UnitDelay",
     "WiringError",
     "compiled",
 ]

@@ -248,6 +248,45 @@ class Diagram(Wiring):
         """
         return wiring.replaced(self, name, block)
 
+    def discretise(self, step: float) -> Self:
+        """Return the diagram in rounds: each continuous block takes Euler's step, ξ + step·dξ/dt.
+
+        The rest points stay as they are, but their stability may not. Discrete blocks keep their
+        own recursions, and sources are read at the times of the rounds.
+
+        Parameters
+        ----------
+        step
+            The time between rounds. It replaces any that the diagram or a subsystem had.
+
+        Returns
+        -------
+        Diagram
+            The new diagram, whose `dt` is the step. This one is left as it was.
+
+        Raises
+        ------
+        WiringError
+            If the step is not positive, or a discrete `LTI` has another ``dt``.
+
+        Examples
+        --------
+        >>> from nashloop.library import games, schemes
+        >>> loop = schemes.exp_d_rl(games.matching_pennies(), temperature=0.5)
+        >>> loop.dt, loop.discretise(0.1).dt
+        (0.0, 0.1)
+        """
+        return wiring.discretised(self, step)
+
+    @property
+    def dt(self) -> float:
+        """The time between rounds, or 0 in continuous time, as in python-control.
+
+        It comes from `discretise` or from a discrete `LTI`. With only blocks that suit any step,
+        such as `UnitDelay`, it is 1.
+        """
+        return wiring.step_of(self)
+
     def block(self, name: str) -> Block | Diagram:
         """Return the block of that name; ``diagram[name]`` is the handle on its output.
 
@@ -407,6 +446,8 @@ class Diagram(Wiring):
 
     def __repr__(self) -> str:
         lines = [f"{type(self).__name__} of {len(self._parts)} block(s)"]
+        if self._step:
+            lines[0] += f", in rounds with the step {self._step:g}"
         for name, part in list(self._parts.items())[:20]:
             wire = f" ← {describe(self._wires[name])}" if name in self._wires else ""
             inner = isinstance(part, Wiring)
@@ -522,8 +563,8 @@ class Diagram(Wiring):
             The values along each axis: a list, any kind of array (its rows), or a dict from labels
             to values. The key says what they are:
 
-            - ``"temperature"``, ``"z.gamma"``, ``"u.game"``, ``"x.temperature[0]"``: a parameter,
-              named as for `branch`;
+            - ``"temperature"``, ``"step"``, ``"z.gamma"``, ``"u.game"``, ``"x.temperature[0]"``: a
+              parameter, named as for `branch`;
             - ``"v"``: blocks, python-control systems or games to put in that block's place;
             - ``"z.initial"``: that block's initial states, or a choice map's strategies;
             - ``"initial"``: dicts of initial states.
@@ -833,6 +874,41 @@ class Diagram(Wiring):
         """
         return self.critical_value("temperature", None, lowest)
 
+    def critical_step(self) -> float | None:
+        """Return the step above which the rest point is unstable in rounds.
+
+        The diagram's own step is ignored: this speaks of ``discretise(step)``, and of the rest
+        point that `equilibrium` finds. It is local, so a run from afar may need a shorter step.
+
+        Returns
+        -------
+        float or None
+            0.0 if every step is unstable, and None if none is.
+
+        Raises
+        ------
+        AnalysisError
+            If no rest point is found, or it is marginal at every short step.
+        WiringError
+            If a discrete `LTI` is tied to one step, or there is a true delay.
+
+        Notes
+        -----
+        Steps are tried from a millionth of the diagram's shortest time to a million times it, 41%
+        apart, and the first loss of stability is then narrowed down. ``bifurcation("step", start,
+        stop)`` says how it is lost.
+
+        Examples
+        --------
+        >>> from nashloop.library import games, schemes
+        >>> loop = schemes.exp_d_rl(games.matching_pennies(), temperature=0.5)
+        >>> round(loop.critical_step(), 6)
+        0.4
+        """
+        from .analysis.critical_step import critical_step
+
+        return critical_step(self)
+
     def critical_value(
         self,
         parameter: str,
@@ -885,7 +961,8 @@ class Diagram(Wiring):
         Returns
         -------
         Bifurcation or None
-            A Hopf point, fold, branch point or border collision; None if stability is never lost.
+            A Hopf point, fold, branch point or border collision, or in rounds a flip or a
+            Neimark-Sacker point; None if stability is never lost.
 
         Raises
         ------
@@ -918,7 +995,8 @@ class Diagram(Wiring):
         parameter
             ``"temperature"`` is that of every choice map at once or, if there is none, of every
             population that has one. ``"z.gamma"`` is one block's parameter (a field, for your own
-            dataclass block), and ``"x.temperature[0]"`` one player's.
+            dataclass block), and ``"x.temperature[0]"`` one player's. ``"step"`` is that of
+            `discretise`.
         start, stop
             The range, in either order; the branch begins at the `equilibrium` for ``start``. The
             temperature has defaults: from far above the payoff scale to a millionth of it.
@@ -967,7 +1045,8 @@ class Diagram(Wiring):
         Returns
         -------
         control.StateSpace
-            Its states and signals are differences from their values at ``at``.
+            Its states and signals are differences from their values at ``at``. It has the
+            diagram's `dt`.
 
         Warns
         -----
@@ -1035,7 +1114,7 @@ class Diagram(Wiring):
         -------
         control.NonlinearIOSystem
             It has an open diagram's input, or none. Its state is the flat form's, and the default
-            start is its parameter ``"start"``.
+            start is its parameter ``"start"``. It has the diagram's `dt`.
 
         Examples
         --------

@@ -181,7 +181,7 @@ def washed_out(system: control.LTI, corner: float = 1) -> control.LTI:
     >>> H.num[0][0].tolist(), H.den[0][0].tolist()
     ([1.0, 0.0], [1.0, 3.0, 2.0])
     """
-    block, rate = LTI(system), positive_number(corner, "a filter's corner")
+    block, rate = _continuous(system), positive_number(corner, "a filter's corner")
     A, B, C, D = block.A, block.B, block.C, block.D
     if D.shape[0] != D.shape[1]:
         raise BlockError(f"washed_out needs as many outputs as inputs; got the shape {D.shape}")
@@ -235,7 +235,7 @@ def per_player(game: Game | Sequence[int], systems: Sequence[control.LTI]) -> co
         )
     blocks = []
     for player, (size, system) in enumerate(zip(actions, systems, strict=True)):
-        block = LTI(system)
+        block = _continuous(system)
         if block.D.shape not in ((1, 1), (size, size)):
             raise BlockError(
                 f"player {player} has {size} action(s), but their filter has the shape "
@@ -243,6 +243,15 @@ def per_player(game: Game | Sequence[int], systems: Sequence[control.LTI]) -> co
             )
         blocks += [block] * (size // len(block.D))
     return _state_space(*(block_diag(*(getattr(b, name) for b in blocks)) for name in "ABCD"))
+
+
+def _continuous(system: control.LTI) -> LTI:
+    if (block := LTI(system))._timebase:
+        raise BlockError(
+            f"this filter is made from continuous-time systems, but one has dt = {system.dt}; "
+            "give it in s, and discretise the diagram"
+        )
+    return block
 
 
 def _transfer_function(numerator: object, denominator: object) -> control.TransferFunction:

@@ -27,6 +27,7 @@ from nashloop.blocks import (
     MeanDynamics,
     SoftMax,
     TransportDelay,
+    UnitDelay,
 )
 from nashloop.blocks.choice.annealing import Temperature
 from nashloop.blocks.core import (
@@ -36,6 +37,7 @@ from nashloop.blocks.core import (
     real_number,
     whole_number,
 )
+from nashloop.blocks.linear.discrete import StepGain
 from nashloop.blocks.populations.delta_passive import Protocol
 from nashloop.interconnect import Diagram
 
@@ -47,10 +49,12 @@ __all__ = [
     "delayed",
     "exp_d_rl",
     "exp_rl",
+    "extragradient",
     "h_exp_d_rl",
     "induced",
     "leaky_exp_rl",
     "mean_dynamics",
+    "multiplicative_weights",
     "nth_order_exp_rl",
     "smooth_fictitious_play",
 ]
@@ -193,9 +197,7 @@ def leaky_exp_rl(
         learner = {"z": Integrator(), "x": SoftMax(temperature)}
         per_player(rates, GameMap(game).game.actions, "discount")
         return _closed_loop(game, learner, adjustment, leak=Gain(rates))
-    import control
-
-    lag = LTI(control.ss(-_not_negative(discount, "discount"), 1, 1, 0, 0))  # its state is z
+    lag = _leaky(_not_negative(discount, "discount"))
     return _closed_loop(game, {"z": lag, "x": SoftMax(temperature)}, adjustment)
 
 
@@ -443,6 +445,112 @@ def mean_dynamics(
     [0.545, 0.273, 0.182]
     """
     return _closed_loop(game, {"x": MeanDynamics(protocol)}, adjustment)
+
+
+def multiplicative_weights(
+    game: Game,
+    step: float,
+    temperature: Temperature = 1,
+    discount: float = 0,
+    optimistic: bool = False,
+) -> Diagram:
+    """Return multiplicative weights, in rounds: z ← z + step·(û − discount·z), x = σ(z/ε).
+
+    Parameters
+    ----------
+    game : Game
+        The game to learn.
+    step : float
+        The step, which is the diagram's ``dt``.
+    temperature : float, sequence of float, Schedule or callable
+        The temperature ε > 0, or one for each player; or how that varies with time.
+    discount : float
+        The rate at which scores are forgotten, 0 or more. With one, the rest points are the Nash
+        distributions at the temperature discount·ε.
+    optimistic : bool
+        Whether û is 2u less the last round's u, and not u itself.
+
+    Returns
+    -------
+    Diagram
+        A closed loop of the scores ``z``, the strategies ``x`` and the payoffs ``u``. If it is
+        optimistic, ``last`` holds the last round's payoffs, which start at 0.
+
+    Examples
+    --------
+    >>> from nashloop.library import games, schemes
+    >>> game = games.matching_pennies()
+    >>> schemes.multiplicative_weights(game, 0.1).equilibrium().stability
+    'unstable'
+    >>> schemes.multiplicative_weights(game, 0.1, optimistic=True).equilibrium().stability
+    'stable'
+    """
+    if optimistic not in (True, False):
+        raise BlockError(f"optimistic must be True or False; got {optimistic!r:.60}")
+    loop, rate = Diagram(), _not_negative(discount, "discount")
+    z = loop.add("z", _leaky(rate) if rate else Integrator())
+    x, u = loop.add("x", SoftMax(temperature)), loop.add("u", GameMap(game))
+    loop.connect(z, x)
+    loop.connect(x, u)
+    if optimistic:
+        loop.connect(u, last := loop.add("last", UnitDelay()))
+        loop.connect(2 * u - last, z)
+    else:
+        loop.connect(u, z)
+    return loop.discretise(step)
+
+
+def extragradient(
+    game: Game, step: float, temperature: Temperature = 1, discount: float = 0
+) -> Diagram:
+    """Return the extragradient method, in rounds: z ← z + step·F(z + step·F(z)).
+
+    Here F(z) = U(σ(z/ε)) − discount·z. So players try a step, and then move from where they were
+    with the payoffs that they found there. With no discount this is Nemirovski's mirror prox.
+
+    Parameters
+    ----------
+    game : Game
+        The game to learn.
+    step : float
+        The step, which is the diagram's ``dt``. The trial step follows it, if it is changed.
+    temperature : float, sequence of float, Schedule or callable
+        The temperature ε > 0, or one for each player; or how that varies with time.
+    discount : float
+        The rate at which scores are forgotten, 0 or more.
+
+    Returns
+    -------
+    Diagram
+        A closed loop of the scores ``z``, the strategies ``x`` and the payoffs ``u``, with the
+        ``trial`` step of the scores, and the strategies ``x_trial`` and payoffs ``u_trial`` there.
+
+    Examples
+    --------
+    >>> from nashloop.library import games, schemes
+    >>> round(schemes.extragradient(games.matching_pennies(), 0.1).critical_step(), 6)
+    1.0
+    """
+    loop, rate = Diagram(), _not_negative(discount, "discount")
+    z = loop.add("z", _leaky(rate) if rate else Integrator())
+    x, u = loop.add("x", SoftMax(temperature)), loop.add("u", GameMap(game))
+    trial = loop.add("trial", StepGain())
+    x_trial, u_trial = loop.add("x_trial", SoftMax(temperature)), loop.add("u_trial", GameMap(game))
+    loop.connect(z, x)
+    loop.connect(x, u)
+    loop.connect(u - rate * z if rate else u, trial)
+    loop.connect(z + trial, x_trial)
+    loop.connect(x_trial, u_trial)
+    loop.connect(u_trial - rate * trial if rate else u_trial, z)
+    loop.set_strategies(x)
+    return loop.discretise(step)
+
+
+def _leaky(discount: float) -> Block:
+    """Return dz/dt = u − discount·z, whose state is z."""
+    import control
+
+    return LTI(control.ss(-discount, 1, 1, 0, 0))
 
 
 def _closed_loop(

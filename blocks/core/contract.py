@@ -278,6 +278,18 @@ class Block(ABC):
 
     has_input: ClassVar[bool] = True
 
+    @property
+    def _timebase(self) -> float | bool:
+        """As python-control's dt: 0 unless the block is discrete, and True if any step suits it."""
+        return 0.0
+
+    def _at_step(self, equations: Realisation, dt: float) -> Realisation:
+        """Return what enters the flat form of a diagram in rounds, from what `realise` gave.
+
+        A discrete block realises ξ⁺ = Aξ + Bu, and here gives the rates whose Euler step that is.
+        """
+        return equations
+
     def ports(self) -> Ports:
         """Return the sizes that this block fixes.
 

@@ -14,7 +14,7 @@ from .arrays import Array, Box, Sparse, whole_number
 from .contract import Block, Map, Realisation
 from .errors import BlockError
 from .layout import Layout
-from .notation import Notation, rate
+from .notation import Notation
 from .recipe import call_text, recipe_of
 
 
@@ -329,7 +329,7 @@ class DynamicBlock(Block):
         plain = type(self).output is DynamicBlock.output
         state = y if plain else page.fresh(r"\xi")
         derivative = page.described("f", "the derivative of", call_text(self))
-        page.equation(rate(state), f"{derivative}({state}, {u})")
+        page.motion(state, f"{derivative}({state}, {u})")
         if not plain:
             output = page.described("g", "the output of", call_text(self))
             page.equation(y, f"{output}({state}{f', {u}' * self.feedthrough})")

@@ -2,6 +2,7 @@
 
 from collections import Counter
 from collections.abc import Iterable, Sequence
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -27,6 +28,11 @@ def signal_symbol(name: str) -> str:
 def rate(symbol: str) -> str:
     """Return a signal's derivative in time."""
     return rf"\tfrac{{d}}{{dt}}{symbol}" if symbol.startswith(r"\mathit") else rf"\dot{{{symbol}}}"
+
+
+def following(symbol: str) -> str:
+    """Return a signal's value in the next round."""
+    return f"{symbol}^{{+}}"
 
 
 def grouped(expression: str) -> str:
@@ -56,7 +62,8 @@ class Notation:
     No symbol is handed out for two things, nor if it is one of the ``signals``.
     """
 
-    def __init__(self, signals: Iterable[str]) -> None:
+    def __init__(self, signals: Iterable[str], dt: float = 0.0) -> None:
+        self.dt = dt
         self._taken, self._uses = set(signals), Counter[str]()
         self._known: dict[tuple[object, ...], str] = {}
         self._equations: list[str] = []
@@ -68,6 +75,32 @@ class Notation:
     def equation(self, left: str, right: str, note: str = "") -> None:
         """Add an equation. A note is ASCII text of ours, never a user's."""
         self._equations.append(f"{left} &= {right}{_noted(note)}")
+
+    def motion(self, symbol: str, right: str, note: str = "", index: str = "") -> None:
+        """Add the equation of a state whose rate is ``right``; in rounds, Euler's step of it."""
+        if not self.dt:
+            self.equation(rate(symbol) + index, right, note)
+            return
+        change = rf"{self.step_symbol}\,\bigl({right}\bigr)"
+        self.equation(following(symbol) + index, f"{symbol}{index} + {change}", note)
+
+    @property
+    def step_symbol(self) -> str:
+        """The symbol of the time between rounds."""
+        return self.parameter("h", self.dt)
+
+    @cached_property
+    def shift_symbol(self) -> str:
+        """The symbol of the shift by one round; the usual z is taken by the scores."""
+        symbol = self.fresh("q")
+        self._definitions.append(rf"{symbol} &\text{{ takes a signal to its next round}}")
+        return symbol
+
+    def laplace_symbol(self) -> str:
+        """Return s, and in rounds say what Euler's step makes of it."""
+        if self.dt:
+            return self.defined("s", f"({self.shift_symbol} - 1)/{self.step_symbol}")
+        return "s"
 
     def remark(self, symbol: str, words: str) -> None:
         """Say in words of ours what a signal is."""

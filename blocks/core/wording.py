@@ -97,14 +97,14 @@ def tex_number(value: float) -> str:
 
 
 def tex_polynomial(
-    coefficients: Sequence[float], shown: Callable[[float], str] = tex_number
+    coefficients: Sequence[float], shown: Callable[[float], str] = tex_number, letter: str = "s"
 ) -> str:
-    """Return a polynomial in s, from its coefficients in descending powers."""
+    """Return a polynomial, from its coefficients in descending powers."""
     text = ""
     for power, coefficient in reversed(list(enumerate(reversed(coefficients)))):
         if coefficient:
             factor = shown(abs(coefficient))
-            variable = {0: "", 1: "s"}.get(power, f"s^{power}")
+            variable = {0: "", 1: letter}.get(power, f"{letter}^{power}")
             term = variable if factor == "1" and power else factor + r"\," * bool(power) + variable
             text += ("-" if coefficient < 0 else "+") + term
     return text.removeprefix("+") or "0"

@@ -14,7 +14,7 @@ from ..core.certificate import Certificate
 from ..core.contract import Block, Description, Ports, Realisation
 from ..core.entries import Entries
 from ..core.layout import Layout, per_channel, per_player
-from ..core.notation import Notation, grouped, rate
+from ..core.notation import Notation, grouped
 from ..core.realisations import ByMatrix, Repeated
 from ..core.wording import caption_number, tex_number
 from .lti import LTI
@@ -65,7 +65,7 @@ class DiscountedIntegrator(Block):
 
     def _write_equations(self, page: Notation, u: str, y: str) -> None:
         gamma = page.parameter(r"\gamma", self.gamma)
-        page.equation(rate(y), rf"{gamma}\,({u} - {y})")
+        page.motion(y, rf"{gamma}\,({u} - {y})")
 
 
 def _lags(rates: Array) -> Realisation:
@@ -109,7 +109,7 @@ class Integrator(Block):
         return self._described(formula=r"\dfrac{1}{s}")
 
     def _write_equations(self, page: Notation, u: str, y: str) -> None:
-        page.equation(rate(y), u)
+        page.motion(y, u)
 
 
 @dataclass(frozen=True, init=False, eq=False)

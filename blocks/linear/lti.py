@@ -14,11 +14,12 @@ from ..core.contract import Block, Description, Ports, Realisation
 from ..core.entries import Entries
 from ..core.errors import BlockError
 from ..core.layout import Layout
-from ..core.notation import Notation, decimal, grouped, rate
+from ..core.notation import Notation, decimal, following, grouped
 from ..core.realisations import Repeated
 from ..core.recipe import constructor_arguments
 from ..core.wording import caption_number, tex_number, tex_polynomial
-from .systems import Matrices, Table, read_system, system_recipe
+from .discrete import as_euler_step
+from .systems import Matrices, Table, read_system, read_timebase, system_recipe
 
 if TYPE_CHECKING:  # FLINT is imported only when a filter needs exact arithmetic
     from .passivity.decoupling import Part
@@ -30,14 +31,14 @@ _LONGEST_FORMULA = 4  # the order of a transfer function that a caption writes o
 
 @dataclass(frozen=True, eq=False, repr=False)
 class LTI(Block):
-    """dξ/dt = Aξ + Bu and y = Cξ + Du.
+    """dξ/dt = Aξ + Bu and y = Cξ + Du; for a discrete system, ξ⁺ = Aξ + Bu in each round.
 
     Parameters
     ----------
     system : control.StateSpace or control.TransferFunction
-        Proper and in continuous time; the block keeps a copy. A SISO system acts on each channel
-        of its input (I ⊗ G), with the states of one channel side by side. A MIMO system fixes the
-        sizes of its signals.
+        Proper; the block keeps a copy. A SISO system acts on each channel of its input (I ⊗ G),
+        with the states of one channel side by side. A MIMO system fixes the sizes of its signals.
+        A discrete one puts its diagram in rounds: with the step ``dt``, or any if that is True.
 
     Attributes
     ----------
@@ -64,6 +65,7 @@ class LTI(Block):
     D: Array = field(init=False)
     _given: Matrices | Table = field(init=False)
     _exact: Matrices | None = field(init=False)
+    _dt: float | bool = field(init=False)
 
     def __post_init__(self) -> None:
         from .passivity.decoupling import realise_table
@@ -74,8 +76,16 @@ class LTI(Block):
         )
         vars(self).update(zip("ABCD", matrices, strict=True))
         vars(self).update(system=copy.deepcopy(self.system), _given=given, _exact=exact)
+        vars(self).update(_dt=read_timebase(getattr(self.system, "dt", 0)))
         if parts is not None:
             vars(self).update(_parts=parts)
+
+    @property
+    def _timebase(self) -> float | bool:
+        return self._dt
+
+    def _at_step(self, equations: Realisation, dt: float) -> Realisation:
+        return as_euler_step(equations, dt) if self._dt else equations
 
     def ports(self) -> Ports:
         """Return the sizes of a MIMO system; a SISO one takes any.
@@ -125,9 +135,10 @@ class LTI(Block):
 
     def self_description(self) -> Description:
         (outputs, inputs), order = self.D.shape, len(self.A)
+        letter = "q" if self._dt else "s"
         if self.D.size > 1 or order > _LONGEST_FORMULA:
             shape = f"{outputs} × {inputs}, " if self.D.size > 1 else ""
-            return self._described(formula="H(s)", note=f"{shape}order {order}")
+            return self._described(formula=f"H({letter})", note=f"{shape}order {order}")
         if not order:
             return self._described(formula=tex_number(self.D.item()))
         if isinstance(self._given, list):
@@ -136,16 +147,20 @@ class LTI(Block):
             bottom, closed = np.poly(self.A), np.poly(self.A - self.B @ self.C)
             top = closed + (self.D.item() - 1) * bottom
             top[np.abs(top) < 1e-12 * np.maximum(np.abs(closed), np.abs(bottom))] = 0  # rounding
-        numerator, denominator = tex_polynomial(top.tolist()), tex_polynomial(bottom.tolist())
+        numerator, denominator = (
+            tex_polynomial(side.tolist(), letter=letter) for side in (top, bottom)
+        )
         return self._described(formula=rf"\dfrac{{{numerator}}}{{{denominator}}}")
 
     def _write_equations(self, page: Notation, u: str, y: str) -> None:
         each, u = "on each channel" * (self.D.size == 1), grouped(u)
         if isinstance(self._given, list) and each and len(self.A) <= _LONGEST_FORMULA:
             sides = [np.array(side, dtype=float).tolist() for side in self._given[0][0]]
-            fraction = r"\frac{{{}}}{{{}}}".format(*(tex_polynomial(own, decimal) for own in sides))
-            symbol = page.defined("H", fraction, of="(s)", values=sides[0] + sides[1])
-            page.equation(y, rf"{symbol}(s)\,{u}", each)
+            letter = page.shift_symbol if self._dt else page.laplace_symbol()
+            top, bottom = (tex_polynomial(side, decimal, letter) for side in sides)
+            fraction = rf"\frac{{{top}}}{{{bottom}}}"
+            symbol = page.defined("H", fraction, of=f"({letter})", values=sides[0] + sides[1])
+            page.equation(y, rf"{symbol}({letter})\,{u}", each)
             return
         terms = []
         if len(self.A):
@@ -153,7 +168,11 @@ class LTI(Block):
                 page.fresh(r"\xi"),
                 map(page.parameter, "ABC", (self.A, self.B, self.C)),
             )
-            page.equation(rate(state), rf"{A}\,{state} + {B}\,{u}", each)
+            right = rf"{A}\,{state} + {B}\,{u}"
+            if self._dt:
+                page.equation(following(state), right, each)
+            else:
+                page.motion(state, right, each)
             terms.append(rf"{C}\,{state}")
         if self.D.any() or not terms:
             terms.append(rf"{page.parameter('D', self.D)}\,{u}")
@@ -175,9 +194,10 @@ class LTI(Block):
         LTI(tf([-2, -1], [1, 1]))
         """
         if isinstance(self._given, tuple):
-            return _rebuild((self.A, self.B, -self.C, -self.D))
+            return _rebuild((self.A, self.B, -self.C, -self.D), self._dt)
         return _rebuild(
-            [[(tuple(-c for c in top), bottom) for top, bottom in row] for row in self._given]
+            [[(tuple(-c for c in top), bottom) for top, bottom in row] for row in self._given],
+            self._dt,
         )
 
     @cached_property
@@ -194,27 +214,30 @@ class LTI(Block):
 
     def _arguments(self) -> dict[str, Any]:
         arguments = constructor_arguments(self)
-        return arguments | ({"system": system_recipe(self._given)} if "system" in arguments else {})
+        return arguments | (
+            {"system": system_recipe(self._given, self._dt)} if "system" in arguments else {}
+        )
 
     def __reduce__(self) -> tuple[Any, ...]:
         # Neither python-control's StateSpace nor FLINT's matrices can be relied on to pickle.
-        return _rebuild, (self._given,)
+        return _rebuild, (self._given, self._dt)
 
     def __repr__(self) -> str:
         outputs, inputs = self.D.shape
+        timebase = f", dt={self._dt}" if self._dt else ""
         if isinstance(self._given, list) and self.D.size == 1:
             top, bottom = (", ".join(f"{c:g}" for c in side) for side in self._given[0][0])
-            return f"LTI(tf([{top}], [{bottom}]))"
-        return f"LTI(<{len(self.A)} state(s), {inputs} input(s), {outputs} output(s)>)"
+            return f"LTI(tf([{top}], [{bottom}]{timebase}))"
+        return f"LTI(<{len(self.A)} state(s), {inputs} input(s), {outputs} output(s){timebase}>)"
 
 
-def _rebuild(given: Matrices | Table) -> LTI:
+def _rebuild(given: Matrices | Table, dt: float | bool = 0) -> LTI:
     import control
 
     if isinstance(given, tuple):
-        return LTI(control.StateSpace(*given, 0, remove_useless_states=False))
+        return LTI(control.StateSpace(*given, dt, remove_useless_states=False))
     tops, bottoms = ([[list(entry[side]) for entry in row] for row in given] for side in (0, 1))
-    return LTI(control.TransferFunction(tops, bottoms, 0))
+    return LTI(control.TransferFunction(tops, bottoms, dt))
 
 
 _HIGHEST_ORDER = 10  # beyond it, rounding the coefficients costs more than the order gains
@@ -288,5 +311,6 @@ class Delay(LTI):
 
     def _write_equations(self, page: Notation, u: str, y: str) -> None:
         time = page.parameter(r"\tau", self.time)
-        approximant = rf"\operatorname{{Pad\acute{{e}}}}_{{{self.order}}}[e^{{-s{time}}}]"
+        exponent = f"-{page.laplace_symbol()}{time}"
+        approximant = rf"\operatorname{{Pad\acute{{e}}}}_{{{self.order}}}[e^{{{exponent}}}]"
         page.equation(y, rf"{approximant}\,{grouped(u)}", "on each channel")

@@ -3,7 +3,7 @@
 import sys
 from typing import Any, TypeAlias
 
-from ..core import Array, BlockError, real_array
+from ..core import Array, BlockError, real_array, real_number
 from ..core.recipe import Recipe, saved_as
 
 Matrices: TypeAlias = tuple[Array, Array, Array, Array]
@@ -39,11 +39,6 @@ def read_system(system: Any) -> Matrices | Table:
             "LTI takes a python-control StateSpace or TransferFunction, such as "
             f"control.tf([1, 0], [1, 1]); got {type(system).__name__}"
         )
-    if system.dt not in (0, None):
-        raise BlockError(
-            f"LTI needs a continuous-time system, but this one is discrete-time (dt = {system.dt});"
-            " give the filter in s, with dt = 0"
-        )
     if not (system.ninputs and system.noutputs):
         raise BlockError("LTI needs a system with at least one input and one output")
     if isinstance(system, sys.modules["control"].StateSpace):
@@ -55,6 +50,16 @@ def read_system(system: Any) -> Matrices | Table:
     ]
 
 
+def read_timebase(dt: object) -> float | bool:
+    """Return python-control's dt, checked: 0 for continuous time, a step, or True for any step."""
+    if dt is True:
+        return True
+    step = 0.0 if dt is None or dt is False else real_number(dt, "LTI's dt")
+    if step < 0:
+        raise BlockError(f"LTI's dt must be 0, a positive step, or True; got {step:g}")
+    return step
+
+
 def _read_entry(numerator: Any, denominator: Any) -> tuple[Coefficients, Coefficients]:
     top, bottom = _read_polynomial(numerator, "numerator"), _read_polynomial(denominator)
     if not any(bottom):
@@ -62,7 +67,8 @@ def _read_entry(numerator: Any, denominator: Any) -> tuple[Coefficients, Coeffic
     if len(top) > len(bottom):
         raise BlockError(
             f"LTI's transfer function is improper (degree {len(top) - 1} over {len(bottom) - 1}), "
-            "so it would differentiate its input; add fast poles, as in s/(0.01s + 1) for s"
+            "so it would differentiate its input, or in rounds foresee it; add fast poles, "
+            "as in s/(0.01s + 1) for s"
         )
     return top, bottom
 
@@ -72,16 +78,17 @@ def _read_polynomial(coefficients: Any, what: str = "denominator") -> Coefficien
     return tuple(values[next((k for k, value in enumerate(values) if value), -1) :])
 
 
-def system_recipe(given: Matrices | Table) -> Recipe:
+def system_recipe(given: Matrices | Table, dt: float | bool) -> Recipe:
     """Return how to make the system again, from the very numbers that were given."""
+    timebase = {"dt": dt} if dt else {}
     if isinstance(given, tuple):
-        return Recipe("ss", dict(zip("ABCD", given, strict=True)))
+        return Recipe("ss", dict(zip("ABCD", given, strict=True)) | timebase)
     tops, bottoms = ([[entry[side] for entry in row] for row in given] for side in (0, 1))
-    return Recipe("tf", {"numerators": tops, "denominators": bottoms})
+    return Recipe("tf", {"numerators": tops, "denominators": bottoms} | timebase)
 
 
 @saved_as("ss", within="LTI")
-def _state_space(A: Any, B: Any, C: Any, D: Any) -> Any:
+def _state_space(A: Any, B: Any, C: Any, D: Any, dt: Any = 0) -> Any:
     import control
 
     A, B, C, D = (real_array(own, name) for own, name in zip((A, B, C, D), "ABCD", strict=True))
@@ -89,11 +96,11 @@ def _state_space(A: Any, B: Any, C: Any, D: Any) -> Any:
     shapes = (states, states), (states, inputs), (outputs, states), (outputs, inputs)
     if (A.shape, B.shape, C.shape, D.shape) != shapes:
         raise BlockError(f"A, B, C and D do not fit: {A.shape}, {B.shape}, {C.shape}, {D.shape}")
-    return control.StateSpace(A, B, C, D, 0, remove_useless_states=False)
+    return control.StateSpace(A, B, C, D, read_timebase(dt), remove_useless_states=False)
 
 
 @saved_as("tf", within="LTI")
-def _transfer_function(numerators: Any, denominators: Any) -> Any:
+def _transfer_function(numerators: Any, denominators: Any, dt: Any = 0) -> Any:
     import control
 
     tops, bottoms = (
@@ -104,4 +111,4 @@ def _transfer_function(numerators: Any, denominators: Any) -> Any:
         raise BlockError("a transfer function has rows of entries, each a list of coefficients")
     if sum(len(own) - 1 for row in bottoms for own in row) > _HIGHEST_SAVED_ORDER:
         raise BlockError(f"a transfer function's order is over {_HIGHEST_SAVED_ORDER}; use an ss")
-    return control.TransferFunction(tops, bottoms, 0)
+    return control.TransferFunction(tops, bottoms, read_timebase(dt))

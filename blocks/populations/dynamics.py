@@ -16,7 +16,7 @@ from ..core import Block, BlockError, Description, Realisation
 from ..core.arrays import Array, PerPlayer, positive_per_player
 from ..core.certificate import Certificate
 from ..core.layout import Layout, per_player, player_slices
-from ..core.notation import Notation, rate
+from ..core.notation import Notation
 from ..core.recipe import call_text, constructor_arguments, recipe_of
 from ..core.wording import numbers
 from ..linear.elementary import DiscountedIntegrator
@@ -177,7 +177,7 @@ class MeanDynamics(Block):
     def _write_equations(self, page: Notation, u: str, y: str) -> None:
         u, rates = page.named(u), page.fresh("r")
         flow = rf"\sum_j {y}_j\,{rates}_{{ji}} - {y}_i \sum_j {rates}_{{ij}}"
-        page.equation(rate(y) + "_i", flow, "for each population")
+        page.motion(y, flow, "for each population", index="_i")
         each: Any = self.protocol if isinstance(self.protocol, tuple) else (self.protocol,)
         each = each[:1] if all(own is each[0] for own in each) else each
         for number, given in enumerate(each):
@@ -315,12 +315,12 @@ class InducedDynamics(Block):
         growth = rf"{u}_i - {y} \cdot {u}"
         if self.form == "scores":
             z = page.fresh("z")
-            page.equation(rate(z), rf"{gamma}\,({u} - {z})")
+            page.motion(z, rf"{gamma}\,({u} - {z})")
             flow = rf"{speed}\,{y}_i\,({growth} - {z}_i + {y} \cdot {z})"
         else:
             entropy = rf"{gamma}\,{y}_i \sum_j {y}_j \log \frac{{{y}_j}}{{{y}_i}}"
             flow = rf"{speed}\,{y}_i\,({growth}) + {entropy}"
-        page.equation(rate(y) + "_i", flow, "for each player")
+        page.motion(y, flow, "for each player", index="_i")
 
 
 class Induced(ShareDynamics):

@@ -53,6 +53,8 @@ def boundary_point(system: RestEquations) -> Point | None:
     ).all():
         return None
     jacobian = dense(point.jacobian).copy()
+    if flat.dt:  # a round multiplies such a share by exp(dt·rate), however long the step
+        rates = np.expm1(flat.dt * rates) / flat.dt
     jacobian[falling, falling] = rates[np.abs(reads[:, falling]).argmax(axis=0)]
     return replace(point, jacobian=jacobian)
 

@@ -22,7 +22,7 @@ from ..numerics.delay_spectrum import TooManyRootsError
 from ..numerics.newton import Family, newton, solve
 from ..numerics.quotient import Quotient
 from ..numerics.rest_equations import Point, RestEquations
-from ..numerics.spectrum import Stability
+from ..numerics.spectrum import Stability, growth_rate
 from .principal import explain_no_rest_point, find_rest_point, high_temperature_parameter, principal
 from .tabular import Columns, Signals, Tabular, with_signals
 
@@ -110,8 +110,9 @@ def continuation_problem(
             parameter = Parameter.named(loop, name, AnalysisError)
         except AnalysisError as error:
             raise AnalysisError(f"{error}. {hint}") from None
-        if isinstance(part_named(loop, owner := parameter.blocks[0]), Wiring):
-            raise AnalysisError(f"'{owner}' is a diagram; name a block inside it. {hint}")
+        for owner in parameter.blocks:
+            if isinstance(part_named(loop, owner), Wiring):
+                raise AnalysisError(f"'{owner}' is a diagram; name a block inside it. {hint}")
         build = partial(parameter.applied, loop)
     if start is None or stop is None:
         raise AnalysisError(f"give the range of {name!r} to search, as start and stop")
@@ -237,13 +238,14 @@ class Bifurcation:
     kind : str
         ``"Hopf"``: an oscillation sets in or dies. ``"fold"``: the branch turns back.
         ``"branch point"``: another branch crosses. ``"border collision"``: the eigenvalues jump
-        across the axis at a kink, as when sparsemax drops an action.
+        across the axis at a kink, as when sparsemax drops an action. In rounds, an oscillation
+        sets in at a ``"Neimark-Sacker"`` point, or with a period of two rounds at a ``"flip"``.
     parameter : str
         The parameter's name.
     value : float
         Its value there.
     frequency : float or None
-        Of a Hopf point, in rad/s; otherwise ``None``.
+        Of a Hopf or Neimark-Sacker point, in rad/s; otherwise ``None``.
     growing : tuple of int
         The number of growing modes before and after.
 
@@ -294,7 +296,7 @@ class Branch(Tabular):
     stable : ndarray of bool
         Whether each point is stable.
     growth_rate : ndarray
-        The largest real part of an eigenvalue at each point.
+        The largest real part of an eigenvalue at each point; in rounds, the largest log|μ|/dt.
     bifurcations : tuple of Bifurcation
         In order. Each is also a row, marked marginal if it borders on a stable stretch.
     cut_short : str or None
@@ -330,7 +332,7 @@ class Branch(Tabular):
                 if isinstance(item, Crossing):
                     special.append(Bifurcation._of(problem, item))
                     stability = "unstable" if min(item.growing) else "marginal"
-                rate = point.spectrum.values.real.max(initial=-np.inf)
+                rate = growth_rate(point.spectrum.values, point.system.flat.dt)
                 value = problem.value(point.parameter)
                 rows.append((value, stability, rate, kind, _outputs(point)))
         except LostBranchError as lost:

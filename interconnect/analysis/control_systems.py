@@ -23,8 +23,6 @@ OperatingPoint: TypeAlias = Equilibrium | Mapping[str, ArrayLike] | None
 
 def linearise(loop: Wiring, inputs: Signals, outputs: Signals, at: OperatingPoint) -> Any:
     """Return the linearisation as a ``control.StateSpace``."""
-    import control
-
     closed, results = _closed(loop, outputs)
     flat = flat_form(closed)
     flat.refuse_delays("linearise")
@@ -32,13 +30,11 @@ def linearise(loop: Wiring, inputs: Signals, outputs: Signals, at: OperatingPoin
     entering, input_labels = _channels(flat, sources)
     leaving, output_labels = _channels(flat, results)
     matrices = linear_model(flat, _linearised_at(closed, at), entering, leaving)
-    return control.ss(*matrices, 0, inputs=input_labels, outputs=output_labels, **_states(flat))
+    return _state_space(flat, *matrices, inputs=input_labels, outputs=output_labels)
 
 
 def open_loop(loop: Wiring, signal: str, channel: int | Literal["all"], at: OperatingPoint) -> Any:
     """Return the linearised loop, opened at a signal."""
-    import control
-
     closed, _ = _closed(loop, signal)
     flat = flat_form(closed)
     flat.refuse_delays("open_loop", "ask for equilibrium().delay_margin()")
@@ -48,7 +44,7 @@ def open_loop(loop: Wiring, signal: str, channel: int | Literal["all"], at: Oper
         one = whole_number(channel, what, 0, len(opened) - 1, AnalysisError)
         opened, labels = opened[[one]], [labels[one]]
     A, B, C, D = linear_model(flat, _linearised_at(closed, at), opened, opened, cut=True)
-    return control.ss(A, B, -C, -D, 0, inputs=labels, outputs=labels, **_states(flat))
+    return _state_space(flat, A, B, -C, -D, inputs=labels, outputs=labels)
 
 
 def to_control(loop: Wiring, outputs: Signals) -> Any:
@@ -65,14 +61,18 @@ def to_control(loop: Wiring, outputs: Signals) -> Any:
         # A static system is handed a dummy state.
         return flat.work(t, state[: flat.size], held=None if port is None else {port: given})
 
+    def update(t: float, state: Array, given: Array, _: object) -> Array:
+        rate = np.asarray(flat.dynamics @ work(t, state, given))
+        return state + flat.dt * rate if flat.dt else rate
+
     return control.NonlinearIOSystem(
-        (lambda t, x, u, _: flat.dynamics @ work(t, x, u)) if flat.size else None,
+        update if flat.size else None,
         lambda t, x, u, _: rows @ work(t, x, u),
         inputs=0 if port is None else _channels(flat, [port])[1],
         outputs=output_labels,
         states=_labels(flat.states) if flat.size else None,
         params={"start": flat.start()},
-        dt=0,
+        dt=flat.dt or 0,
     )
 
 
@@ -117,5 +117,13 @@ def _channels(flat: FlatForm, names: list[str]) -> tuple[Indices, list[str]]:
     return places, _labels(spans)
 
 
-def _states(flat: FlatForm) -> dict[str, Any]:
-    return {"states": _labels(flat.states), "remove_useless_states": False}
+def _state_space(flat: FlatForm, A: Array, B: Array, C: Array, D: Array, **labels: Any) -> Any:
+    """Return the system with these rates; in rounds, that of their Euler step."""
+    import control
+
+    if flat.dt:
+        A, B = np.eye(len(A)) + flat.dt * A, flat.dt * B
+    states = _labels(flat.states)
+    return control.ss(
+        A, B, C, D, flat.dt or 0, states=states, remove_useless_states=False, **labels
+    )

@@ -17,7 +17,7 @@ from ..model.readings import Readings
 from ..numerics.crossings import Crossing
 from ..numerics.kinks import Kink, Linearisation, kink_at
 from ..numerics.rest_equations import Point
-from ..numerics.spectrum import Eigenvalues, Stability, stability_by_flow, worst
+from ..numerics.spectrum import Eigenvalues, Stability, multipliers, stability_by_flow, worst
 from . import nash
 from .branch import LARGEST_SPECTRUM, Bifurcation, ContinuationProblem
 from .delay_margin import delay_margin, delayed_channels
@@ -108,6 +108,9 @@ class Equilibrium(Tabular):
 
         A loop through a true delay has no end of them. These are then the rightmost roots of its
         characteristic equation, with all that have Re s ≥ −0.5/(the longest delay).
+
+        In rounds they are those of the map from one round to the next, largest first: a mode
+        decays if its eigenvalue lies inside the unit circle.
         """
         if len(self._point.y) > LARGEST_SPECTRUM:
             raise AnalysisError(
@@ -116,7 +119,8 @@ class Equilibrium(Tabular):
                 + "; read .stability, which needs none"
                 * (not self.flat.delays)
             )
-        return self._linearisation.point.spectrum.values.copy()
+        values = self._linearisation.point.spectrum.values
+        return multipliers(values, self.flat.dt) if self.flat.dt else values.copy()
 
     @cached_property
     def stability(self) -> Stability:
@@ -135,7 +139,7 @@ class Equilibrium(Tabular):
                 verdict = self._kink.growth.stability
             return worst([verdict, system.common_modes.spectrum.stability])
         if system.size > most and not self.flat.delays:
-            verdict = stability_by_flow(point.jacobian)
+            verdict = stability_by_flow(point.jacobian, self.flat.dt)
             verdict = worst([verdict, system.common_modes.spectrum.stability])
             if verdict != "marginal" or system.size > LARGEST_SPECTRUM:
                 return verdict
@@ -212,7 +216,8 @@ class Equilibrium(Tabular):
         Raises
         ------
         AnalysisError
-            If the delay would lie on a loop with no lag or integrator in it.
+            If the delay would lie on a loop with no lag or integrator in it, or the diagram runs
+            in rounds.
 
         Examples
         --------
@@ -225,6 +230,11 @@ class Equilibrium(Tabular):
         0.2023
         """
         self._readings.require_unchanged("delay_margin")
+        if self.flat.dt:
+            raise AnalysisError(
+                "delay_margin is for continuous time; in rounds, add a UnitDelay, and ask for the "
+                "stability of that diagram"
+            )
         opened = delayed_channels(self.flat, at)
         if not self.stable:
             return 0.0

@@ -213,6 +213,8 @@ def _key(value: object) -> Hashable:
 
 def _placed(block: Block, actions: int | Sequence[int] | None) -> Node:
     """Return the block with its sizes resolved."""
+    if block._timebase:
+        raise BlockError(f"falsify tests blocks in continuous time, and {block!r} is discrete")
     rig = Wiring()
     tested = add(rig, "block", block, actions)
     connect(rig, add(rig, "input", TimeFunction(lambda t: 0.0)), tested)

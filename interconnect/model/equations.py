@@ -7,7 +7,7 @@ from nashloop.blocks.core.notation import Notation, grouped, signal_symbol
 from nashloop.blocks.core.tex import for_mathjax
 
 from .signals import Mapped, Output, Player, Product, Stack, Sum, Term, index_text
-from .wiring import Wiring, placements
+from .wiring import Wiring, placements, step_of
 
 _INLINE, _LINE = 24, 50  # printed characters: of an input within an equation, and of a line
 
@@ -22,7 +22,7 @@ class Equations(str):
 def equations_of(loop: Wiring, without: Collection[str] = ()) -> Notation:
     """Return the page with the equations of all blocks but these, subsystems spelled out."""
     placed = list(placements(loop))
-    page = Notation(signal_symbol(own.name) for own in placed)
+    page = Notation((signal_symbol(own.name) for own in placed), step_of(loop))
     for own in placed:
         if own.name in without:
             continue

@@ -87,6 +87,8 @@ def difference(first: FlatForm, second: FlatForm) -> str:
         )
         if not same or (node.input_layout, node.layout) != (other.input_layout, other.layout):
             return f"block '{name}' differs"
+    if first.dt != second.dt:
+        return "their steps differ"
     if first.states != second.states:
         return "the blocks were added in another order"
     return "the wires differ" if (_wires(first.network) != _wires(second.network)).nnz else ""

@@ -30,8 +30,8 @@ Initial: TypeAlias = Mapping[str, ArrayLike] | None
 class FlatForm:
     """A whole diagram as one ODE, dξ/dt = rhs(t, ξ), for use with any solver.
 
-    `Diagram.flatten` returns it. Only `size`, `states`, `outputs`, `start`, `rhs`, `jacobian` and
-    `signal` are public.
+    `Diagram.flatten` returns it. Only `size`, `states`, `outputs`, `dt`, `start`, `rhs`,
+    `jacobian` and `signal` are public. A diagram in rounds moves by ξ⁺ = ξ + dt·rhs(t, ξ).
 
     Attributes
     ----------
@@ -67,6 +67,11 @@ class FlatForm:
     def size(self) -> int:
         """The number of states."""
         return self.network.size
+
+    @property
+    def dt(self) -> float:
+        """The time between rounds, or 0 in continuous time."""
+        return self.network.dt
 
     @cached_property
     def width(self) -> int:

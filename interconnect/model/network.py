@@ -23,6 +23,7 @@ from nashloop.blocks.populations.shares import ShareDynamics
 from .block_graph import BlockGraph
 from .shapes import Placement, Shapes
 from .signals import Mapped, Output, Product, Stack, Sum
+from .timebase import check_rounds, common_step
 
 
 class Arithmetic:
@@ -49,6 +50,13 @@ class Node:
     outputs: slice
     is_strategy: bool | None = None
     """As in its `Placement`."""
+    dt: float = 0.0
+    """The diagram's. Each node has it, so that no network made from nodes can lose it."""
+
+    @property
+    def is_discrete(self) -> bool:
+        """Whether the block itself is given in rounds, so that its equations depend on ``dt``."""
+        return bool(self.block._timebase)
 
     @cached_property
     def description(self) -> Description:
@@ -197,6 +205,11 @@ class Network:
     def wires(self) -> Sparse:
         return self.written.matrix if isinstance(self.written, Wires) else self.written
 
+    @cached_property
+    def dt(self) -> float:
+        """The time between rounds, or 0 in continuous time. In rounds, ξ⁺ = ξ + dt·dξ/dt."""
+        return max((node.dt for node in self.nodes.values()), default=0.0)
+
     @property
     def output_count(self) -> int:
         return sum(length(node.outputs) for node in self.nodes.values())
@@ -206,6 +219,8 @@ class Network:
         """Infer the sizes, and realise each block."""
         shapes = Shapes(placements)
         placements = shapes.placements
+        blocks = [(placed.name, placed.block, placed.step) for placed in placements]
+        dt = common_step(blocks)
         nodes: dict[str, Node] = {}
         states = inputs = outputs = 0
         for placed in placements:
@@ -213,6 +228,7 @@ class Network:
             input_layout = shapes.of_input(placed.name).layout if placed.wire else ()
             try:
                 equations = placed.block.realise(input_layout, layout)
+                equations = placed.block._at_step(equations, dt) if dt else equations
             except BlockError as error:
                 raise BlockError(f"block '{placed.name}': {error}") from None
             spans = (
@@ -228,7 +244,10 @@ class Network:
                 layout,
                 *spans,
                 placed.is_strategy,
+                dt,
             )
+        if dt:
+            check_rounds(blocks, {name: node.equations for name, node in nodes.items()}, dt)
         return cls(nodes, Wires(placements, nodes, shapes), states)
 
     def stacked(

@@ -10,14 +10,26 @@ from typing import Any
 from nashloop.blocks import Block, BlockError, NashloopError, WiringError
 
 from .flat import FlatForm
-from .wiring import AnyDiagram, Wiring, flat_form, part_named, placements, replaced
+from .wiring import (
+    AnyDiagram,
+    Wiring,
+    discretised,
+    flat_form,
+    part_named,
+    placements,
+    replaced,
+    step_of,
+)
 
-TEMPERATURE = "temperature"
+TEMPERATURE, STEP = "temperature", "step"
 
 
 @dataclass(frozen=True)
 class Parameter:
-    """One constructor argument of some blocks; with an ``index``, one entry of it."""
+    """One constructor argument of some blocks; with an ``index``, one entry of it.
+
+    With no blocks it is the diagram's step.
+    """
 
     blocks: tuple[str, ...]
     argument: str
@@ -27,17 +39,19 @@ class Parameter:
     def named(
         cls, loop: Wiring, name: str, error: type[NashloopError] = WiringError
     ) -> "Parameter":
-        """Read ``"temperature"``, ``"z.gamma"`` or ``"x.temperature[0]"``.
+        """Read ``"temperature"``, ``"step"``, ``"z.gamma"`` or ``"x.temperature[0]"``.
 
         The first is that of every choice map or, with none, of every population that has one.
         A number that is given for it replaces a schedule.
         """
         if name == TEMPERATURE:
             return cls(_blocks_with_temperature(loop, error), TEMPERATURE)
+        if name == STEP:
+            return cls((), STEP)
         if not (parts := re.fullmatch(r"(.+)\.(\w+)(?:\[(\d+)\])?", str(name), re.DOTALL)):
             raise error(
-                "a parameter is 'temperature' or 'block.parameter', such as 'z.gamma', or one "
-                f"player's, such as 'x.temperature[0]'; got {name!r}"
+                "a parameter is 'step', 'temperature' or 'block.parameter', such as 'z.gamma', or "
+                f"one player's, such as 'x.temperature[0]'; got {name!r}"
             )
         owner, argument, index = parts.groups()
         part_named(loop, owner)  # names an unknown block
@@ -45,11 +59,15 @@ class Parameter:
 
     def values(self, loop: Wiring) -> list[Any]:
         """Return the present value in each block."""
+        if not self.blocks:
+            return [step_of(loop)]
         whole = [self._whole(loop, name) for name in self.blocks]
         return whole if self.index is None else [entries[self.index] for entries in whole]
 
     def applied(self, loop: AnyDiagram, value: object) -> AnyDiagram:
         """Return the diagram with this value."""
+        if not self.blocks:
+            return discretised(loop, value)
         for name in self.blocks:
             whole = value
             if self.index is not None:

@@ -40,6 +40,8 @@ class Placement:
     actions: Layout | None = None
     is_strategy: bool | None = None
     """Whether the user named it as putting out strategies; None if none near it was named."""
+    step: float = 0.0
+    """That of the outermost discretised diagram that holds the block, or 0."""
 
 
 class _Products:

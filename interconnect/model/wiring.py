@@ -7,7 +7,15 @@ from functools import cached_property
 from typing import Any, TypeAlias, TypeVar, cast
 
 from nashloop.blocks import Gain
-from nashloop.blocks.core import Block, Layout, Realisation, WiringError, as_layout, quoted
+from nashloop.blocks.core import (
+    Block,
+    Layout,
+    Realisation,
+    WiringError,
+    as_layout,
+    quoted,
+    real_number,
+)
 from nashloop.blocks.core.notation import Notation
 
 from .fingerprint import detached_copy, fingerprint, holds_users_code
@@ -16,6 +24,7 @@ from .large_matrices import flat_form_of
 from .network import Network
 from .shapes import Placement
 from .signals import Output, Signal, Sum, describe, prefixed
+from .timebase import common_step
 
 THROUGH = Gain(1.0)
 """What stands at a subsystem's input and output once it is spelled out."""
@@ -38,6 +47,8 @@ class Wiring:
     """Named blocks and the wires between them: the data of a `Diagram`, for the layers below it."""
 
     _strategies: tuple[str, ...] = ()
+    _step: float = 0.0
+    """The step at which it was discretised, or 0."""
 
     def __init__(self) -> None:
         self._parts: dict[str, Block | Wiring] = {}
@@ -159,6 +170,33 @@ def replaced(loop: AnyDiagram, name: str, block: Block | Wiring) -> AnyDiagram:
     return twin
 
 
+def discretised(loop: AnyDiagram, step: object) -> AnyDiagram:
+    """Return the diagram in rounds with this step, whatever step it had."""
+    checked = real_number(step, "step", WiringError)
+    if checked <= 0 or isinstance(step, bool):
+        raise WiringError(f"step must be a positive number; got {step}")
+    twin = copy.copy(loop)
+    twin._step = checked
+    step_of(twin)  # names a block that is tied to another step
+    return twin
+
+
+def step_of(loop: Wiring) -> float:
+    """Return the time between rounds, or 0 in continuous time; it need not be wired in full."""
+    return common_step(_blocks_with_steps(loop, "", 0.0)) or loop._step
+
+
+def _blocks_with_steps(
+    loop: Wiring, prefix: str, outer: float
+) -> Iterator[tuple[str, Block, float]]:
+    step = outer or loop._step
+    for name, part in loop._parts.items():
+        if isinstance(part, Wiring):
+            yield from _blocks_with_steps(part, f"{prefix}{name}.", step)
+        else:
+            yield prefix + name, part, step
+
+
 def part_named(loop: AnyDiagram, name: str) -> Block | AnyDiagram:
     """Return a block, or a copy of a subsystem."""
     own, _, inner = str(name).partition(".")
@@ -216,6 +254,8 @@ def placements(loop: Wiring, prefix: str = "", feed: Sum | None = None) -> Itera
     """Yield every block under its full name, with subsystems spelled out."""
     unseen = {prefix + name for name in loop._strategies}
     for placed in _placements(loop, prefix, feed):  # the outermost naming of strategies decides
+        if loop._step:  # and so does the outermost step
+            placed = replace(placed, step=loop._step)
         yield replace(placed, is_strategy=placed.name in unseen) if loop._strategies else placed
         unseen.discard(placed.name)
     if unseen:

@@ -1,4 +1,4 @@
-"""Where eigenvalues cross the imaginary axis along a branch."""
+"""Where eigenvalues cross the imaginary axis, or in rounds the unit circle, along a branch."""
 
 from collections.abc import Iterable, Iterator
 from typing import Literal, NamedTuple, TypeAlias
@@ -8,8 +8,11 @@ import numpy as np
 from .continuation import Step, correct, position, secant
 from .newton import Family
 from .rest_equations import Point
+from .spectrum import is_flip
 
-Kind: TypeAlias = Literal["Hopf", "fold", "branch point", "border collision"]
+Kind: TypeAlias = Literal[
+    "Hopf", "fold", "branch point", "border collision", "flip", "Neimark-Sacker"
+]
 
 _FINEST = 1e-11
 _NARROWEST_WINDOW = 1e-6
@@ -98,7 +101,10 @@ def _classify(first: Step, last: Step, left: Point, right: Point) -> Crossing | 
         return Crossing(stabler, "fold", None, counts)
     if jumps:
         return Crossing(stabler, "border collision", None, counts)
+    dt = stabler.system.flat.dt
+    if is_flip(value, dt, tolerance=1e-5):  # rounding may split a double multiplier at −1
+        return Crossing(stabler, "flip", None, counts)
     if oscillates:
-        return Crossing(stabler, "Hopf", abs(float(value.imag)), counts)
+        return Crossing(stabler, "Neimark-Sacker" if dt else "Hopf", abs(float(value.imag)), counts)
     turns = min(map(abs, along)) < 1e-3
     return Crossing(stabler, "fold" if turns else "branch point", None, counts)

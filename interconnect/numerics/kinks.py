@@ -26,8 +26,8 @@ _RARE = 1e-5
 _EXTRAPOLATION = (3.0, -3.0, 1.0)
 """These weights carry values at the distances 1, 2 and 3 to the distance 0."""
 _DECISIVE_GROWTH = math.log(1e8)
-_MOST_STEPS = 1000
 _LARGEST_SHARPENED = 100
+_MOST_STEPS, _MOST_ROUNDS = 1000, 3000
 
 
 class Linearisation(NamedTuple):
@@ -262,6 +262,8 @@ class Kink:
         curvature = self._slope(2 * start) / 2 - self._slope(start)
         error = float(np.linalg.norm(np.abs(curvature) + self._rounding))
         horizon = 0.01 / max(error, _STEP * self._speed)
+        if self.system.flat.dt:
+            return self._follow_in_rounds(start, horizon)
         method = LSODA if len(start) <= DENSE_SIZE else RK45
         solver = method(rates, 0.0, np.append(start, 0.0), horizon, rtol=1e-5, atol=1e-5)
         times, growths = [0.0], [0.0]
@@ -272,6 +274,18 @@ class Kink:
             if abs(growths[-1]) > _DECISIVE_GROWTH:
                 break
         return np.array(times), np.array(growths)
+
+    def _follow_in_rounds(self, direction: Array, horizon: float) -> tuple[Array, Array]:
+        """Do as `_follow` does, for d⁺ = d + dt·F′(d)."""
+        dt, growths = self.system.flat.dt, [0.0]
+        for _ in range(int(min(horizon / dt, _MOST_ROUNDS))):
+            moved = self._on_tangent(direction + dt * self._slope(direction))
+            size = max(float(np.linalg.norm(moved)), _STEP)
+            direction = moved / size
+            growths.append(growths[-1] + math.log(size))
+            if abs(growths[-1]) > _DECISIVE_GROWTH:
+                break
+        return dt * np.arange(len(growths), dtype=np.float64), np.array(growths)
 
     def _on_tangent(self, direction: Array) -> Array:
         """Remove the part of a direction that would change a population's total."""

@@ -130,7 +130,7 @@ class CommonModes:
                 for own, block in zip(members, blocks, strict=True)
             )
         return Spectrum.join(
-            Spectrum.of(block, 8 * EPS * np.abs(block)).repeated(len(members))
+            Spectrum.of(block, 8 * EPS * np.abs(block), self.flat.dt).repeated(len(members))
             for members, block in _diagonal_blocks(matrix)
         )
 

@@ -226,7 +226,11 @@ class Point:
             # An unused action's growth rate may be 0 but for the errors of its differences.
             shares = channels(span)
             errors[shares, shares] += 1e-12 * self.terms[span].max()
-        own = spectrum_with_delays(jacobian, errors, system.flat.delay_times[system.quotient.kept])
+        if system.flat.dt:
+            own = Spectrum.of(jacobian, errors, system.flat.dt)
+        else:
+            times = system.flat.delay_times[system.quotient.kept]
+            own = spectrum_with_delays(jacobian, errors, times)
         return Spectrum.join([own, system.common_modes.spectrum])
 
 

@@ -1,5 +1,10 @@
-"""Eigenvalues, and which side of the imaginary axis rounding lets us put them on."""
+"""Eigenvalues, and which side of the imaginary axis rounding lets us put them on.
 
+In rounds an eigenvalue λ of the flat form is a multiplier μ = 1 + dt·λ, and the unit circle is the
+border. It is then kept as (|μ| − 1 + j·arg μ)/dt, whose real part has the same meaning as before.
+"""
+
+import math
 from collections.abc import Collection, Iterable
 from typing import Literal, NamedTuple, TypeAlias
 
@@ -15,6 +20,7 @@ Eigenvalues: TypeAlias = NDArray[np.complex128]
 
 _DECISIVE_GROWTH = 1e12
 _LONGEST_FLOW = 4000  # in units of 1/|J|
+_MOST_ROUNDS = 20_000
 
 
 class Spectrum(NamedTuple):
@@ -25,21 +31,21 @@ class Spectrum(NamedTuple):
     decaying: bool
 
     @classmethod
-    def of(cls, matrix: Array, errors: Array) -> "Spectrum":
+    def of(cls, matrix: Array, errors: Array, dt: float = 0.0) -> "Spectrum":
         """Judge a matrix whose entries are each known to within ``errors``."""
         if not len(matrix):
             return cls.join([])
         scales = dgebal(np.abs(matrix) + errors, scale=1)[3]
         matrix, errors = (part / scales[:, None] * scales for part in (matrix, errors))
         errors = errors + 4 * EPS * np.abs(matrix).max()  # the eigenvalue solver's own
-        values = _rightmost_first(np.linalg.eigvals(matrix))
+        values = _rightmost_first(_unrolled(np.linalg.eigvals(matrix), dt))
         growing = int((values.real > 0).sum())
-        while growing and _could_be_on_axis(matrix, errors, values[growing - 1]):
+        while growing and _could_be_on_axis(matrix, errors, values[growing - 1], dt):
             growing -= 1
         if values[0].real >= 0:
             return cls(values, growing, False)
         least_damped = values[np.argmax(values.real / np.abs(values))]
-        on_axis = (_could_be_on_axis(matrix, errors, value) for value in {values[0], least_damped})
+        on_axis = (_could_be_on_axis(matrix, errors, v, dt) for v in {values[0], least_damped})
         return cls(values, 0, not any(on_axis))
 
     @classmethod
@@ -69,11 +75,40 @@ def worst(verdicts: Collection[Stability]) -> Stability:
     return "marginal" if "marginal" in verdicts else "stable"
 
 
+def _unrolled(values: NDArray[np.inexact], dt: float) -> NDArray[np.inexact]:
+    """In rounds, carry the unit circle of the multipliers to the imaginary axis."""
+    if not dt:
+        return values
+    each_round = 1 + dt * values
+    # This is (|μ| − 1)/dt, with no cancellation at a small step.
+    growth = (2 * values.real + dt * np.abs(values) ** 2) / (1 + np.abs(each_round))
+    return np.asarray(growth + 1j * np.angle(each_round) / dt)
+
+
+def multipliers(values: Eigenvalues, dt: float) -> Eigenvalues:
+    """Return what a round multiplies each mode by, from a spectrum's values."""
+    turn = np.where(is_flip(values, dt), -1.0, np.exp(1j * dt * values.imag))
+    return np.asarray((1 + dt * values.real) * turn)
+
+
+def is_flip(values: Eigenvalues, dt: float, tolerance: float = 4 * EPS) -> NDArray[np.bool_]:
+    """Whether each mode changes its sign in every round."""
+    return np.asarray(np.abs(dt * values.imag) >= np.pi - tolerance)
+
+
+def growth_rate(values: Eigenvalues, dt: float) -> float:
+    """Return the exponential rate of the mode that grows fastest, or decays slowest."""
+    fastest = float(values.real.max(initial=-np.inf))
+    if not dt:
+        return fastest
+    return math.log1p(dt * fastest) / dt if dt * fastest > -1 else -math.inf
+
+
 def _rightmost_first(values: NDArray[np.inexact]) -> Eigenvalues:
     return np.sort(values.astype(np.complex128))[::-1]
 
 
-def _could_be_on_axis(matrix: Array, errors: Array, value: complex) -> bool:
+def _could_be_on_axis(matrix: Array, errors: Array, value: complex, dt: float) -> bool:
     """Whether the errors could carry an eigenvalue to the axis.
 
     No matrix within the errors has the eigenvalue s if |(J − sI)⁻¹|·errors has spectral radius
@@ -82,6 +117,9 @@ def _could_be_on_axis(matrix: Array, errors: Array, value: complex) -> bool:
     """
     for share in (0.0, 0.5):
         shift = complex(share * value.real, value.imag) if value.imag else share * value.real
+        if dt:
+            turn = np.expm1(1j * dt * value.imag)
+            shift = turn / dt + share * value.real * (1 + turn)
         try:
             resolvent = np.abs(np.linalg.inv(matrix - shift * np.eye(len(matrix))))
         except np.linalg.LinAlgError:
@@ -93,7 +131,7 @@ def _could_be_on_axis(matrix: Array, errors: Array, value: complex) -> bool:
     return True
 
 
-def stability_by_flow(matrix: Array | Sparse) -> Stability:
+def stability_by_flow(matrix: Array | Sparse, dt: float = 0.0) -> Stability:
     """Judge a large matrix by whether its flow shrinks or stretches a random vector 10¹²-fold."""
     speed = abs(matrix).sum(axis=0).max()
     if not speed:
@@ -101,8 +139,9 @@ def stability_by_flow(matrix: Array | Sparse) -> Stability:
     stride, growth = 20, 1.0
     step = matrix * (stride / speed)
     vector = np.random.default_rng(0).standard_normal(matrix.shape[0])
-    for _ in range(_LONGEST_FLOW // stride):
-        vector = expm_multiply(step, vector / np.linalg.norm(vector))
+    for _ in range(_MOST_ROUNDS if dt else _LONGEST_FLOW // stride):
+        vector = vector / np.linalg.norm(vector)
+        vector = vector + dt * (matrix @ vector) if dt else expm_multiply(step, vector)
         growth *= float(np.linalg.norm(vector))
         if not 1 / _DECISIVE_GROWTH < growth < _DECISIVE_GROWTH:
             return "stable" if growth < 1 else "unstable"

@@ -39,6 +39,8 @@ class Request(NamedTuple):
 
     def check_method(self, flat: FlatForm) -> None:
         """Raise if the method cannot run this diagram."""
+        if flat.dt:
+            raise SimulationError("no solver of ODEs can run a diagram in rounds; use euler")
         if self.method not in ("auto", "DOP853"):
             flat.refuse_delays(f"SciPy's {self.method}", "leave the method as 'auto'")
         for name, delay in flat.delays.items():

@@ -23,13 +23,15 @@ Handed: TypeAlias = Mapping[str, Any] | None
 """A user's blocks, classes, functions and games, by a block's name or by their own."""
 
 DESIGN, PROOF = "nashloop-design", "nashloop-proof"
-VERSION = 1
+VERSION, VERSION_IN_ROUNDS = 1, 2
+"""Only a design in rounds has the second, so that a release that knows no rounds refuses it."""
 
 
 def write(loop: Wiring, path: Path, kind: str = DESIGN, **more: Any) -> None:
     """Write a design, with ``more`` fields after it. Nothing is written that would not load."""
     users: dict[str, Any] = {}
-    content = {"format": kind, "version": VERSION, "diagram": _saved(loop, "", users)}
+    version = VERSION_IN_ROUNDS if wiring.step_of(loop) else VERSION
+    content = {"format": kind, "version": version, "diagram": _saved(loop, "", users)}
     data = strict_json.encoded(content | more)
     _loaded(data, Wiring, users)
     strict_json.write(data, path)
@@ -86,7 +88,9 @@ def _saved(loop: Wiring, prefix: str, users: dict[str, Any]) -> dict[str, Any]:
             entry["reads"] = wire(loop._wires[name])
         blocks.append(entry)
     output = None if loop._output is None else wire(loop._output)
-    named = {"strategies": list(loop._strategies)} if loop._strategies else {}
+    named: dict[str, Any] = {"strategies": list(loop._strategies)} if loop._strategies else {}
+    if loop._step:
+        named["step"] = loop._step
     return {"blocks": blocks, "signals": signals, "input": loop._input, "output": output} | named
 
 
@@ -118,9 +122,10 @@ def _checked_header(content: Any) -> dict[str, Any]:
         found = "no format field" if kind is None else f"the format {kind!r:.60}"
         raise DesignFileError(f"it holds no design: it has {found}, not {DESIGN!r} or {PROOF!r}")
     version = checked(content.get("version"), int, "its version")
-    if version != VERSION:
+    if version not in (VERSION, VERSION_IN_ROUNDS):
         advice = "; upgrade nashloop to read a newer file" * (version > VERSION)
-        raise DesignFileError(f"it has version {version!r:.20}, not {VERSION}{advice}")
+        known = f"{VERSION} or {VERSION_IN_ROUNDS}"
+        raise DesignFileError(f"it has version {version!r:.20}, not {known}{advice}")
     further = content if kind == PROOF else ()  # those are for the proof's check to judge
     return with_keys(content, "the file", ("format", "version", "diagram"), further)
 
@@ -134,7 +139,9 @@ class _DiagramReader(Generic[AnyDiagram]):
     length: int
 
     def diagram(self, saved: Any, prefix: str) -> AnyDiagram:
-        with_keys(saved, "a diagram", ("blocks", "signals", "input", "output"), ("strategies",))
+        with_keys(
+            saved, "a diagram", ("blocks", "signals", "input", "output"), ("strategies", "step")
+        )
         loop, entries = self.kind(), checked(saved["blocks"], list, "blocks")
         for entry in entries:
             with_keys(entry, "a block", ("name",), ("block", "diagram", "actions", "reads"))
@@ -155,7 +162,7 @@ class _DiagramReader(Generic[AnyDiagram]):
             wiring.set_output(loop, wires.sum(saved["output"]))
         named = checked(saved.get("strategies", []), list, "strategies")
         wiring.set_strategies(loop, [checked(name, str, "a strategy's block") for name in named])
-        return loop
+        return wiring.discretised(loop, saved["step"]) if "step" in saved else loop
 
     def _add(self, loop: Wiring, entry: dict[str, Any], prefix: str, is_input: bool) -> None:
         name, actions = entry["name"], None

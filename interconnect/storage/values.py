@@ -56,9 +56,9 @@ def to_value(value: Any, users: list[Any] | None = None, depth: int = 0) -> Any:
     if sparse.issparse(value):
         parts = zip(Entries._fields, map(to_value, Entries.of(value)), strict=True)
         return {"type": "sparse", "shape": list(value.shape), **dict(parts)}
-    if is_system(value):
+    if is_system(value) and not value.dt:  # in a user's block, a discrete one is only named
         with suppress(NashloopError):
-            value = system_recipe(read_system(value))
+            value = system_recipe(read_system(value), 0)
     if recipe := recipe_of(value):
         arguments = {
             name: to_value(own, users) if not depth else inner(own)

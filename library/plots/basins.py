@@ -38,7 +38,7 @@ def rewired(flat: FlatForm) -> Diagram:
         if node.block.has_input:
             loop.connect(network.wires[node.inputs] @ stack(*blocks), block)
     loop.set_strategies(*map(_own, flat.strategies.names))
-    return loop
+    return loop.discretise(flat.dt) if flat.dt else loop
 
 
 def _own(name: str) -> str:

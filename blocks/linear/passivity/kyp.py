@@ -32,7 +32,8 @@ def storage_holds(
     """Return whether V = ξᵀPξ ≥ 0 has dV/dt ≤ uᵀy − ν·uᵀu − ρ·yᵀy, to rounding.
 
     No solver is used. Each entry is judged against the terms that make it up, so the answer does
-    not depend on the units of time, gain or any state.
+    not depend on the units of time, gain or any state. For a discrete block, V⁺ − V takes the
+    place of dV/dt.
 
     Parameters
     ----------
@@ -76,10 +77,14 @@ def storage_holds(
             return False
         u, y, rate = np.eye(ports, states + ports, states), np.hstack([C, D]), np.hstack([A, B])
         half = (u.T @ (y - input_index * u) - output_index * y.T @ y) / 2
-        half[:states] -= storage @ rate
         y = np.abs(y)
         terms = (u.T @ (y + abs(input_index) * u) + abs(output_index) * y.T @ y) / 2
-        terms[:states] += bound @ np.abs(rate)
+        if getattr(block, "_timebase", 0):
+            half -= (rate.T @ storage @ rate - np.pad(storage, (0, ports))) / 2
+            terms += (np.abs(rate).T @ bound @ np.abs(rate) + np.pad(bound, (0, ports))) / 2
+        else:
+            half[:states] -= storage @ rate
+            terms[:states] += bound @ np.abs(rate)
         return _semidefinite(storage, bound) and _semidefinite(half + half.T, terms + terms.T)
 
 

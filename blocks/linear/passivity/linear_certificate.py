@@ -20,6 +20,7 @@ if TYPE_CHECKING:  # FLINT is imported only when a filter needs exact arithmetic
     from .exact import ExactAnalysis
     from .large import LargeAnalysis
     from .system import System
+    from .unit_circle import Undecided, UnitCircleAnalysis
 
 MAX_STATES = 40
 MAX_STATES_TIMES_PORTS = 160
@@ -31,6 +32,8 @@ class Filter(Linear, Protocol):
 
     @property
     def _parts(self) -> list[Part]: ...
+    @property
+    def _timebase(self) -> float | bool: ...
     def negated(self) -> Filter: ...
     def certificate(self) -> Certificate: ...
 
@@ -80,6 +83,9 @@ class LinearCertificate(Certificate):
     The exact test covers up to 40 coupled states and 30 channels, with a product of 160 at most.
     Beyond that, only stability and a strict bound on ν are tried.
 
+    For a discrete system, V⁺ − V takes the place of dV/dt, and the unit circle that of the
+    imaginary axis: G is read at exp(jω·dt).
+
     Coefficients are taken exactly as given. Converting a transfer function to state space rounds
     them, which can lose passivity (``misses_by_rounding``); pass the form it was designed in.
 
@@ -102,8 +108,20 @@ class LinearCertificate(Certificate):
         return {name: value for name, value in vars(self).items() if not name.startswith("_")}
 
     @cached_property
-    def _analyses(self) -> list[ExactAnalysis | LargeAnalysis]:
+    def _analyses(self) -> list[ExactAnalysis | LargeAnalysis | UnitCircleAnalysis | Undecided]:
+        if dt := float(self.block._timebase):
+            from .unit_circle import on_unit_circle
+
+            return [on_unit_circle(part.system, dt, analyse) for part in self.block._parts]
         return [analyse(part.system) for part in self.block._parts]
+
+    @property
+    def _letter(self) -> str:
+        return "q" if self.block._timebase else "s"
+
+    def _growth(self, mode: complex) -> float:
+        """Return a number that is above 0 for a mode that grows, and 0 for an undamped one."""
+        return round(abs(mode) - 1, 14) if self.block._timebase else mode.real
 
     @property
     def _square(self) -> bool:
@@ -172,7 +190,7 @@ class LinearCertificate(Certificate):
         """The eigenvalues of A that are not poles of G, the rightmost first."""
         pairs = zip(self._analyses, self.block._parts, strict=True)
         modes = [mode for found, part in pairs for mode in found.hidden_modes * len(part.copies)]
-        return tuple(sorted(modes, key=lambda mode: (-mode.real, -mode.imag)))
+        return tuple(sorted(modes, key=lambda mode: (-self._growth(mode), -mode.imag)))
 
     @cached_property
     def misses_by_rounding(self) -> bool:
@@ -184,19 +202,23 @@ class LinearCertificate(Certificate):
         """One line on why the block is not passive, and on its hidden modes."""
         remarks = [] if self.passive else self._failures()
         for kind, modes in (
-            ("unstable", [mode for mode in self.hidden_modes if mode.real > 0]),
-            ("undamped", [mode for mode in self.hidden_modes if mode.real == 0]),
-            ("stable", [mode for mode in self.hidden_modes if mode.real < 0]),
+            ("unstable", [mode for mode in self.hidden_modes if self._growth(mode) > 0]),
+            ("undamped", [mode for mode in self.hidden_modes if self._growth(mode) == 0]),
+            ("stable", [mode for mode in self.hidden_modes if self._growth(mode) < 0]),
         ):
             if names := list(dict.fromkeys(map(complex_number, modes))):
                 listed = ", ".join(names[:6]) + (", ..." if len(names) > 6 else "")
-                remarks.append(f"hidden {kind} mode{'s' * (len(names) > 1)} at s = {listed}")
+                remarks.append(
+                    f"hidden {kind} mode{'s' * (len(names) > 1)} at {self._letter} = {listed}"
+                )
         if not all(_is_small(part.system) for part in self.block._parts):
             remarks.append(
                 f"too large for the exact test (over {MAX_STATES} coupled states, {MAX_PORTS} "
                 f"channels, or {MAX_STATES_TIMES_PORTS} for their product), so only stability and "
                 "a strict bound on ν were tried"
             )
+        elif self.positive_real is None:
+            remarks.append("the test on the unit circle cannot take modes at both 1 and −1")
         return "; ".join(remarks)
 
     @property
@@ -213,7 +235,7 @@ class LinearCertificate(Certificate):
 
     @property
     def summary(self) -> tuple[str, bool]:
-        if any(mode.real > 0 for mode in self.hidden_modes):
+        if any(self._growth(mode) > 0 for mode in self.hidden_modes):
             return "hidden unstable mode", False
         if not self._square:  # passivity pairs each input with an output, so there is no verdict
             return "", False
@@ -255,19 +277,20 @@ class LinearCertificate(Certificate):
             return ["passivity needs as many outputs as inputs"]
         failures = []
         if (pole := self.witness_pole) is not None:
-            where = f"at s = {complex_number(pole)}"
+            where = f"at {self._letter} = {complex_number(pole)}"
             if pole in self.hidden_modes and self.positive_real:
                 failures.append(
                     f"an observable, uncontrollable mode {where} rules out a storage function"
                 )
-            elif pole.real > 0:
+            elif self._growth(pole) > 0:
                 failures.append(f"unstable pole {where}")
-            elif pole.real == 0:
+            elif self._growth(pole) == 0:
                 failures.append(
                     f"the pole {where} is repeated, or its residue is not positive semidefinite"
                 )
         if self.witness_frequency is not None:
-            part = "Re G(jω)" if self.block.D.size == 1 else "an eigenvalue of Herm G(jω)"
+            value = "G(exp(jω·dt))" if self.block._timebase else "G(jω)"
+            part = f"Re {value}" if self.block.D.size == 1 else f"an eigenvalue of Herm {value}"
             failures.append(f"{part} is negative at ω = {self.witness_frequency:.9g}")
         if self.misses_by_rounding:
             failures.append(

@@ -81,6 +81,11 @@ class CutLoop:
     """
 
     def __init__(self, flat: FlatForm, *, at_populations: bool = True) -> None:
+        if flat.dt:
+            raise RuleNotApplicable(
+                f"the diagram runs in rounds (dt = {flat.dt:g}), and no rule covers that; "
+                "critical_step() gives the step at which its rest point loses stability"
+            )
         nodes = flat.network.nodes
         for name, node in nodes.items():
             if node.annealed:

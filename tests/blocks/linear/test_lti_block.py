@@ -106,8 +106,6 @@ def test_swapping_the_system_gives_a_new_certificate():
     ("system", "cause"),
     [
         (ct.tf([1, 0], [1]), "improper"),
-        (ct.tf([1], [1, 1], 0.1), "discrete-time"),
-        (ct.ss(0.5, 1, 1, 0, True), "discrete-time"),
         (ct.tf([np.nan], [1, 1]), "NaN"),
         (ct.ss(np.inf, 1, 1, 0), "finite"),
         (ct.tf([1e300], [1e-300]), "overflow"),

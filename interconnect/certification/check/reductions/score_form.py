@@ -13,14 +13,14 @@ from nashloop.blocks.core.contract import inherits_claim
 from ....model.flat import FlatForm
 from ....model.shapes import Placement, Shapes, UnknownSizeError
 from ....model.signals import Output
-from ....model.wiring import Wiring, flat_form, placements
+from ....model.wiring import Wiring, flat_form, placements, step_of
 
 
 def in_scores(diagram: Wiring) -> Wiring:
     """Return the diagram with each such block ``x`` as a lag ``x.z`` and a choice map ``x``."""
     given = list(placements(diagram))
     placed = [part for own in given for part in _rewritten(own)]
-    if len(placed) == len(given):
+    if len(placed) == len(given) or step_of(diagram):  # Euler's step depends on the coordinates
         return diagram
     if diagram._input is None:
         placed = _sized(placed, flat_form(diagram))  # which names a fault in the user's own terms

@@ -13,8 +13,8 @@ from scipy import linalg, sparse
 from scipy.sparse.csgraph import connected_components
 
 from nashloop.blocks.core import EPS, AnalysisError, Array
+from nashloop.blocks.delay_moments import Moments
 
-from .delay_model import Moments
 from .spectrum import Spectrum
 
 _LARGEST_MODEL = 3000
@@ -95,8 +95,8 @@ class DelayLoop:
             )
         parts = [(np.zeros((1, 1)), np.ones((1, 1)), np.ones(1))] * len(orders)
         for k in np.flatnonzero(self.late):
-            own, time = Moments.of(int(orders[k])), self.times[k]
-            parts[k] = own.own / time, own.by_input[:, None] / time, own.oldest
+            moments, time = Moments.of(int(orders[k])), self.times[k]
+            parts[k] = moments.by_moments / time, moments.by_input[:, None] / time, moments.oldest
         inner, into, out = (linalg.block_diag(*part) for part in zip(*parts, strict=True))
         errors = np.zeros_like(self.matrix) if errors is None else errors
         return inner + into @ self.matrix @ out, np.abs(into) @ errors @ out

@@ -5,13 +5,11 @@ from collections.abc import Callable, Hashable
 from dataclasses import dataclass, replace
 from enum import Flag, auto
 from functools import cached_property
-from math import prod
 from typing import Any, TypeVar
 
 import numpy as np
 
 from nashloop.blocks.core.arrays import EPS, Array, Indices, Sparse
-from nashloop.blocks.core.balls import Ball
 from nashloop.blocks.core.certificate import Certificate
 from nashloop.blocks.core.contract import Block, Description, Realisation
 from nashloop.blocks.core.custom import PythonFunction
@@ -23,12 +21,12 @@ from nashloop.blocks.populations.delta_passive import DeltaCertificate
 
 from ...model.flat import FlatForm
 from ...model.flatten import flatten
-from ...model.network import Network, Node, channels, length
+from ...model.network import Network, Node, channels
 from ...model.shapes import Placement, UnknownSizeError
 from ...model.signals import Output
 from ...model.wiring import Wiring, flat_form, placements
 from ...numerics.exact_matrix import ExactMatrix
-from .claim import RuleNotApplicable, TooLarge
+from .claim import RuleNotApplicable
 from .exact_network import ExactNetwork
 from .reductions.score_form import in_scores
 from .reductions.settling import settled, settling_times
@@ -197,39 +195,6 @@ class CutLoop:
         """Return Σ w_p|Δx_p|² over the `moves`."""
         return self.moves.T @ ExactMatrix.diagonal(weights[self.player]) @ self.moves
 
-    def at_vertices(
-        self,
-        games: list[Node],
-        inputs: ExactMatrix,
-        most: int,
-        scaling: Array,
-        hull: Callable[[Node, Ball], Ball] | None = None,
-    ) -> Ball:
-        """Return `coordinates` that end in tensor games' outputs, in terms of the others, scaled.
-
-        Such a game has ΔU = JΔx, with J in the hull of DU at the pure profiles, or in the smaller
-        ``hull`` made from those. There is a matrix for each choice of vertices. ``inputs`` has
-        every input in the same coordinates.
-        """
-        profiles = prod(prod(node.layout) for node in games)
-        if profiles > most:
-            raise TooLarge(f"{profiles} pure profiles exceed its limit of {most}")
-        size = inputs.shape[1] - sum(length(node.outputs) for node in games)
-        scaled, lead = np.eye(size), len(scaling)
-        scaled[:lead, :lead] = scaling
-        parts = [Ball(scaled[None])]
-        for node in games:
-            assert node.equations.output is not None
-            jacobians = np.concatenate(list(node.equations.output.vertex_jacobians()))
-            jacobians = jacobians if hull else np.unique(jacobians, axis=0)
-            # A fixed strategy may sum to 1 only within rounding, which scales J as much.
-            slopes = Ball(jacobians, 8 * length(node.inputs) * EPS * np.abs(jacobians))
-            slopes = hull(node, slopes) if hull else slopes
-            parts.append(slopes @ (inputs[node.inputs].ball()[:, :size] @ scaled))
-        picks = np.indices([len(part.mid) for part in parts]).reshape(len(parts), -1)
-        chosen = [part[pick] for part, pick in zip(parts, picks, strict=True)]
-        return Ball.joined(chosen, axis=1)
-
     @cached_property
     def constant_outputs(self) -> tuple[Indices, Array]:
         """The output channels of the constant sources, and their values."""
@@ -324,10 +289,10 @@ def moves_from(pivots: Indices, player: Indices) -> ExactMatrix:
     ).T
 
 
-def tensor_games(loop: CutLoop) -> list[Node]:
+def tensor_games(loop: CutLoop, *, beside_delays: bool = False) -> list[Node]:
     """Return them, or raise unless all else between strategies and scores is linear."""
-    inputs = loop.exact.linear_part[0]
-    for node in (games := loop.other_nonlinear):
+    inputs, allowed = loop.exact.linear_part[0], loop.delays if beside_delays else {}
+    for node in (games := [node for node in loop.other_nonlinear if node.name not in allowed]):
         if not node.is_multilinear or loop.seats(inputs[node.inputs], node.layout) is None:
             raise RuleNotApplicable(
                 f"block '{node.name}' is neither linear nor a game of strategies"

@@ -70,7 +70,30 @@ class MatrixTerm:
         return sum(others, first)
 
 
-Term: TypeAlias = ScalarTerm | MatrixTerm
+@dataclass(frozen=True, eq=False)
+class StackTerm:
+    """Σₖ λₖ · left · Mₖ right, over a stack of matrices M."""
+
+    name: str
+    left: Rows
+    matrices: Ball
+    right: Rows
+    any_sign: bool = False
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        """The multiplier's."""
+        return self.matrices.mid.shape[:1]
+
+    def admits(self, multiplier: Exact) -> bool:
+        return self.any_sign or bool((multiplier >= 0).all())
+
+    def times(self, multiplier: Exact) -> Rows:
+        combined: Ball = multiplier[None] @ self.matrices.reshape(len(multiplier), -1)
+        return self.left.mT @ combined.reshape(*self.matrices.mid.shape[1:]) @ self.right
+
+
+Term: TypeAlias = ScalarTerm | MatrixTerm | StackTerm
 
 
 def storage_term(name: str, state: Rows, rate: Rows, size: int) -> MatrixTerm:

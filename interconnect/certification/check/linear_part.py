@@ -1,23 +1,21 @@
-"""Everything between strategies and scores as one linear system, and Popov's form on it.
+"""The linear system from strategies to scores, at each vertex of the tensor games."""
 
-With V = Δξ·PΔξ + Σ λ_p·Bregman_p, the form is dV/dt + Σ w_p(Δx_p·Δz_p − κ_p|Δx_p|²).
-"""
-
-from functools import cached_property
-from typing import Any, NamedTuple
+from collections.abc import Callable, Sequence
+from math import prod
 
 import numpy as np
-from scipy.linalg import block_diag
 
 from nashloop.blocks.core.arrays import Array
-from nashloop.blocks.core.definite import Margin, margin_of
+from nashloop.blocks.core.balls import Ball
 from nashloop.blocks.core.layout import owners
+from nashloop.blocks.games.secants import pure_slopes
 
-from ...model.network import channels
+from ...model.network import Node, length
 from ...numerics.exact_matrix import ExactMatrix
-from .base import ProofShapes, SectorCheck, require_choice, require_stable
-from .claim import Proof, RuleNotApplicable, TooLarge
+from .claim import TooLarge
 from .cut_loop import CutLoop, tensor_games
+from .linear_system import LinearSystem
+from .seen_part import observable
 
 MOST_PROFILES = 64
 LARGEST_FORM = 400
@@ -25,105 +23,91 @@ LINEAR_PART = "linear part"
 """The key of P among a proof's matrices."""
 
 
-class Multipliers(NamedTuple):
-    """W, Λ (each one number a player) and P."""
-
-    weights: Array
-    slopes: Array
-    storage: Array
-
-
-class Equations(NamedTuple):
-    """Matrices over (Δx on T, Δξ), as balls or as floats; stacked by vertex where they vary."""
-
-    derivative: Any
-    """dΔξ/dt."""
-    scores: Any
-    score_rates: Any
-    strategies: Any
-    """Δz, dΔz/dt and Δx, each as the vector whose product with the first coordinates is Δx·(it)."""
-
-
 class LinearPart:
-    """The path from strategies to scores, at each vertex of the tensor games."""
+    """Exact signals over (Δx, the state ζ, the delays' outputs, the tensor games' outputs).
 
-    def __init__(self, loop: CutLoop) -> None:
-        exact, games = loop.exact, tensor_games(loop)
-        inputs, dynamics = exact.linear_part
-        basis = loop.coordinates(
-            np.concatenate([exact.states, *(channels(g.outputs) for g in games)])
-        )
-        self.loop, self.lead = loop, loop.moves.shape[1]
-        self.player = owners(tuple(size - 1 for size in loop.layout))
-        states = self.lead + np.arange(exact.size)
-        derivative, scores = dynamics @ basis, loop.moves.T @ inputs[loop.scores] @ basis
-        # The derivative of the scores is known only where they read nothing but states.
-        direct = scores.entries.rows[~np.isin(scores.entries.columns, states)]
-        self.smooth = np.bincount(self.player[direct], minlength=len(loop.layout)) == 0
-        gram = ExactMatrix(loop.mass(np.ones(len(loop.layout))).entries, *scores.shape)
-        vertices = loop.at_vertices(games, inputs @ basis, MOST_PROFILES, loop.scaling)
-        self.basis, self.vertices = basis, vertices
-        paired = (scores, scores.columns(states) @ derivative, gram)
-        self.equations = Equations(
-            derivative.ball() @ vertices,
-            *(loop.scaling.T @ own.ball() @ vertices for own in paired),
-        )
+    Δx is given by the amounts of the ``moves``, so only players with a choice count. ζ is the
+    linear system's state or, with ``only_seen``, what the differences of scores see of it.
+    """
 
-    def form(self, equations: Equations, multipliers: Multipliers, cocoercivity: Array) -> Any:
-        """Return the form at each vertex."""
-        weights, slopes, kappa = (
-            own[self.player, None] for own in (*multipliers[:2], cocoercivity)
-        )
-        supplied = equations.scores - kappa * equations.strategies
-        top = weights * supplied + slopes * equations.score_rates
-        place = np.eye(self.lead + len(multipliers.storage))
-        half = place[:, : self.lead] @ (top / 2)
-        half = half + place[:, self.lead :] @ (multipliers.storage @ equations.derivative)
-        return half + half.mT
+    def __init__(self, loop: CutLoop, moves: ExactMatrix, *, only_seen: bool = False) -> None:
+        self.games = tensor_games(loop, beside_delays=True)
+        self.system = system = LinearSystem(loop.exact)
+        choosers = [system.ports[node.name] for node in loop.choices]
+        self.strategies = np.concatenate([port.outputs for port in choosers])
+        """Where the strategies stand among the ports' outputs."""
+        scores = np.concatenate([port.inputs for port in choosers])
+        kept = np.arange(len(system.states))
+        self.projection = ExactMatrix.picking(kept, len(kept))
+        """Gives ζ from the linear system's state."""
+        if only_seen:
+            self.projection, kept, _ = observable(system.A, moves.T @ system.C[scores])
+        self.lead, self.states = moves.shape[1], len(kept)
 
-    def margin(self, multipliers: Multipliers, cocoercivity: Array) -> Margin:
-        """Return the largest m with form ≤ −m Σ w_p|Δx_p|²."""
-        weights, slopes, storage = multipliers
-        signs_hold = (weights > 0).all() and (slopes >= 0).all()
-        if not signs_hold or slopes[~self.smooth].any() or (storage != storage.T).any():
-            raise RuleNotApplicable("the multipliers are not admissible")
-        mass = weights[self.player, None] * self.equations.strategies[0, :, : self.lead]
-        if not (margin := margin_of(self.form(self.equations, multipliers, cocoercivity), mass)):
-            raise RuleNotApplicable("the storage does not decay")
-        return margin
+        free = [*loop.delays, *(game.name for game in self.games)]
+        driven = np.concatenate([self.strategies, *(system.ports[name].outputs for name in free)])
+        ends = np.cumsum([self.lead, self.states, len(driven) - len(self.strategies)])
+        x, state, others = (
+            ExactMatrix.picking(columns, ends[-1])
+            for columns in np.split(np.arange(ends[-1]), ends[:-1])
+        )
+        place = ExactMatrix.picking(driven, len(system.outputs))
+        w = place[: len(scores)].T @ moves @ x + place[len(scores) :].T @ others
+        self.rate = self.projection @ (system.A.columns(kept) @ state + system.B @ w)
+        """dζ/dt."""
+        self._inputs = system.C.columns(kept) @ state + system.D @ w
+        self.scores = moves.T @ self._inputs[scores]
+        """For each move, the difference of the two scores."""
+        through_state = self.scores @ state.T
+        self.score_rates = through_state @ self.rate
+        """Their rates, for the players that are `smooth`."""
+
+        sizes = tuple(size - 1 for size in loop.layout if size > 1)
+        self.player = owners(sizes)
+        """Whose each move is."""
+        direct = (self.scores - through_state @ state).entries.rows
+        self.smooth = np.bincount(self.player[direct], minlength=len(sizes)) == 0
+        """Whether a player's scores read nothing but the state, so that their rate is known."""
+
+    def input_of(self, name: str) -> ExactMatrix:
+        """Return what a nonlinear block or a delay reads."""
+        return self._inputs[self.system.ports[name].inputs]
+
+    def vertices(self, scaling: Array, slopes: Callable[[Node], Ball] | None = None) -> Ball:
+        """Return `at_vertices` for these coordinates."""
+        reads = [self.input_of(game.name) for game in self.games]
+        return at_vertices(self.games, reads, self.rate.shape[1], scaling, MOST_PROFILES, slopes)
+
+
+def at_vertices(
+    games: Sequence[Node],
+    reads: Sequence[ExactMatrix],
+    width: int,
+    scaling: Array,
+    most: int,
+    slopes: Callable[[Node], Ball] | None = None,
+) -> Ball:
+    """Return ``width`` coordinates that end in tensor games' outputs, in terms of the others.
+
+    Such a game has ΔU = J·(what it ``reads``), with J in the hull of its ``slopes``: by default,
+    those at the pure profiles. There is a matrix for each choice of vertices. The leading
+    coordinates are ``scaling`` times the new ones.
+    """
+    if (profiles := prod(prod(game.layout) for game in games)) > most:
+        raise TooLarge(f"{profiles} pure profiles exceed its limit of {most}")
+    size = width - sum(length(game.outputs) for game in games)
+    scaled = np.eye(size)
+    scaled[: len(scaling), : len(scaling)] = scaling
+    parts = [Ball(scaled[None])]
+    for game, read in zip(games, reads, strict=True):
+        assert game.equations.output is not None
+        hull = slopes(game) if slopes else pure_slopes(game.equations.output)
+        parts.append(hull @ (read.ball()[:, :size] @ scaled))
+    picks = np.indices([len(part.mid) for part in parts]).reshape(len(parts), -1)
+    return Ball.joined([part[pick] for part, pick in zip(parts, picks, strict=True)], axis=1)
 
 
 def require_rows(rows: int) -> None:
     """Raise if a dense form is too large to check. A solver reaches far fewer rows."""
     if rows > LARGEST_FORM:
         raise TooLarge(f"its form has {rows} rows, over the check's limit of {LARGEST_FORM}")
-
-
-class PopovCheck(SectorCheck):
-    """V = Δξ·PΔξ + Σ λ_p D_p. ``sizes`` names each matrix on the diagonal of the storage."""
-
-    def __init__(self, loop: CutLoop, integrators: list[str]) -> None:
-        super().__init__(loop, integrators)
-        require_choice(loop)
-        require_stable(integrators)
-        self.rows = len(loop.player) - len(loop.layout) + loop.exact.size
-        self.sizes = {LINEAR_PART: loop.exact.size}
-
-    @cached_property
-    def part(self) -> LinearPart:
-        require_rows(self.rows)
-        return LinearPart(self.loop)
-
-    def shapes(self) -> ProofShapes:
-        return {
-            "weights": self.loop.player_shapes,
-            "slopes": self.loop.player_shapes,
-            "matrices": {name: (size, size) for name, size in self.sizes.items()},
-        }
-
-    def margin(self, proof: Proof, cocoercivity: Array) -> Margin:
-        return self.part.margin(self._multipliers(proof), cocoercivity)
-
-    def _multipliers(self, proof: Proof) -> Multipliers:
-        weights, slopes = self.loop.joined(proof.weights), self.loop.joined(proof.slopes)
-        return Multipliers(weights, slopes, block_diag(*(proof.matrices[n] for n in self.sizes)))

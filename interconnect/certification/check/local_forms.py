@@ -1,31 +1,134 @@
-"""The checks that work from the rest point: which terms each player has, and where they hold."""
+"""The checks that work from the rest point: closed forms, fitted forms and cubic terms.
 
-from dataclasses import astuple, replace
+With V = ζ·Pζ + Σ λ_p D_p + Σ c_pk m_k(Δx_p), the form is dV/dt + Σ φ_p·Q_p φ_p, where each Q_p is
+≥ 0 on that player's choice map. Signals are bounded, so V is, and P, λ and c may have any sign.
+"""
+
+from collections.abc import Mapping, Sequence
+from functools import cached_property
+from typing import ClassVar
 
 import numpy as np
 
-from nashloop.blocks.choice.anchored_choice import AnchoredChoice, monomials
+from nashloop.blocks.choice.anchored_choice import monomials
+from nashloop.blocks.choice.fitted_form import CUBIC_DEGREE, MOST_ACTIONS, FittedForm
+from nashloop.blocks.choice.score_bounds import unbounded
 from nashloop.blocks.core.arrays import Array
-from nashloop.blocks.core.definite import Margin
+from nashloop.blocks.core.balls import Ball
+from nashloop.blocks.core.definite import Margin, is_positive, strict_margin
 
-from .anchored_loop import MOST_FREE_ACTIONS, AnchoredLoop, PlayerTerms
+from .anchored_loop import AnchoredLoop, player_names
 from .base import Check, ProofShapes, require_choice, require_stable
 from .claim import Proof, RuleNotApplicable
 from .cut_loop import CutLoop, tensor_games
-from .enclosure import Enclosure, unbounded
+from .enclosure import UltimateBounds
+from .form import MatrixTerm, ScalarTerm, StackTerm, Term, storage_term, total_form, whole
 from .linear_part import LINEAR_PART, require_rows
 from .seen_part import SeenPart
 from .witnesses import rest_point_near
 
 SEEN_STATE = "seen state"
 """The key of a proof's anchor."""
+PLAYER_FIELDS = ("multipliers", "forms", "cubic")
+"""The fields of a proof that hold a multiplier for each player."""
+
+
+def term_name(field: str, player: str) -> str:
+    """Return the name of the term whose multiplier a proof keeps in that field."""
+    return f"{field} of {player}"
+
+
+class LocalForm:
+    """The form over (Δx, ζ, the higher monomials), for scores within each player's ``bounds``.
+
+    A player's φ is (y, Δx). Unless ``degree`` is 0, a soft-max of few actions has a fitted form
+    too, and its φ holds the monomials in Δx up to that degree.
+    """
+
+    def __init__(self, anchored: AnchoredLoop, bounds: Sequence[Array], degree: int) -> None:
+        self.anchored, self.bounds, part = anchored, bounds, anchored.part
+        self.fitted = {
+            player: FittedForm(choice.polynomial, degree, bounds[player])
+            for player, choice in enumerate(anchored.choices)
+            if degree and choice.polynomial and choice.size <= MOST_ACTIONS
+        }
+        higher = [0] * len(bounds)
+        for player, fitted in self.fitted.items():
+            higher[player] = len(monomials(fitted.count, degree)) - fitted.count
+        ends = np.cumsum([part.lead, part.states, *higher])
+        x, self.state, *powers = np.split(np.eye(ends[-1]), ends[:-1])
+        vertices = anchored.vertices(bounds)
+        self.rate, y, self.y_rate = (
+            Ball.joined([signal, Ball(np.zeros((*signal.mid.shape[:2], sum(higher))))], axis=-1)
+            for signal in (
+                anchored.rate @ vertices,
+                anchored.y @ vertices,
+                anchored.y_rate @ vertices,
+            )
+        )
+        self.phis = [
+            Ball.joined([y[:, span], Ball(np.tile([*x[span], *power], (len(y.mid), 1, 1)))], axis=1)
+            for span, power in zip(anchored.spans, powers, strict=True)
+        ]
+        self.barred = {
+            term_name(field, anchored.players[player])
+            for player in np.flatnonzero(~part.smooth)
+            for field in ("slopes", "cubic")
+        }
+        """The storages whose rate is not known, since the scores' is not."""
+
+    @cached_property
+    def terms(self) -> list[Term]:
+        """The storage of the linear part, and then each player's terms."""
+        terms: list[Term] = [storage_term(LINEAR_PART, self.state, self.rate, len(self.state))]
+        for player in range(len(self.phis)):
+            terms += self._player_terms(player)
+        return terms
+
+    def _player_terms(self, player: int) -> list[Term]:
+        anchored, phi = self.anchored, self.phis[player]
+        choice, name = anchored.choices[player], anchored.players[player]
+        count, rate = choice.size - 1, self.y_rate[:, anchored.spans[player]]
+        plain, closed_forms = phi[:, : 2 * count], choice.forms(self.bounds[player])
+        gradient = plain[:, count:] * anchored.temperatures[player]  # of D_p, in y
+        terms: list[Term] = [
+            ScalarTerm(term_name("slopes", name), gradient, rate, whole(count), any_sign=True),
+            StackTerm(term_name("multipliers", name), plain, closed_forms, plain),
+        ]
+        if fitted := self.fitted.get(player):
+            if fitted.degree == CUBIC_DEGREE:
+                slopes = fitted.cubic_slopes()
+                terms.append(StackTerm(term_name("cubic", name), rate, slopes, phi, any_sign=True))
+            terms.append(MatrixTerm(term_name("forms", name), [(phi, phi)], phi.mid.shape[1]))
+        return terms
+
+    def margin(self, multipliers: Mapping[str, Array]) -> Margin:
+        """Return the m with form ≤ −m|Δx|², once every fitted form is proved."""
+        anchored, part = self.anchored, self.anchored.part
+        if multipliers.keys() != {term.name for term in self.terms}:
+            raise RuleNotApplicable("the proof's terms are not this rule's")
+        if any(multipliers[name].any() for name in self.barred & multipliers.keys()):
+            raise RuleNotApplicable("the multipliers are not admissible")
+        form = total_form(self.terms, multipliers)
+        matrices = {p: multipliers[term_name("forms", anchored.players[p])] for p in self.fitted}
+        for player, fitted in self.fitted.items():
+            # With feedthrough y is affine in a secant, so the vertices need a convex form.
+            in_y = Ball(matrices[player][: fitted.count, : fitted.count])
+            if part.games and not (part.smooth[player] or is_positive(in_y)):
+                raise RuleNotApplicable("a form is not convex in a tensor game's secants")
+        mass = np.eye(part.lead) + (part.player[:, None] == part.player)
+        if (margin := strict_margin(form, mass)) is None:
+            raise RuleNotApplicable("the storage does not decay")
+        if any(self.fitted[p].counterexamples(Q) is not None for p, Q in matrices.items()):
+            raise RuleNotApplicable("a form is not proved on its choice map")
+        return margin
 
 
 class ClosedFormsCheck(Check):
-    """The choice maps' own inequalities, on all scores or within an enclosure of where runs end.
+    """The choice maps' own inequalities, on all scores or within an enclosure of where runs end."""
 
-    Subclasses give players with few actions more `terms` in the same form.
-    """
+    degree: ClassVar[int] = 0
+    """As in `LocalForm`."""
 
     def __init__(self, loop: CutLoop, integrators: list[str]) -> None:
         super().__init__(loop, integrators)
@@ -33,16 +136,6 @@ class ClosedFormsCheck(Check):
         require_choice(loop)
         tensor_games(loop)
         self.rows = len(loop.player) - len(loop.layout)
-        self.players = [
-            f"{node.name}[{p}]"
-            for node in loop.choices
-            for p, size in enumerate(node.layout)
-            if size > 1
-        ]
-
-    def terms(self, choice: AnchoredChoice, plain: PlayerTerms) -> PlayerTerms:
-        """Return which terms one player has, with any values."""
-        return plain
 
     def anchored(self, state: Array) -> AnchoredLoop:
         """Return the loop as seen from the rest point that is proved to lie beside a state."""
@@ -55,12 +148,17 @@ class ClosedFormsCheck(Check):
 
         return self.loop.once(("anchored", state.shape, state.tobytes()), make)
 
-    def enclosure(self, anchored: AnchoredLoop) -> Enclosure:
-        return self.loop.once(("enclosure", anchored), lambda: Enclosure(anchored))
+    def enclosure(self, anchored: AnchoredLoop) -> UltimateBounds:
+        return self.loop.once(("enclosure", anchored), lambda: UltimateBounds(anchored))
+
+    def form(self, anchored: AnchoredLoop, bounds: Sequence[Array]) -> LocalForm:
+        """Return this rule's form, for scores within each player's bounds."""
+        key = ("local form", anchored, self.degree, *(matrix.tobytes() for matrix in bounds))
+        return self.loop.once(key, lambda: LocalForm(anchored, bounds, self.degree))
 
     def shapes(self) -> ProofShapes:
-        players = dict.fromkeys(self.players)
-        listed: ProofShapes = dict.fromkeys(("multipliers", "forms", "cubic", "enclosure"), players)
+        players = dict.fromkeys(player_names(self.loop))
+        listed: ProofShapes = dict.fromkeys((*PLAYER_FIELDS, "enclosure"), players)
         return listed | {
             "weights": self.loop.player_shapes,
             "slopes": self.loop.player_shapes,
@@ -68,45 +166,35 @@ class ClosedFormsCheck(Check):
             "anchor": {SEEN_STATE: None},
         }
 
-    def read(self, proof: Proof) -> tuple[AnchoredLoop, list[PlayerTerms]]:
-        """Return a proof's terms, if they are the ones that this rule has."""
-        anchored, slopes = self.anchored(proof.anchor[SEEN_STATE]), self.loop.joined(proof.slopes)
-        if (self.loop.joined(proof.weights) != 1).any() or slopes[~self.loop.has_choice].any():
-            raise RuleNotApplicable("the multipliers are not admissible")
-        terms = []
-        for name, choice, slope in zip(
-            self.players, anchored.choices, slopes[self.loop.has_choice], strict=True
-        ):
-            bounds = proof.enclosure.get(name, unbounded(choice.size))
-            plain = PlayerTerms(slope, proof.multipliers[name], bounds)
-            terms.append(replace(plain, free=proof.forms.get(name), cubic=proof.cubic.get(name)))
-            wanted = self.terms(choice, replace(plain, bounds=unbounded(choice.size)))
-            if list(map(np.shape, astuple(terms[-1]))) != list(map(np.shape, astuple(wanted))):
-                raise RuleNotApplicable("the proof's terms are not this rule's")
-        return anchored, terms
-
     def margin(self, proof: Proof, cocoercivity: Array) -> Margin:
-        anchored, terms = self.read(proof)
-        if proof.enclosure and not self.enclosure(anchored).tighten([own.bounds for own in terms]):
+        loop, anchored = self.loop, self.anchored(proof.anchor[SEEN_STATE])
+        slopes = loop.joined(proof.slopes)
+        if (loop.joined(proof.weights) != 1).any() or slopes[~loop.has_choice].any():
+            raise RuleNotApplicable("the multipliers are not admissible")
+        fields = {field: getattr(proof, field) for field in PLAYER_FIELDS}
+        fields["slopes"] = dict(zip(anchored.players, slopes[loop.has_choice, None], strict=True))
+        multipliers = {
+            term_name(field, player): values
+            for field, named in fields.items()
+            for player, values in named.items()
+        }
+        bounds = []
+        for player, choice in zip(anchored.players, anchored.choices, strict=True):
+            bounds.append(proof.enclosure.get(player, unbounded(choice.size)))
+            if bounds[-1].shape != (choice.size, choice.size):
+                raise RuleNotApplicable("the enclosure does not fit the players")
+        if proof.enclosure and not self.enclosure(anchored).tighten(bounds):
             raise RuleNotApplicable("the runs are not shown to end within the enclosure")
-        return anchored.margin(proof.matrices[LINEAR_PART], terms)
+        return self.form(anchored, bounds).margin(multipliers | proof.matrices)
 
 
 class FittedFormsCheck(ClosedFormsCheck):
     """Any quadratic form that is proved ≥ 0 on a soft-max of few actions, box by box."""
 
-    def terms(self, choice: AnchoredChoice, plain: PlayerTerms) -> PlayerTerms:
-        if choice.polynomial is None or choice.size > MOST_FREE_ACTIONS:
-            return plain
-        return replace(plain, free=np.zeros((2 * (choice.size - 1),) * 2))
+    degree = 1
 
 
 class CubicTermsCheck(FittedFormsCheck):
     """V gains the monomials in Δx of degree 2 and 3. Their slopes, of degree up to 4, join φ."""
 
-    def terms(self, choice: AnchoredChoice, plain: PlayerTerms) -> PlayerTerms:
-        if super().terms(choice, plain).free is None:
-            return plain
-        count = choice.size - 1
-        size, cubic = count + len(monomials(count, 4)), len(monomials(count, 3)) - count
-        return replace(plain, free=np.zeros((size, size)), cubic=np.zeros(cubic))
+    degree = CUBIC_DEGREE

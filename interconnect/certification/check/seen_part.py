@@ -35,15 +35,19 @@ class Observed(NamedTuple):
 def observed(loop: CutLoop, signals: ExactMatrix) -> Observed:
     """Divide the linear part by the states that never show in these rows over (y, ξ)."""
     exact, dynamics = loop.exact, loop.exact.linear_part[1]
-    A, rows = dynamics.columns(exact.states), signals.columns(exact.states)
+    basis, pivots, A = observable(dynamics.columns(exact.states), signals.columns(exact.states))
+    driven = basis @ dynamics
+    return Observed(basis, pivots, A, driven.where(driven.entries.columns < exact.outputs))
+
+
+def observable(A: ExactMatrix, rows: ExactMatrix) -> tuple[ExactMatrix, Indices, ExactMatrix]:
+    """Return the echelon basis of all that rows @ ξ shows of dξ/dt = Aξ, its pivots, and its A."""
     while True:
         basis, pivots = echelon(rows)
         moved = basis @ A
         reduced = moved.columns(pivots)
         if not (new := moved - reduced @ basis):
-            driven = basis @ dynamics
-            B = driven.where(driven.entries.columns < exact.outputs)
-            return Observed(basis, pivots, reduced, B)
+            return basis, pivots, reduced
         rows = stacked([basis, new])
 
 

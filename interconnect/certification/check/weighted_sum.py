@@ -21,6 +21,7 @@ from .base import Check, ProofShapes, SectorCheck
 from .cancellation import cancel
 from .claim import Proof, RuleNotApplicable, TooLarge
 from .cut_loop import AnyGame, CutLoop
+from .linear_part import at_vertices
 from .prices import is_strictly_feasible
 from .supply_rates import Supply, as_lag, choose_supply, cut_blocks, fixed_sign, pair_learners
 
@@ -173,9 +174,9 @@ class WeightedSum:
         if len(self.loop.strategies) + len(self.free) > DENSE_CHANNELS:
             raise TooLarge(f"it needs a dense matrix of over {DENSE_CHANNELS} channels")
         basis = self.loop.coordinates(self.others)
-        return basis, self.loop.at_vertices(
-            self.tensor_games, self.wires @ basis, MOST_PROFILES, self.loop.scaling
-        )
+        games, inputs = self.tensor_games, self.wires @ basis
+        reads = [inputs[game.inputs] for game in games]
+        return basis, at_vertices(games, reads, basis.shape[1], self.loop.scaling, MOST_PROFILES)
 
     def _reduced(self, form: ExactMatrix) -> tuple[ExactMatrix, Ball]:
         basis, vertices = self.coordinates

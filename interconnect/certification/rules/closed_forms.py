@@ -1,18 +1,26 @@
-"""The choice maps' own inequalities at the rest point, in one LMI with the linear part."""
+"""The choice maps' inequalities at the rest point, in one LMI with the linear part."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator
 from contextlib import suppress
 
 import numpy as np
 
-from nashloop.blocks.choice.anchored_choice import monomials
+from nashloop.blocks.choice.fitted_form import MOST_ACTIONS, cubic_monomials
+from nashloop.blocks.choice.score_bounds import unbounded
 from nashloop.blocks.core.arrays import Array
 
-from ..check.anchored_loop import MOST_FREE_ACTIONS, AnchoredLoop, PlayerTerms
+from ..check.anchored_loop import AnchoredLoop
 from ..check.claim import BeyondEffort, Proof, RuleNotApplicable, TooLarge
-from ..check.enclosure import unbounded
 from ..check.linear_part import LINEAR_PART
-from ..check.local_forms import SEEN_STATE, ClosedFormsCheck, CubicTermsCheck, FittedFormsCheck
+from ..check.local_forms import (
+    PLAYER_FIELDS,
+    SEEN_STATE,
+    ClosedFormsCheck,
+    CubicTermsCheck,
+    FittedFormsCheck,
+    LocalForm,
+    term_name,
+)
 from ..search.effort import EFFORTS, Effort
 from ..search.limit_point import seen_state
 from ..search.lmi import check_size
@@ -24,7 +32,7 @@ _MOST_ROUNDS = 20
 
 
 class ClosedForms(Rule):
-    """Tried on the whole space of scores, and then within an enclosure of where runs end."""
+    """Tried within an enclosure of where runs end, and then on the whole space of scores."""
 
     name = "closed forms"
     check, words = ClosedFormsCheck, LocalFormsWords
@@ -44,89 +52,79 @@ class ClosedForms(Rule):
         anchored = self.applied.anchored(state)
         if not anchored.point.seems_stable:
             raise RuleNotApplicable("the rest point does not seem stable")
-        lmis = self.lmis(anchored)
-        if lmis[0].work > effort.work:
-            raise (
-                BeyondEffort
-                if lmis[0].work <= EFFORTS[-1].work
-                else TooLarge("its LMI is too large")
-            )
-        rounds = min(_MOST_ROUNDS, int(effort.work / lmis[0].work))
-        found = [lmis[0].fit(rounds, effort.boxes, advance)]
-        if found[0] and len(lmis) > 1:  # V then falls from the very start
+        first, *wider = self.forms(anchored)
+        lmi = LocalLMI(first)
+        if lmi.work > effort.work:
+            raise BeyondEffort if lmi.work <= EFFORTS[-1].work else TooLarge("its LMI is too large")
+        rounds = min(_MOST_ROUNDS, int(effort.work / lmi.work))
+        if not (found := lmi.fit(rounds, effort.boxes, advance)):
+            return
+        for form in wider:  # V then falls from the very start
             with suppress(BeyondEffort):
-                found.insert(0, lmis[1].fit(min(rounds, 6), effort.boxes // 4, advance))
-        for storage, terms in filter(None, found):
-            yield self._proof(state, storage, terms)
+                if better := LocalLMI(form).fit(min(rounds, 6), effort.boxes // 4, advance):
+                    yield self._proof(state, form, better)
+        yield self._proof(state, first, found)
 
-    def lmis(self, anchored: AnchoredLoop) -> list[LocalLMI]:
-        """Return the LMI within the enclosure, if there is one, and then that for all scores."""
-        nowhere = [unbounded(choice.size) for choice in anchored.choices]
-        lmis = [LocalLMI(anchored, self._blank(anchored, nowhere))]
+    def forms(self, anchored: AnchoredLoop) -> list[LocalForm]:
+        """Return the form within the enclosure, if there is one, and then that for all scores."""
+        forms = [self.applied.form(anchored, [unbounded(c.size) for c in anchored.choices])]
+        if self.applied.degree and not forms[0].fitted:
+            raise RuleNotApplicable(f"it needs a soft-max of at most {MOST_ACTIONS} actions")
+        check_size(forms[0].state.shape[1])
         # The enclosure only helps, so it is tried first: without a proof there, there is none.
         with suppress(RuleNotApplicable):
             bounds = self.loop.once(("bounds", anchored), self.applied.enclosure(anchored).tightest)
-            lmis.insert(0, LocalLMI(anchored, self._blank(anchored, bounds)))
-        return lmis
+            forms.insert(0, self.applied.form(anchored, bounds))
+        return forms
 
-    def _blank(self, anchored: AnchoredLoop, bounds: Sequence[Array]) -> list[PlayerTerms]:
-        pairs = zip(anchored.choices, bounds, strict=True)
-        blank = [
-            self.applied.terms(c, PlayerTerms(0.0, np.zeros(len(c.forms(b).mid)), b))
-            for c, b in pairs
-        ]
-        if self.name != ClosedForms.name and all(own.free is None for own in blank):
-            raise RuleNotApplicable(f"it needs a soft-max of at most {MOST_FREE_ACTIONS} actions")
-        return blank
+    def _proof(self, state: Array, form: LocalForm, multipliers: dict[str, Array]) -> Proof:
+        players = form.anchored.players
 
-    def _proof(self, state: Array, storage: Array, terms: list[PlayerTerms]) -> Proof:
+        def by_player(field: str) -> dict[str, Array]:
+            names = {player: term_name(field, player) for player in players}
+            return {p: multipliers[name] for p, name in names.items() if name in multipliers}
+
         slopes = np.zeros(len(self.loop.layout))
-        slopes[self.loop.has_choice] = [own.slope for own in terms]
-        named = dict(zip(self.applied.players, terms, strict=True)).items()
+        slopes[self.loop.has_choice] = np.concatenate(list(by_player("slopes").values()))
+        bounds = zip(players, form.bounds, strict=True)
         return Proof(
             self.name,
             weights=self.loop.per_block(np.ones(len(slopes))),
             slopes=self.loop.per_block(slopes),
-            matrices={LINEAR_PART: storage},
+            matrices={LINEAR_PART: multipliers[LINEAR_PART]},
             anchor={SEEN_STATE: state},
-            multipliers={name: own.multipliers for name, own in named},
-            forms={name: own.free for name, own in named if own.free is not None},
-            cubic={name: own.cubic for name, own in named if own.cubic is not None},
-            enclosure={name: own.bounds for name, own in named if np.isfinite(own.bounds).all()},
+            enclosure={player: matrix for player, matrix in bounds if np.isfinite(matrix).all()},
+            **{field: by_player(field) for field in PLAYER_FIELDS},
         )
 
     def lyapunov(self, proof: Proof, states: Array, rest: Array) -> tuple[Array, Array]:
-        loop, (anchored, terms) = self.loop, self.applied.read(proof)
-        seen = (states - rest) @ anchored.reduce.rounded().T
+        loop, anchored = self.loop, self.applied.anchored(proof.anchor[SEEN_STATE])
+        seen = (states - rest) @ anchored.part.projection.rounded().T
         total = np.einsum("ti,ij,tj->t", seen, proof.matrices[LINEAR_PART], seen)
         if proof.cubic:
-            works = np.array([loop.upstream_flat.work(0.0, state) for state in states])
-            moves = (
-                works @ loop.upstream_flat.outputs[loop.strategies].T
-                - anchored.point.strategies.mid
-            )
-            for choice, own, span in zip(anchored.choices, terms, anchored.channels, strict=True):
-                if own.cubic is not None:
-                    powers = monomials(choice.size - 1, 3)[choice.size - 1 :]
-                    total += (moves[:, span][:, None, choice.others] ** powers).prod(
-                        axis=-1
-                    ) @ own.cubic
+            flat = loop.upstream_flat
+            works = np.array([flat.work(0.0, state) for state in states])
+            moves = works @ flat.outputs[loop.strategies].T - anchored.point.strategies.mid
+            each = anchored.players, anchored.choices, anchored.channels
+            for player, choice, span in zip(*each, strict=True):
+                if player in proof.cubic:
+                    total += cubic_monomials(moves[:, span][:, choice.others]) @ proof.cubic[player]
         return total, loop.joined(proof.slopes)
 
 
 class FittedForms(ClosedForms):
-    """The form is an unknown of the LMI. It is fitted on samples, then proved box by box."""
+    """A form is an unknown of the LMI. It is fitted on samples, then proved box by box."""
 
     name = "fitted forms"
     check, words = FittedFormsCheck, LocalFormsWords
 
 
 class CubicTerms(FittedForms):
-    """Their slopes are polynomials of degree up to 4, so those join the form's arguments."""
+    """Fitted forms, with the monomials in Δx of degree 2 and 3 added to V."""
 
     name = "cubic terms"
     check, words = CubicTermsCheck, LocalFormsWords
 
-    def lmis(self, anchored: AnchoredLoop) -> list[LocalLMI]:
+    def forms(self, anchored: AnchoredLoop) -> list[LocalForm]:
         # Far from rest such a form has almost no room, and would take many boxes.
-        return super().lmis(anchored)[:1]
+        return super().forms(anchored)[:1]

@@ -10,17 +10,17 @@ from nashloop.blocks.core.exact_numbers import floats
 from nashloop.blocks.core.layout import player_slices
 
 from ..check.claim import NEAR_MISS, Proof, RuleNotApplicable
-from ..check.linear_part import LINEAR_PART, LinearPart
 from ..check.payoff_side import (
     DeltaFrequencyCheck,
     DeltaFrequencyToSetCheck,
     DeltaSumCheck,
     DeltaSumToSetCheck,
 )
+from ..check.popov_form import PopovForm
 from ..search.lmi import check_size
+from ..search.popov_lmi import PopovLMI
 from ..words.rate_words import DeltaFrequencyWords, DeltaSumWords
 from .player_weights import PlayerWeights
-from .popov import amplitudes, popov_proofs
 from .rule import Rule, Stage
 
 
@@ -68,10 +68,9 @@ class DeltaFrequency(_OnRates):
         if len(equal) > 1:
             states, surplus = len(self.applied.side.states), self.applied.surplus(cocoercivity)
             check_size(len(self.applied.side.player) + states)
-            part = LinearPart(self.loop.at_rest)  # which has the same linear part
-            part.smooth[:] = False  # populations have no Bregman divergence to add
-            reach = amplitudes(part.equations.derivative.mid, part.lead)
-            for found in popov_proofs(self.name, part, {LINEAR_PART: states}, reach, surplus):
+            # Populations have no Bregman divergence to add.
+            lmi = PopovLMI(PopovForm(self.loop), surplus, divergences=False)
+            for found in lmi.proofs(self.name):
                 yield Proof(self.name, found.weights)
 
     def lyapunov(self, proof: Proof, states: Array, rest: Array) -> tuple[Array, Array]:

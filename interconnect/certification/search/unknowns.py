@@ -1,6 +1,7 @@
 """The multipliers of a form's terms, as one vector of unknowns for the solver."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Mapping, Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -9,15 +10,29 @@ from nashloop.blocks.core.arrays import Array
 from nashloop.blocks.core.balls import Ball
 from nashloop.blocks.core.layout import player_slices
 
-from ..check.form import MatrixTerm, ScalarTerm, Term
+from ..check.form import MatrixTerm, ScalarTerm, StackTerm, Term
 
 
 class Unknowns:
-    """The form is Σ vₖ·bases[..., k, :, :]; a symmetric matrix stands as its lower triangle."""
+    """The form is Σ vₖ·bases[..., k, :, :]; a symmetric matrix stands as its lower triangle.
 
-    def __init__(self, terms: Sequence[Term]) -> None:
-        self.terms = terms
-        parts = [_bases(term) for term in terms]
+    For the solver's accuracy, the form may be taken over the columns of ``coordinates``, and a
+    matrix X may be sought as WᵀYW, with the W that ``whitening`` has under its term's name.
+    """
+
+    def __init__(
+        self,
+        terms: Sequence[Term],
+        coordinates: Array | None = None,
+        whitening: Mapping[str, Array] | None = None,
+    ) -> None:
+        self.terms, self.whitening = terms, whitening or {}
+
+        def signal(name: str, rows: Any) -> Array:
+            floats = in_floats(rows) if coordinates is None else in_floats(rows) @ coordinates
+            return self.whitening[name] @ floats if name in self.whitening else floats
+
+        parts = [_bases(term, partial(signal, term.name)) for term in terms]
         spans = player_slices(tuple(part.shape[-3] for part in parts))
         self.places = {term.name: span for term, span in zip(terms, spans, strict=True)}
         vertices = np.broadcast_shapes(*(part.shape[:-3] for part in parts))
@@ -29,6 +44,14 @@ class Unknowns:
 
     def multipliers(self, values: Array) -> dict[str, Array]:
         """Return each term's multiplier, by its name."""
+        found = self.whitened(values)
+        for name, change in self.whitening.items():
+            product = change.T @ found[name] @ change
+            found[name] = (product + product.T) / 2
+        return found
+
+    def whitened(self, values: Array) -> dict[str, Array]:
+        """Return the same, with each whitened matrix as its Y."""
         return {term.name: _unpacked(term, values[self.places[term.name]]) for term in self.terms}
 
 
@@ -37,15 +60,18 @@ def in_floats(rows: Any) -> Array:
     return rows.mid if isinstance(rows, Ball) else np.asarray(rows)
 
 
-def _bases(term: Term) -> Array:
+def _bases(term: Term, signal: Callable[[Any], Array]) -> Array:
+    if isinstance(term, StackTerm):
+        left, right = (signal(side)[..., None, :, :] for side in (term.left, term.right))
+        return np.asarray(left.mT @ term.matrices.mid @ right)
     if isinstance(term, ScalarTerm):
         members = term.groups == np.arange(term.shape[0])[:, None]
-        left, right = (in_floats(side)[..., None, :, :] for side in (term.left, term.right))
+        left, right = (signal(side)[..., None, :, :] for side in (term.left, term.right))
         return np.asarray(left.mT @ (right * members[:, :, None]))
     rows, columns = np.tril_indices(term.size)
     total: Any = 0.0
     for pair in term.pairs:
-        left, right = map(in_floats, pair)
+        left, right = map(signal, pair)
         lower = left[..., rows, :, None] * right[..., columns, None, :]
         upper = left[..., columns, :, None] * right[..., rows, None, :]
         total = total + lower + upper * (rows != columns)[:, None, None]
@@ -53,7 +79,7 @@ def _bases(term: Term) -> Array:
 
 
 def _nonnegative(term: Term) -> np.ndarray:
-    if isinstance(term, ScalarTerm):
+    if not isinstance(term, MatrixTerm):
         return np.full(term.shape, not term.any_sign)
     rows, columns = np.tril_indices(term.size)
     return np.asarray((rows == columns) & term.positive)

@@ -6,7 +6,7 @@ from nashloop.blocks.core.wording import lower_bound
 
 from ...model.network import Node
 from ..check.claim import Proof
-from ..check.delayed_part import DelayedPopovCheck
+from ..check.popov_form import DelayedPopovCheck
 from .proof_words import Words, falls_by
 
 

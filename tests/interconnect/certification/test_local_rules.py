@@ -21,14 +21,15 @@ from nashloop.blocks import (
     SparseMax,
 )
 from nashloop.blocks.choice.anchored_choice import AnchoredSoftMax
-from nashloop.blocks.choice.free_form import counterexamples
+from nashloop.blocks.choice.fitted_form import counterexamples
 from nashloop.blocks.core.balls import Ball
 from nashloop.blocks.core.errors import AnalysisError
 from nashloop.interconnect import Diagram, Report, stack
-from nashloop.interconnect.certification.check.anchored_loop import AnchoredLoop, PlayerTerms
+from nashloop.interconnect.certification.check.anchored_loop import AnchoredLoop
 from nashloop.interconnect.certification.check.claim import RuleNotApplicable
 from nashloop.interconnect.certification.check.cut_loop import CutLoop, closed_form
-from nashloop.interconnect.certification.check.enclosure import Enclosure
+from nashloop.interconnect.certification.check.enclosure import UltimateBounds
+from nashloop.interconnect.certification.check.local_forms import LocalForm
 from nashloop.interconnect.certification.check.seen_part import SeenPart
 from nashloop.interconnect.certification.check.witnesses import rest_point_near
 from nashloop.interconnect.certification.search.limit_point import seen_state
@@ -332,7 +333,7 @@ def test_runs_end_within_a_proofs_enclosure(example):
     ids=str,
 )
 def test_cycles_stay_within_the_enclosure_too(case):
-    bounds = Enclosure(anchored(learning(*case))).tightest()
+    bounds = UltimateBounds(anchored(learning(*case))).tightest()
     for gaps, own in zip(plain_gaps(*case, seed=2), bounds, strict=True):
         assert (gaps[300:] <= own).all()
         assert gaps[300:].max() > 0.2 * own.max()
@@ -348,7 +349,7 @@ def test_the_enclosure_is_tight_for_a_second_rest_point(gain):
         return slope * special.expit(odds) - offset - 0.2 * odds
 
     apart = optimize.brentq(misfit, 1, 20) - optimize.brentq(misfit, -20, -1.5)
-    assert apart <= Enclosure(anchored(loop)).tightest()[0].max() < 1.01 * apart
+    assert apart <= UltimateBounds(anchored(loop)).tightest()[0].max() < 1.01 * apart
 
 
 @pytest.mark.parametrize("seed", range(8))
@@ -360,7 +361,7 @@ def test_every_rest_point_keeps_the_bounds_that_filters_and_mixed_rivals_sharpen
     high_pass = filters.high_pass(rng.uniform(4, 8), rng.uniform(0.3, 3))  # outweighs the game
     loop = schemes.h_exp_d_rl(Game.symmetric(payoffs), high_pass, 1, temperature)
     loop = loop if filtered else loop.replace("v", Gain(0))
-    enclosure, rest = Enclosure(anchored(loop)), loop.equilibrium().log_probabilities()
+    enclosure, rest = UltimateBounds(anchored(loop)), loop.equilibrium().log_probabilities()
     (bounds,), (player,) = enclosure.tightest(), enclosure.players
     for scores in payoffs.T / temperature:
         root = optimize.root(lambda s: payoffs @ special.softmax(s) / temperature - s, scores)
@@ -385,8 +386,8 @@ def test_a_tensor_games_change_lies_in_the_hull_of_its_secants(reach):
     rng, game = np.random.default_rng(0), GAMES["tensor"]
     diagram = learning("tensor", FIRST, 0.7)
     loop, rest = anchored(diagram), diagram.equilibrium()["x"]
-    terms = [PlayerTerms(0.0, np.zeros(0), np.where(np.eye(n), 0, reach)) for n in game.actions]
-    rates = np.concatenate([own.mid for own in loop.maps(terms)[3]], axis=1)[..., : loop.lead]
+    form = LocalForm(loop, [np.where(np.eye(n), 0, reach) for n in game.actions], degree=0)
+    rates = form.y_rate.mid[..., : loop.part.lead]
     pivots = np.repeat(np.add([0, 3, 5], [c.pivot for c in loop.choices]), game.actions)
     others = pivots != np.arange(7)
     for _ in range(30):
@@ -506,13 +507,11 @@ def test_ctrl_c_ends_a_search(method, monkeypatch):
 def test_a_form_on_scores_with_no_lag_must_be_convex_in_the_secants():
     loop = CutLoop(closed_form(with_follower()))
     anchored = AnchoredLoop(loop, rest_point_near(SeenPart(loop), seen_state(loop)))
-    terms = []
-    for choice in anchored.choices:
-        bounds = 1 - np.eye(choice.size)
-        terms.append(PlayerTerms(0.0, np.zeros(len(choice.forms(bounds).mid)), bounds))
-    terms[-1] = replace(terms[-1], free=np.diag([-1e-3, 1, 1, 1]))
+    form = LocalForm(anchored, [1 - np.eye(choice.size) for choice in anchored.choices], degree=1)
+    multipliers = {term.name: np.zeros(term.shape) for term in form.terms}
+    multipliers["forms of follower[0]"] = np.diag([-1e-3, 1, 1, 1])
     with pytest.raises(RuleNotApplicable, match="not convex"):
-        anchored.margin(np.eye(anchored.states), terms)
+        form.margin(multipliers)
 
 
 @pytest.mark.parametrize(

@@ -4,6 +4,7 @@ The form is in φ(y) = (y, monomials in Δx). On a box, φ is the multilinear in
 corners plus an error e, and along each axis q·e ≥ −(h²/8)·max(q·φ'', 0) for any vector q.
 """
 
+from dataclasses import dataclass, field
 from functools import reduce
 from itertools import product
 from operator import mul
@@ -16,7 +17,46 @@ from ..core.definite import is_positive
 from .anchored_choice import AnchoredChoice, AnchoredSoftMax, monomials
 
 MOST_BOXES = 3_000_000
+MOST_ACTIONS = 3
+CUBIC_DEGREE = 4
+"""The degree of the slopes of a cubic in Δx."""
 _BATCH = 4000
+
+
+@dataclass(frozen=True, eq=False)
+class FittedForm:
+    """The forms in φ, with monomials up to a degree, that are ≥ 0 within bounds on yᵢ − yⱼ."""
+
+    choice: AnchoredSoftMax
+    degree: int
+    bounds: Array
+    _proved: set[bytes] = field(default_factory=set)
+
+    @property
+    def count(self) -> int:
+        """The size of y, and of Δx."""
+        return self.choice.size - 1
+
+    def cubic_slopes(self) -> Ball:
+        """Return the gradient in y of each of the `cubic_monomials`, as a matrix over φ."""
+        count = self.count
+        slopes = self.choice.slopes(3)[:, count:, :-1]  # their constant terms are 0
+        slopes = Ball(slopes.mid.swapaxes(0, 1), slopes.radius.swapaxes(0, 1))
+        return Ball.joined([Ball(np.zeros((len(slopes.mid), count, count))), slopes], axis=-1)
+
+    def counterexamples(self, form: Array, budget: int = MOST_BOXES) -> Array | None:
+        """Return what the function of this name does, but prove no form twice."""
+        if form.tobytes() in self._proved:
+            return None
+        if (found := counterexamples(self.choice, form, self.degree, self.bounds, budget)) is None:
+            self._proved.add(form.tobytes())
+        return found
+
+
+def cubic_monomials(moves: Array) -> Array:
+    """Return the monomials of degree 2 and 3, for rows of Δx."""
+    count = moves.shape[-1]
+    return np.asarray((moves[..., None, :] ** monomials(count, 3)[count:]).prod(axis=-1))
 
 
 def features(choice: AnchoredSoftMax, y: Array, degree: int) -> Ball:
@@ -33,7 +73,7 @@ def _powers(moves: Ball, degree: int) -> Ball:
     for _ in range(degree):
         powers.append(powers[-1] * moves[..., None])
     table = Ball.joined(powers, axis=-1)
-    return reduce(mul, (table[..., a, own] for a, own in enumerate(exponents.T)))
+    return reduce(mul, (table[..., a, power] for a, power in enumerate(exponents.T)))
 
 
 def counterexamples(
@@ -86,9 +126,9 @@ def counterexamples(
 
 def _far_field(form: Array, count: int) -> float:
     """Return an R beyond which the terms in y alone outweigh the rest; |monomials| ≤ 1."""
-    own = form[:count, :count]
-    least = float(np.linalg.eigvalsh(own)[0]) / 2
-    if not (least > 0 and is_positive(Ball(own) - least * np.eye(count))):
+    in_y = form[:count, :count]
+    least = float(np.linalg.eigvalsh(in_y)[0]) / 2
+    if not (least > 0 and is_positive(Ball(in_y) - least * np.eye(count))):
         return np.inf
     mixed, rest = np.abs(form[:count, count:]).sum(), np.abs(form[count:, count:]).sum()
     return float(1.001 * (2 * mixed / least + np.sqrt(rest / least)))

@@ -15,6 +15,7 @@ from .tensors import TensorPayoff
 
 _MOST_PROFILES = 4096
 DECLARED_POTENTIAL = "potential"
+DECLARED_CURVATURE = "curvature"
 
 
 def declared(
@@ -30,7 +31,7 @@ def declared(
         # Δu is the mean Hessian times Δx, and that is symmetric with eigenvalues in this range.
         highest = lipschitz if hypomonotonicity is None else min(hypomonotonicity, lipschitz)
         yield Inequality(
-            name="curvature",
+            name=DECLARED_CURVATURE,
             statement="its potential's curvature lies between −L and μ",
             basis="declared",
             products=between(-lipschitz, highest, OUTPUT.centred),

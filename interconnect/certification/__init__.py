@@ -1,6 +1,7 @@
 """Composing the blocks' certificates into a proof of convergence."""
 
-from ..falsification.falsify import Counterexample, falsify
+from ..falsification.counterexample import Counterexample
+from ..falsification.falsify import falsify
 from .check.claim import Proof, Witness
 from .report import Report
 

@@ -1,0 +1,116 @@
+"""One block on its own, with random inputs to try on it."""
+
+from __future__ import annotations
+
+import warnings
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+
+import numpy as np
+
+from nashloop.blocks.core.arrays import Array
+from nashloop.blocks.core.contract import Realisation
+from nashloop.blocks.core.layout import Layout, centre, offsets
+
+from ..model.network import Node
+
+ROUNDING = 1e-12
+"""The relative error that any input or output may have."""
+RELATIVE_VIOLATION = 1e-6
+"""A claim that misses by less than this share of its terms is let stand."""
+DENSE_SIZE = 60
+"""Beyond it, nothing is done that takes one evaluation for each channel."""
+
+
+class Probe:
+    """A block's equations. ``tested`` says whether a trial has run, and ``obstacle`` why not."""
+
+    def __init__(
+        self, equations: Realisation, inputs: Layout, outputs: Layout, on_simplex: bool = False
+    ) -> None:
+        self.equations, self.on_simplex = equations, on_simplex
+        self.input_layout, self.output_layout = inputs, outputs
+        self.input_size, self.output_size = sum(inputs), sum(outputs)
+        self.states = equations.states
+        self.tested, self.obstacle = False, ""
+        self.output = self._function(
+            "CD", self.output_size, equations.output, equations.feedthrough
+        )
+        self.rate = self._function("AB", self.states, equations.derivative, True)
+
+    @classmethod
+    def of(cls, node: Node) -> Probe:
+        """Return the probe of a diagram's block."""
+        return cls(node.equations, node.input_layout, node.layout, node.is_game)
+
+    @property
+    def is_square(self) -> bool:
+        return self.input_size == self.output_size
+
+    @property
+    def dimension(self) -> int:
+        """In how many directions the input can move."""
+        return self.input_size - len(self.input_layout) if self.on_simplex else self.input_size
+
+    def _function(
+        self,
+        names: str,
+        height: int,
+        nonlinear: Callable[[float, Array], Array] | None,
+        reads_input: bool,
+    ) -> Callable[[Array, Array], Array]:
+        """Return the output or the derivative, as a function of the state and the input."""
+        parts = (getattr(self.equations, name) for name in names)
+        matrices = [
+            (k, part.matrix(height, (self.states, self.input_size)[k]))
+            for k, part in enumerate(parts)
+            if len(part.values)
+        ]
+
+        def function(*given: Array) -> Array:
+            value = np.zeros(height)
+            if nonlinear is not None:
+                read = np.concatenate(given if reads_input else given[:1])
+                value += np.reshape(nonlinear(0.0, read), height)
+            for k, matrix in matrices:
+                value += matrix @ given[k]
+            if not np.isfinite(value).all():
+                raise FloatingPointError("its output or its derivative is not finite")
+            return value
+
+        return function
+
+    def __call__(self, u: Array) -> Array:
+        """Return a static block's output."""
+        return self.output(u[:0], u)
+
+    @contextmanager
+    def attempt(self) -> Iterator[None]:
+        """Pass over a trial in which the user's code fails: that breaks no inequality."""
+        try:
+            # An overflow can leave a finite but wrong value behind.
+            with np.errstate(all="ignore", over="raise"), warnings.catch_warnings():
+                warnings.simplefilter("ignore")
+                yield
+        except Exception as error:
+            self.obstacle = str(error) or type(error).__name__
+        else:
+            self.tested = True
+
+    def draw(self, generator: np.random.Generator) -> Array:
+        """Return an input: strategies for a game, and otherwise of a size from 0.01 to 100."""
+        size, layout = self.input_size, self.input_layout
+        if not self.on_simplex:
+            return 10 ** generator.uniform(-2, 2) * generator.standard_normal(size)
+        weights = generator.gamma(10 ** generator.uniform(-1.5, 0.7), size=size) + 1e-300
+        totals = np.add.reduceat(weights, offsets(layout)[:-1])
+        uniform = np.repeat(1 / np.array(layout), layout)
+        return np.asarray(0.995 * weights / np.repeat(totals, layout) + 0.005 * uniform)
+
+    def tangent(self, move: Array) -> Array:
+        """Return the part of a move that the input can make."""
+        return centre(move, self.input_layout) if self.on_simplex else move
+
+    def small_step(self, u: Array) -> float:
+        """Return how far each channel may move in an estimate of the slope at u."""
+        return float(0.5 * u.min() if self.on_simplex else 1e-3 * np.abs(u).max())

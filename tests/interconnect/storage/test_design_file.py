@@ -198,7 +198,7 @@ REFUSED = {
     "empty": lambda text: " ",
     "not JSON": lambda text: "NFG 1 R",
     "no format": lambda text: "[1]",
-    "upgrade nashloop": lambda text: text.replace('"version": 1', '"version": 2'),
+    "upgrade nashloop": lambda text: text.replace('"version": 1', '"version": 3'),
     "version must be": lambda text: text.replace('"version": 1', '"version": true'),
     "nested more": lambda text: "[" * 1_000_000,
     "'gamma' stands twice": lambda text: text.replace('"gamma"', '"gamma": 2, "gamma"'),

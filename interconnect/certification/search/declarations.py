@@ -6,8 +6,8 @@ import numpy as np
 
 from nashloop.blocks.core.errors import BlockError
 
-from ...falsification.declarations import BrokenDeclaration, check_declarations
 from ...falsification.searches import potential_fault
+from ...falsification.short_search import BrokenDeclaration, check_declarations
 from ...model.network import Node
 from ..check.checker import Checker
 from ..check.claim import RuleNotApplicable

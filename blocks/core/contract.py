@@ -33,6 +33,7 @@ _HARMLESS = (
     "caveat",
     "_write_equations",
     "_score_form",
+    "_by_kind_of_player",
 )
 """The methods of a block on which its equations do not depend."""
 
@@ -410,8 +411,12 @@ class Block(ABC):
         return inherits_claim(kind, "realise", claim) or bool(overridden(kind, claim, _HARMLESS))
 
     def _score_form(self) -> tuple[Block, Block] | None:
-        """Return a lag and a choice map that in series put out the same, from interior starts."""
+        """Return a filter and a choice map that in series put out the same, from the interior."""
         return None
+
+    def _by_kind_of_player(self) -> list[tuple[range, Block]]:
+        """Return a block for each run of like players, if they differ in their score forms."""
+        return []
 
     def _unknown_parameter(self, name: str) -> BlockError:
         names = ", ".join(self.self_description().parameters)

@@ -6,6 +6,7 @@ import inspect
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from itertools import groupby
 from typing import Any, Literal, Self
 
 import numpy as np
@@ -19,7 +20,7 @@ from ..core.layout import Layout, per_player, player_slices
 from ..core.notation import Notation
 from ..core.recipe import call_text, constructor_arguments, recipe_of
 from ..core.wording import numbers
-from ..linear.elementary import DiscountedIntegrator
+from ..linear.elementary import DiscountedIntegrator, Integrator
 from .delta_passive import Declared, DeltaCertificate, Protocol, as_delta_passive, mean_flow
 from .shares import ShareDynamics, log_shares
 
@@ -30,6 +31,18 @@ class _InducedSoftMax(SoftMax):
     def self_description(self) -> Description:
         start = "its shares start above 0, and any scores of its own start at ε log x, the default"
         return replace(super().self_description(), assumptions=(start,), interior_starts=True)
+
+
+class _ReplicatorSoftMax(SoftMax):
+    """The soft-max behind the integrator that stands for imitation."""
+
+    def self_description(self) -> Description:
+        start = "its shares start above 0"
+        return replace(super().self_description(), assumptions=(start,), interior_starts=True)
+
+
+class ReplicatorProtocol:
+    """A protocol whose mean dynamics are dxᵢ/dt = xᵢ(uᵢ − x·u)."""
 
 
 @dataclass(frozen=True)
@@ -49,7 +62,7 @@ class MeanDynamics(Block):
     """dxᵢ/dt = Σⱼ xⱼρⱼᵢ − xᵢ Σⱼ ρᵢⱼ for each population; the input is u and the output x.
 
     It starts at equal shares unless given others, and has a certificate if every protocol is
-    δ-passive.
+    δ-passive. Imitation is certified as the learning with scores that it equals.
 
     Parameters
     ----------
@@ -121,11 +134,24 @@ class MeanDynamics(Block):
 
     def _score_form(self) -> tuple[Block, Block] | None:
         each = self.protocol if isinstance(self.protocol, tuple) else (self.protocol,)
-        # A user's subclass, which has no recipe, may have other rates.
-        if not all(isinstance(own, DiscountedProtocol) and recipe_of(own) for own in each):
-            return None
-        given = self._protocol_parameters()
-        return DiscountedIntegrator(given["gamma"]), _InducedSoftMax(given["temperature"])
+        kinds = set(map(_kind_of_scores, each))
+        if kinds == {"summed"}:
+            return Integrator(), _ReplicatorSoftMax([1.0] * len(each) if len(each) > 1 else 1.0)
+        if kinds == {"discounted"}:
+            given = self._protocol_parameters()
+            return DiscountedIntegrator(given["gamma"]), _InducedSoftMax(given["temperature"])
+        return None
+
+    def _by_kind_of_player(self) -> list[tuple[range, Block]]:
+        if not isinstance(self.protocol, tuple):
+            return []
+        runs: list[tuple[range, Block]] = []
+        first = 0
+        for _, group in groupby(self.protocol, _kind_of_scores):
+            alike = list(group)
+            runs.append((range(first, first + len(alike)), MeanDynamics(alike)))
+            first += len(alike)
+        return runs if len(runs) > 1 else []
 
     def _protocol_parameters(self) -> dict[str, Any]:
         """Return the parameters that every population's protocol has."""
@@ -189,6 +215,15 @@ class MeanDynamics(Block):
                 protocol = page.described("R", "the protocol", call_text(own))
                 formula = f"{protocol}({y}, {u})_{{ij}}"
             page.equation(f"{rates}_{{ij}}", formula, note)
+
+
+def _kind_of_scores(protocol: Protocol) -> Literal["summed", "discounted"] | None:
+    """Return the scores of which the protocol's shares are the soft-max, if there are any."""
+    if not recipe_of(protocol):  # a user's subclass has none, and may have other rates
+        return None
+    if isinstance(protocol, ReplicatorProtocol):
+        return "summed"
+    return "discounted" if isinstance(protocol, DiscountedProtocol) else None
 
 
 def _parameters(protocol: Protocol) -> dict[str, Any]:

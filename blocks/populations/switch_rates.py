@@ -16,7 +16,7 @@ from ..core.notation import Notation, rate
 from ..core.recipe import saved_as
 from .best_reply_seeking import BestReplySeeking
 from .delta_passive import DeltaPassive
-from .dynamics import DiscountedProtocol
+from .dynamics import DiscountedProtocol, ReplicatorProtocol
 
 
 def _from_any_action(rates: Array) -> Array:
@@ -33,7 +33,7 @@ def _check_positive(protocol: object) -> None:
 
 @saved_as("imitation_of_success", within="MeanDynamics")
 @dataclass(frozen=True)
-class ImitationOfSuccess:
+class ImitationOfSuccess(ReplicatorProtocol):
     def __call__(self, x: Array, u: Array) -> Array:
         return _from_any_action(x * (u - np.min(u)))
 

@@ -1,17 +1,20 @@
 """A proof's Lyapunov function along a run. It is computed in floats, and proves nothing."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from functools import partial
 
 import numpy as np
 
+from nashloop.blocks.choice.choice_map import ChoiceFunction
 from nashloop.blocks.core.arrays import Array
 from nashloop.blocks.core.errors import AnalysisError
 from nashloop.blocks.core.layout import centre
 
 from ..model.flat import FlatForm
+from ..model.network import Node
 from .check.checker import Checker
 from .check.claim import Proof, RuleNotApplicable
+from .check.reductions.score_form import run_name
 from .rules import rule_for
 from .search.limit_point import limit_point
 
@@ -49,28 +52,48 @@ def _scored_states(given: FlatForm, scored: FlatForm, states: Array) -> tuple[Ar
     """
     found, shifts = np.zeros((len(states), scored.size)), [np.zeros((0, scored.size))]
     for name, span in given.states.items():
-        own, dynamics = states[:, span], given.network.nodes[name].population
         if name in scored.states:
-            found[:, scored.states[name]] = own
+            found[:, scored.states[name]] = states[:, span]
             continue
-        assert dynamics is not None
-        if not (own[:, : dynamics.size] > 0).all():
-            raise AnalysisError(
-                f"V is infinite where a share of '{name}' is 0; start in the interior, and lower "
-                "atol if a share was lost on the way"
-            )
-        found[:, span := scored.states[f"{name}.z"]] = dynamics.temperatures * np.log(
-            own[:, : dynamics.size]
-        )
-        offset = own[0, dynamics.size :] - found[0, span][dynamics.scored]
-        if (
-            len(offset)
-            and np.abs(centre(offset / dynamics.temperatures, dynamics.layout)).max() > 1e-4
-        ):
-            raise AnalysisError(f"the proof is for runs whose scores in '{name}' start at ε log x")
-        members = dynamics.owners == np.arange(len(dynamics.layout))[:, None]
-        shifts.append(np.pad(1.0 * members, ((0, 0), (span.start, scored.size - span.stop))))
+        for node, shares, kept in _runs_of_players(given.network.nodes[name], scored, states):
+            if node.choice is None:
+                found[:, scored.states[node.name]] = np.hstack([shares, kept])
+                continue
+            place = scored.states[f"{node.name}.z"]
+            found[:, place] = _scores(name, node.choice, shares, kept)
+            members = node.choice.owners == np.arange(len(node.layout))[:, None]
+            shifts.append(np.pad(1.0 * members, ((0, 0), (place.start, scored.size - place.stop))))
     return found, np.vstack(shifts)
+
+
+def _runs_of_players(
+    population: Node, scored: FlatForm, states: Array
+) -> Iterator[tuple[Node, Array, Array]]:
+    """Yield each block that stands for a population's players, their shares and the kept scores."""
+    dynamics, nodes, player = population.population, scored.network.nodes, 0
+    assert dynamics is not None
+    shares, kept = np.hsplit(states[:, population.states], [dynamics.size])
+    while player < len(dynamics.layout):
+        node = nodes.get(run_name(population.name, player)) or nodes[population.name]
+        within = (player <= dynamics.owners) & (dynamics.owners < player + len(node.layout))
+        yield node, shares[:, within], kept[:, within[dynamics.scored]]
+        player += len(node.layout)
+
+
+def _scores(name: str, choice: ChoiceFunction, shares: Array, kept: Array) -> Array:
+    """Return ε log x, or raise if the run is not one that the score form covers."""
+    if not (shares > 0).all():
+        raise AnalysisError(
+            f"V is infinite where a share of '{name}' is 0; start in the interior, and lower "
+            "atol if a share was lost on the way"
+        )
+    temperatures = choice.temperatures[choice.owners]
+    scores = temperatures * np.log(shares)
+    if kept.size:
+        offset = centre((kept[0] - scores[0]) / temperatures, choice.layout)
+        if np.abs(offset).max() > 1e-4:
+            raise AnalysisError(f"the proof is for runs whose scores in '{name}' start at ε log x")
+    return np.asarray(scores)
 
 
 def _least_over_shifts(stored: Callable[[Array], Array], states: Array, shifts: Array) -> Array:

@@ -58,7 +58,9 @@ def temperature_threshold(
     diagram = without_schedules(diagram)
     flat, spend = flat_form(in_scores(diagram)), Effort.named(effort)
     moved = Parameter.named(diagram, TEMPERATURE).blocks  # says so if there is none
-    if any(_has_temperature(n) and n.name not in moved for n in flat.network.nodes.values()):
+    heated = [name for name, node in flat.network.nodes.items() if _has_temperature(node)]
+    # A population block that was split lives on in its runs of players, "x.0" and so on.
+    if any(name not in moved and name.rpartition(".")[0] not in moved for name in heated):
         return None  # the search moves every temperature, so "temperature" has to name them all
     try:
         checker = tested_checker(CutLoop(flat))

@@ -150,7 +150,7 @@ def _outline(report: Findings, checker: Checker, proof: Proof, diagram: Wiring) 
         yield "No player has a choice."
         return
     if in_scores(diagram) is not diagram:
-        yield "In the interior a population block is a lag and a soft-max, which stand for it here."
+        yield "In the interior a population block is a soft-max of scores, which stands for it."
     apart = ", and apart from its integrators" * bool(checker.integrators)
     since = f" from $t = {max(loop.settling.values())!r}$ on" if loop.settling else ""
     yield (

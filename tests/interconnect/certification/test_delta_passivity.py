@@ -233,7 +233,10 @@ class Contrary(type(SMITH)):
 @pytest.mark.parametrize(
     ("loop", "words"),
     [
-        (behind(A, protocols.imitation_of_success()), "not known to be δ-passive"),
+        (
+            behind(A, lambda x, u: np.tile(x * (u - u.min()), (len(x), 1))),
+            "not known to be δ-passive",
+        ),
         (behind(A, squared), "not known to be δ-passive"),
         (behind(A, Contrary()), "not known to be δ-passive"),
         (

@@ -85,7 +85,9 @@ OTHERS = {
     "unstable": lambda: wired(RPS, 1),
     "growing": lambda: wired(RPS, 1, lag=blocks.LTI(1 / (S - 1))),
     "neither": lambda: schemes.exp_rl(games.matching_pennies()),
-    "imitation": lambda: schemes.mean_dynamics(RPS, protocols.imitation_of_success()),
+    "imitation": lambda: schemes.mean_dynamics(
+        games.matching_pennies(), protocols.imitation_of_success()
+    ),
     "open": designs.learner,
     "sized": lambda: designs.learner(3),
     "declared": lambda: wired(RPS, 2, adjustment=Squash()),

@@ -1,25 +1,28 @@
-"""Population blocks that are discounted learning in other coordinates, written as that learning.
+"""Population blocks that are learning with scores in other coordinates, written as that learning.
 
 It applies to each block that has a score form and keeps its base's equations. Where the shares
 are ε log x in those scores, it assumes a start in the interior, as the report then says.
+A block whose players differ in their score forms is first split into runs of like players.
 See "Population blocks in score form" in docs/integrators.md.
 """
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import replace
 
-from nashloop.blocks.core.contract import inherits_claim
+from nashloop.blocks.core.contract import Block, inherits_claim
+from nashloop.blocks.core.layout import Layout
 
 from ....model.flat import FlatForm
+from ....model.network import Network
 from ....model.shapes import Placement, Shapes, UnknownSizeError
-from ....model.signals import Output
-from ....model.wiring import Wiring, flat_form, placements, step_of
+from ....model.signals import Output, Player, Stack, Sum
+from ....model.wiring import THROUGH, Wiring, flat_form, placements, step_of
 
 
 def in_scores(diagram: Wiring) -> Wiring:
-    """Return the diagram with each such block ``x`` as a lag ``x.z`` and a choice map ``x``."""
+    """Return the diagram with each such block ``x`` as scores ``x.z`` and a choice map ``x``."""
     given = list(placements(diagram))
-    placed = [part for own in given for part in _rewritten(own)]
+    placed = [part for whole in _split_by_kind(given) for part in _rewritten(whole)]
     if len(placed) == len(given) or step_of(diagram):  # Euler's step depends on the coordinates
         return diagram
     if diagram._input is None:
@@ -43,11 +46,59 @@ def _sized(placed: list[Placement], given: FlatForm) -> list[Placement]:
     return placed
 
 
+def _keeps_equations(block: Block) -> bool:
+    """Whether a subclass has left alone all that its base's score form rests on."""
+    other_players = inherits_claim(type(block), "ports", "_score_form")
+    return not (other_players or block._outdates("_score_form"))
+
+
 def _rewritten(placed: Placement) -> Iterator[Placement]:
     form = placed.block._score_form()
-    other_players = inherits_claim(type(placed.block), "ports", "_score_form")
-    if form is None or other_players or placed.block._outdates("_score_form"):
+    if form is None or not _keeps_equations(placed.block):
         yield placed
         return
     yield Placement(scores := f"{placed.name}.z", form[0], placed.wire)
-    yield replace(placed, block=form[1], wire=((1.0, Output(scores)),))
+    yield replace(placed, block=form[1], wire=_whole(scores))
+
+
+def _split_by_kind(given: list[Placement]) -> list[Placement]:
+    """Return the blocks, with one for each run of like players where a block has several kinds."""
+    mixed = {
+        placed.name
+        for placed in given
+        if placed.block._by_kind_of_player() and _keeps_equations(placed.block)
+    }
+    if not mixed:
+        return given
+    try:
+        nodes = Network.resolve(given).nodes
+    except UnknownSizeError:  # an open diagram that leaves its players' sizes open
+        return given
+    split: list[Placement] = []
+    for placed in given:
+        split += _runs(placed, nodes[placed.name].layout) if placed.name in mixed else [placed]
+    return split
+
+
+def _runs(placed: Placement, layout: Layout) -> list[Placement]:
+    """Return ``x.u`` for the input, a block for each run, and ``x`` to join their outputs."""
+    payoffs, runs = Placement(f"{placed.name}.u", THROUGH, placed.wire, layout), []
+    for players, block in placed.block._by_kind_of_player():
+        wire = _stacked(((1.0, Player(_whole(payoffs.name), player)),) for player in players)
+        sizes = layout[players.start : players.stop]
+        runs.append(Placement(run_name(placed.name, players.start), block, wire, sizes))
+    shares = _stacked(_whole(run.name) for run in runs)
+    return [payoffs, *runs, Placement(placed.name, THROUGH, shares, layout)]
+
+
+def run_name(block: str, first_player: int) -> str:
+    """Return the name of the block for the run of like players that begins with this one."""
+    return f"{block}.{first_player}"
+
+
+def _whole(name: str) -> Sum:
+    return ((1.0, Output(name)),)
+
+
+def _stacked(parts: Iterable[Sum]) -> Sum:
+    return ((1.0, Stack(tuple(parts))),)

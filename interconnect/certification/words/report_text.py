@@ -417,7 +417,10 @@ def _remedies(
     if plain.margin.floor > 0:
         return
     if _is_lossless(checker):
-        yield "Use a DiscountedIntegrator in place of the integrator, which is lossless."
+        if any(node.description.interior_starts for node in checker.loop.choices):
+            yield "Discount the scores: imitation_of_discounted_success does so for imitation."
+        else:
+            yield "Use a DiscountedIntegrator in place of the integrator, which is lossless."
         return
     # A filter with H(0) = 0 leaves the rest points, and so a real unstable mode, where they are.
     witness = report.witness

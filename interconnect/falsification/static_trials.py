@@ -14,6 +14,7 @@ from .probe import DENSE_SIZE, RELATIVE_VIOLATION, ROUNDING, Probe
 _DIRECTIONS = 16
 _SAMPLES = 12  # along a line, to tell a smooth output from noise
 _NOISE_FACTOR = 16  # from the noise that was seen to what is allowed for
+_NEGLIGIBLE = 1e-150  # the square of a smaller output loses its digits to underflow
 
 
 class _Pair:
@@ -24,7 +25,7 @@ class _Pair:
         self.start, end = probe(first), probe(second)
         self.du, self.dy = second - first, end - self.start
         self.input_rounding = ROUNDING * (np.abs(first).max() + np.abs(second).max())
-        self.output_rounding = ROUNDING * (np.abs(self.start).max() + np.abs(end).max())
+        self.output_rounding = _rounding(self.start) + _rounding(end)
 
     def beyond_noise(
         self, violations: Callable[[float], list[Counterexample]], generator: np.random.Generator
@@ -72,6 +73,10 @@ def _fit(places: Array, values: Array, degree: int) -> tuple[Array, float]:
     powers = np.vander(places, degree + 1, increasing=True)
     coefficients = np.asarray(np.linalg.lstsq(powers, values)[0], dtype=float)
     return coefficients, float(np.abs(values - powers @ coefficients).max())
+
+
+def _rounding(output: Array) -> float:
+    return ROUNDING * float(np.abs(output).max()) + _NEGLIGIBLE
 
 
 def _lost_change(output: Array, change: Array) -> float:
@@ -165,5 +170,5 @@ def _slope(
     changes = np.array([probe(middle + place * move) for place in places]) - start
     # A parabola misses by noise, by kinks and by the third derivative: all that spoils its slope.
     coefficients, miss = _fit(np.append(places, 0), np.vstack([changes, 0 * start]), 2)
-    rounding = ROUNDING * np.abs(start).max() + _lost_change(start, np.abs(changes).max(axis=0))
+    rounding = _rounding(start) + _lost_change(start, np.abs(changes).max(axis=0))
     return coefficients[1], rounding + _NOISE_FACTOR * miss

@@ -142,6 +142,11 @@ def test_a_false_inequality_is_broken_and_refuses_a_proof(block):
         assert "block 'v' breaks what it declares" in loop.certify(refute=False).reason
 
 
+def test_underflow_is_no_violation():
+    assert search(Static(lambda u: 1e-318 * softmax(u), gradient()), trials=60) is None
+    assert search(Static(lambda u: u * np.exp(-u @ u), gradient()), trials=400, seed=7) is None
+
+
 def test_a_counterexample_can_be_checked():
     found = search(Static(np.tanh, sector(0, 0.5)), trials=20)
     du, dy = np.diff(found.inputs, axis=0)[0], np.diff(np.tanh(found.inputs), axis=0)[0]

@@ -14,7 +14,7 @@ from .arrays import Array, real_array, real_number
 from .certificate import Certificate
 from .combinations import INPUT, OUTPUT, Combination, Products, dot, no_larger
 from .errors import BlockError
-from .wording import number
+from .wording import lower_bound, number
 
 
 class Bounds(NamedTuple):
@@ -308,14 +308,14 @@ def of_indices(certificate: Certificate) -> Iterator[Inequality]:
     if nu > -math.inf:
         yield Inequality(
             name="input index",
-            statement=f"{supply} ≥ {number(nu)} |Δu|²",
+            statement=f"{supply} ≥ {lower_bound(nu)} |Δu|²",
             basis=certificate.basis,
             products=dot(INPUT, sign * OUTPUT - nu * INPUT),
         )
     if math.isfinite(rho):
         yield Inequality(
             name="output index",
-            statement=f"{supply} ≥ {number(rho)} |Δy|²",
+            statement=f"{supply} ≥ {lower_bound(rho)} |Δy|²",
             basis=certificate.basis,
             products=dot(OUTPUT, sign * INPUT - rho * OUTPUT),
             largest_gain=math.nextafter(1 / rho, math.inf) if rho > 0 else math.inf,

@@ -33,7 +33,6 @@ def declared(
         yield Inequality(
             name=DECLARED_CURVATURE,
             statement="its potential's curvature lies between −L and μ",
-            basis="declared",
             products=between(-lipschitz, highest, OUTPUT.centred),
         )
 

@@ -14,6 +14,7 @@ from .check.checker import Checker
 from .check.claim import Proof, RuleNotApplicable
 from .check.cut_loop import CutLoop, Kind, closed_form
 from .check.hypotheses import GrowingMode
+from .check.idle_blocks import with_idle_as_wires
 from .check.reductions.score_form import in_scores
 from .check.seen_part import MOST_STATES
 from .report import Report
@@ -21,10 +22,13 @@ from .rules import rule_for, rules_at
 from .rules.plain_sum import PlainSum
 from .rules.rule import Stage
 from .search import refutation
+from .search.composed_lmi import obstacle_of
 from .search.declarations import tested_checker
 from .search.effort import Effort
 from .search.proof_search import Search
+from .search.stated_bounds import idle_bounds
 from .search.threshold import proof_from_below
+from .words.composed_words import obstacle_line
 
 
 @np.errstate(all="ignore")  # an overflow leaves NaN, which fails every check
@@ -67,10 +71,33 @@ def certify(diagram: Wiring, sharper: bool, refute: bool, effort: Effort, progre
             report = _refuted(report, rests) if refute else report
             if not report.witness:
                 found = search.first(rules_at(Stage.FROM_REST_POINT)) or proof_from_below(search)
+        if not (found or report.witness):
+            if proved := _without_idle_blocks(report, search):
+                return proved
+            found = search.first(rules_at(Stage.COMPOSED, Stage.COMPOSED_AT_REST))
         if found:
             return _proved(replace(report, skipped=search.skipped, evidence=""), checker, *found)
-        report = _with_set_proof(report, search)
+        report = _with_set_proof(_with_obstacle(report, loop), search)
     return _with_notes(report, search)
+
+
+def _without_idle_blocks(report: Report, given: Search) -> Report | None:
+    """Return a proof of one point in which saturations that stay idle count as wires, if any."""
+    if not (idle := idle_bounds(given.checker.loop)):
+        return None
+    checker = Checker(with_idle_as_wires(given.checker.loop, idle))
+    search = Search(checker, given.effort, given.advance)
+    found = search.first(rules_at(Stage.PLAIN_SUM, Stage.SHARPER)) or search.anchored()
+    later = rules_at(Stage.FROM_REST_POINT, Stage.COMPOSED, Stage.COMPOSED_AT_REST)
+    if not (found := found or search.first(later)):
+        return None
+    report = replace(report, skipped=search.skipped, evidence="", _checker=checker)
+    return _proved(report, checker, replace(found[0], idle=idle), found[1])
+
+
+def _with_obstacle(report: Report, loop: CutLoop) -> Report:
+    obstacle = obstacle_of(loop)
+    return replace(report, _obstacle=obstacle_line(obstacle)) if obstacle else report
 
 
 def _of_open_diagram(report: Report, checker: Checker, port: str) -> Report:
@@ -126,7 +153,7 @@ def _proved(report: Report, checker: Checker, proof: Proof, margin: Margin) -> R
 def _with_plain_margin(report: Report, search: Search) -> Report:
     """Add by how much the plain sum of choice maps falls short, or why it cannot be formed."""
     loop = search.checker.loop
-    if loop.kinds == Kind.POPULATIONS:
+    if loop.populations:
         return report
     search.skipped.pop(PlainSum.name, None)  # the reason says so
     try:

@@ -35,6 +35,7 @@ def write(stored: Stored, path: Path) -> None:
         proof = {
             name: own if name == "rule" else {key: to_value(array) for key, array in own.items()}
             for name, own in vars(stored.proof).items()
+            if own or name != "idle"  # so that a release which has no such field reads the rest
         }
     if stored.witness is not None:
         witness = {name: to_value(own, depth=1) for name, own in vars(stored.witness).items()}

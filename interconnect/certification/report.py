@@ -92,6 +92,7 @@ class Report:
     _diagram: Wiring
     _checker: Checker | None = None
     _notes: dict[str, str] = field(default_factory=dict)
+    _obstacle: str = ""
 
     @property
     def certified(self) -> bool:
@@ -168,9 +169,9 @@ class Report:
             checker = tested_checker(CutLoop(closed_form(self._diagram)))
         except RuleNotApplicable:
             return False
-        return _verifies(checker, self.proof, self.margin, self._diagram._input) and (
-            self.witness is None or witness_holds(checker.loop, self.witness)
-        )
+        if not _confirming(checker, self.proof, self.margin, self._diagram._input):
+            return False
+        return self.witness is None or witness_holds(checker.loop, self.witness)
 
     def lyapunov(self, run: Trajectory) -> Array:
         """Return the proof's Lyapunov function at each time of a run of this diagram.
@@ -386,12 +387,14 @@ class Report:
     __repr__ = __str__
 
 
-def _verifies(checker: Checker, proof: Proof, margin: float, port: str | None) -> bool:
+def _confirming(checker: Checker, proof: Proof, margin: float, port: str | None) -> Checker | None:
+    """Return the checker of the loop that a proof is about, if it confirms the proof."""
     try:
+        checker = checker.for_proof(proof)
         rule = rule_for(checker, proof)  # which tests a declared potential
     except RuleNotApplicable:
-        return False
-    return checker.verify(rule.check, proof, margin, port)
+        return None
+    return checker if checker.verify(rule.check, proof, margin, port) else None
 
 
 def _require_unchanged(flat: FlatForm) -> None:
@@ -436,9 +439,13 @@ def _borne_out(report: Report, stored: proof_file.Stored) -> Report:
         failure = "the saved witness does not hold for this design"
     else:
         report, checker = replace(report, witness=witness), report._checker
-        if proof and checker and _verifies(checker, proof, stored.margin, diagram._input):
+        if (
+            proof
+            and checker
+            and (checker := _confirming(checker, proof, stored.margin, diagram._input))
+        ):
             margin = stored.margin if proves_one_point(proof) else -math.inf
-            return replace(report, proof=proof, margin=margin)
+            return replace(report, proof=proof, margin=margin, _checker=checker)
         if proof:
             failure = "the saved proof does not hold for this design"
     return replace(report, reason=failure + obstacle)

@@ -93,7 +93,17 @@ class ExactMatrix:
         return places, Entries(*(part[picks] for part in self.entries))
 
     def columns(self, columns: Indices) -> ExactMatrix:
-        return self @ ExactMatrix.picking(columns, self.shape[1]).T
+        place = np.full(self.shape[1], -1)
+        place[columns] = np.arange(len(columns))
+        if np.count_nonzero(place >= 0) < len(columns):  # some are wanted twice
+            return self @ ExactMatrix.picking(columns, self.shape[1]).T
+        moved = self.entries._replace(columns=place[self.entries.columns])
+        return ExactMatrix(moved.where(moved.columns >= 0), self.shape[0], len(columns))
+
+    def scaled(self, factors: Exact) -> ExactMatrix:
+        """Return the matrix with each row times its factor."""
+        values = times(factors[self.entries.rows], self.entries.values)
+        return ExactMatrix(self.entries._replace(values=values), *self.shape)
 
     def where(self, mask: Any) -> ExactMatrix:
         """Return the matrix with only the entries that the mask keeps."""

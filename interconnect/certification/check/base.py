@@ -65,7 +65,7 @@ class Check(ABC):
         """Check the parts of V that the margin does not depend on."""
         return True
 
-    def assumptions(self) -> list[str]:
+    def assumptions(self, proof: Proof) -> list[str]:
         """Say what this kind of proof alone takes on trust."""
         return []
 

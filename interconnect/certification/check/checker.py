@@ -14,6 +14,7 @@ from .base import Check, SectorCheck
 from .claim import Claim, Proof, RuleNotApplicable
 from .cut_loop import CutLoop, cocoercivity_of
 from .hypotheses import check_hypotheses
+from .idle_blocks import with_idle_as_wires
 from .limit import OTHER, Limit, RestMap, limit_of
 from .weighted_sum import PlainSumCheck
 
@@ -57,6 +58,12 @@ class Checker:
             return limit_of(self.rest_map, self.integrators)
         except RuleNotApplicable as reason:
             return Limit(OTHER, str(reason))
+
+    def for_proof(self, proof: Proof) -> "Checker":
+        """Return the checker of the loop that a proof is about, or raise `RuleNotApplicable`."""
+        if not (isinstance(proof.idle, dict) and proof.idle):
+            return self
+        return Checker(with_idle_as_wires(self.loop, proof.idle))
 
     def cocoercivity(self, proof: Proof) -> Array:
         """Return each player's κ, as the proof has it."""
@@ -128,7 +135,9 @@ class Checker:
         fields = {field: named for field, named in vars(proof).items() if field != "rule"}
         if not (isinstance(proof.rule, str) and all(isinstance(f, dict) for f in fields.values())):
             return False
-        shapes = self.applied(kind).shapes()
+        if proof.idle.keys() != self.loop.idle.keys():
+            return False
+        shapes = self.applied(kind).shapes() | {"idle": dict.fromkeys(self.loop.idle)}
         if proof.constants:
             shapes["anchor"] = {node.name: (sum(node.layout),) for node in self.loop.choices}
             shapes["constants"] = self.loop.player_shapes

@@ -65,7 +65,10 @@ class Proof:
     multipliers, forms, cubic, enclosure
         For those rules, by player, as in ``"x[0]"``: the multipliers of the choice map's own
         inequalities, a fitted form, the coefficients of the further terms of V, and bounds on
-        (Δzᵢ − Δzⱼ)/ε that every run keeps in the end.
+        (Δzᵢ − Δzⱼ)/ε that every run keeps in the end. A composed proof has a multiplier for each
+        inequality, as in ``"x[0]: cocoercive"``, and its enclosure bounds the blocks' signals.
+    idle
+        For each saturation that counts as a wire, the bounds that its input keeps in the end.
 
     Examples
     --------
@@ -85,6 +88,7 @@ class Proof:
     forms: dict[str, Array] = field(default_factory=dict)
     cubic: dict[str, Array] = field(default_factory=dict)
     enclosure: dict[str, Array] = field(default_factory=dict)
+    idle: dict[str, Array] = field(default_factory=dict)
 
 
 @dataclass(frozen=True, eq=False)

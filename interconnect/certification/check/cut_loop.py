@@ -1,7 +1,7 @@
 """A diagram cut open at its choice maps and populations: what every proof starts from."""
 
 import math
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Collection, Hashable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from enum import Flag, auto
 from functools import cached_property
@@ -21,7 +21,7 @@ from nashloop.blocks.populations.delta_passive import DeltaCertificate
 
 from ...model.flat import FlatForm
 from ...model.flatten import flatten
-from ...model.network import Network, Node, channels
+from ...model.network import Network, Node, channels, length
 from ...model.shapes import Placement, UnknownSizeError
 from ...model.signals import Output
 from ...model.wiring import Wiring, flat_form, placements
@@ -74,11 +74,16 @@ class CutLoop:
         constant from some time on stands as that constant; ``settling`` has those times.
     exact_with_watchers
         The same, with the blocks that move no strategy too.
+    idle
+        The blocks that stand as wires, for which `idle_blocks` vouches; with each, the blocks whose
+        Python code was trusted for that.
     choices, functions
         The choosers, and each one's choice map; for a population, the map by which it rests.
     """
 
-    def __init__(self, flat: FlatForm, *, at_populations: bool = True) -> None:
+    def __init__(
+        self, flat: FlatForm, *, at_populations: bool = True, idle: Mapping[str, Sequence[str]] = {}
+    ) -> None:
         if flat.dt:
             raise RuleNotApplicable(
                 f"the diagram runs in rounds (dt = {flat.dt:g}), and no rule covers that; "
@@ -97,6 +102,10 @@ class CutLoop:
         self.settling = settling_times(self.exact, names)
         if self.settling:
             self.exact_with_watchers = settled(self.exact_with_watchers, self.settling)
+            self.exact = self.exact_with_watchers.upstream(names)
+        self.idle = dict(idle)
+        if idle:
+            self.exact_with_watchers = _with_wires(self.exact_with_watchers, idle)
             self.exact = self.exact_with_watchers.upstream(names)
         nodes = self.network.nodes
         self.choices = [nodes[name] for name in names]
@@ -278,6 +287,14 @@ class _RestLoop(CutLoop):
     @property
     def at_rest(self) -> CutLoop:
         return self
+
+
+def _with_wires(exact: ExactNetwork, names: Collection[str]) -> ExactNetwork:
+    nodes = dict(exact.network.nodes)
+    for name in names:
+        wire = Realisation(D=Entries.diagonal(np.ones(length(nodes[name].outputs))))
+        nodes[name] = replace(nodes[name], equations=wire)
+    return ExactNetwork(replace(exact.network, nodes=nodes), exact.wires)
 
 
 def moves_from(pivots: Indices, player: Indices) -> ExactMatrix:

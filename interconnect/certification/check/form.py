@@ -1,8 +1,7 @@
 """The one quadratic form: dV/dt, plus each inequality times its multiplier.
 
 A signal is a matrix whose rows give it in the form's coordinates. The same code serves floats (for
-a search), balls and rationals (for the check), and stacks of signals, one for each vertex of a
-tensor game.
+a search), balls (for the check), and stacks of signals, one for each vertex of a tensor game.
 """
 
 from collections.abc import Mapping, Sequence
@@ -19,7 +18,7 @@ from nashloop.blocks.core.exact_numbers import Exact
 from .claim import RuleNotApplicable
 
 Rows: TypeAlias = Any
-"""A signal: a `Ball`, or an array of floats or of rationals."""
+"""A signal: a `Ball`, or an array of floats."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,7 +40,7 @@ class ScalarTerm:
     def admits(self, multiplier: Exact) -> bool:
         return self.any_sign or bool((multiplier >= 0).all())
 
-    def times(self, multiplier: Exact) -> Rows:
+    def times(self, multiplier: Rows) -> Rows:
         return self.left.mT @ (self.right * multiplier[self.groups, None])
 
 
@@ -65,7 +64,7 @@ class MatrixTerm:
             return False
         return not self.positive or is_positive(Ball.around(multiplier))
 
-    def times(self, multiplier: Exact) -> Rows:
+    def times(self, multiplier: Rows) -> Rows:
         first, *others = (left.mT @ (multiplier @ right) for left, right in self.pairs)
         return sum(others, first)
 
@@ -107,9 +106,13 @@ def total_form(terms: Sequence[Term], multipliers: Mapping[str, Exact]) -> Rows:
         multiplier = multipliers[term.name]
         if multiplier.shape != term.shape or not term.admits(multiplier):
             raise RuleNotApplicable(f"the multiplier of {term.name!r} is not admissible")
-    first, *others = (term.times(multipliers[term.name]) for term in terms)
+    first, *others = (term.times(_enclosed(multipliers[term.name])) for term in terms)
     total = sum(others, first)
     return (total + total.mT) / 2
+
+
+def _enclosed(multiplier: Exact) -> Rows:
+    return Ball.around(multiplier) if multiplier.dtype == object else multiplier
 
 
 def whole(rows: int) -> Indices:

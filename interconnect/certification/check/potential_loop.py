@@ -131,7 +131,7 @@ class ForcedWeightsCheck(Check):
         if not np.array_equal(self.loop.joined(proof.weights), self.found.weights):
             raise RuleNotApplicable("these are not the potential's weights")
 
-    def assumptions(self) -> list[str]:
+    def assumptions(self, proof: Proof) -> list[str]:
         return [
             f"block '{node.name}' is continuous, with the declared potential"
             for node in self.found.declared

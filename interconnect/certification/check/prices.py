@@ -12,7 +12,7 @@ from nashloop.blocks.core.layout import offsets
 from ...numerics.exact_matrix import ExactMatrix
 from .cut_loop import CutLoop
 from .seen_part import echelon
-from .supply_rates import cut_blocks, pair_learners
+from .supply_rates import pair_learners
 
 _STEPS = 200
 
@@ -23,7 +23,8 @@ def prices_among(loop: CutLoop, integrators: list[str]) -> list[str]:
     loop = loop.at_rest
 
     def find() -> list[str]:
-        kept, wires = cut_blocks(loop, exact_games=True)
+        kept = [node for node in loop.network.nodes.values() if not node.is_gain]
+        wires = loop.exact.inputs({node.name for node in kept})
         moving = wires.where(loop.moving[wires.entries.columns])
         learners = pair_learners(loop, moving, kept).absorbed
         return [name for name in integrators if name not in learners]

@@ -6,6 +6,7 @@ from nashloop.blocks.core.definite import Margin
 from ..check.checker import Checker
 from ..check.claim import Proof, RuleNotApplicable
 from .closed_forms import ClosedForms, CubicTerms, FittedForms
+from .composition import Composed, ComposedAtRest, ComposedOnRates, ComposedToSet
 from .delta_passivity import DeltaFrequency, DeltaFrequencyToSet, DeltaSum, DeltaSumToSet
 from .dominance import Dominance
 from .plain_sum import PlainSum
@@ -34,6 +35,10 @@ RULES: list[type[Rule]] = [
     DeltaSumToSet,
     DeltaFrequencyToSet,
     PositiveCorrelation,
+    Composed,
+    ComposedOnRates,
+    ComposedAtRest,
+    ComposedToSet,
 ]
 
 

@@ -25,6 +25,10 @@ class Stage(Enum):
     """A proof holds at every higher temperature too, as the plain sum's does."""
     FROM_REST_POINT = auto()
     """A proof is for one temperature alone."""
+    COMPOSED = auto()
+    """For any wiring. A proof holds at every higher temperature too."""
+    COMPOSED_AT_REST = auto()
+    """The same, from an enclosed rest point, and so for one temperature alone."""
     SET = auto()
     """Last: the strategies are only shown to approach the set of rest points."""
 
@@ -37,6 +41,8 @@ class Rule(ABC):
     """
 
     name: ClassVar[str]
+    family: ClassVar[str] = ""
+    """If rules share one, a report says under that name why none of them gave a proof."""
     check: ClassVar[type[Check]]
     words: ClassVar[type[Words]]
     stage: ClassVar[Stage] = Stage.SHARPER

@@ -54,18 +54,19 @@ class Search:
             self.notes[rule] = str(reason)
 
     def _candidates(self, rule: type[Rule], cocoercivity: Array) -> Iterator[Proof]:
+        name = rule.family or rule.name
         try:
             self.advance()
             if rule not in self._rules:
                 self._rules[rule] = rule(self.checker)
             yield from self._rules[rule].search(cocoercivity, self.effort, self.advance)
-            self.notes[rule.name] = NONE_FOUND
+            self.notes[name] = NONE_FOUND
         except BeyondEffort:
-            self.notes[rule.name] = NONE_FOUND if self.effort is EFFORTS[-1] else UNTRIED
+            self.notes[name] = NONE_FOUND if self.effort is EFFORTS[-1] else UNTRIED
         except RuleNotApplicable as reason:
-            self._note(rule.name, reason)
+            self._note(name, reason)
         except np.linalg.LinAlgError:
-            self.notes[rule.name] = "its matrices are too ill-conditioned"
+            self.notes[name] = "its matrices are too ill-conditioned"
 
     def first(
         self, rules: Sequence[type[Rule]], cocoercivity: Array | None = None

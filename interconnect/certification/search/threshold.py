@@ -16,6 +16,7 @@ from ...simulation.progress import Progress
 from ..check.checker import Checker
 from ..check.claim import Proof, RuleNotApplicable
 from ..check.cut_loop import CutLoop, cocoercivity_of
+from ..check.idle_blocks import with_idle_as_wires
 from ..check.reductions.score_form import in_scores
 from ..rules import proved_margin, rule_for, rules_at
 from ..rules.plain_sum import PlainSum
@@ -23,12 +24,15 @@ from ..rules.rule import Rule, Stage
 from .declarations import tested_checker
 from .effort import Effort
 from .proof_search import Search
+from .stated_bounds import idle_bounds
 
 _TOLERANCE = 5e-5
 _ANCHORED_PADDING = 1e-3  # the proved constant wavers a little as the anchor moves
 _ANCHORED_STEPS = (0.03, 0.005, 0.001, 0.0002)
 _NEGLIGIBLE = 1e-11  # beside the loop's gains; the search stops at a threshold this small
 _WORTH_ANCHORING = 1e-5  # below it the margins are so thin that an anchored proof comes and goes
+_WORTH_COMPOSING = 0.97  # of the other rules' threshold
+_COMPOSED_TOLERANCE = 1e-3
 _COLDEST = 1e-300
 _NEAR_MISS = 1.1
 _UPWARDS = Stage.PLAIN_SUM, Stage.SHARPER
@@ -66,25 +70,59 @@ def temperature_threshold(
         checker = tested_checker(CutLoop(flat))
     except RuleNotApplicable:
         return None
-    scale = _score_scale(checker)
+    checkers = [checker]
+    if idle := idle_bounds(checker.loop):  # which does not depend on the temperature
+        checkers.append(Checker(with_idle_as_wires(checker.loop, idle)))
     with Progress("searching", math.inf, "{n} steps", shown=progress) as bar:
-        best = math.inf
-        for bracket in _brackets(checker, scale, rules_at(*_UPWARDS)):
-            best = min(best, bracket.high)
-            bar.advance()
-        if best == math.inf:
-            return None
-        if checker.loop.populations or best <= _WORTH_ANCHORING * scale:
-            return Threshold(best, best)
+        found = min(_of_rules(each, spend, bar.advance) for each in checkers)
+        composed = _composed_threshold(Search(checkers[-1], spend, bar.advance), found.lowest)
+    if composed < found.lowest:
+        return Threshold(composed, composed)
+    return found if found.lowest < math.inf else None
 
-        def search_at(temperature: float) -> Search:
-            bar.advance()
-            loop = CutLoop(with_temperatures(flat, dict.fromkeys(flat.network.nodes, temperature)))
-            return Search(Checker(loop), spend, bar.advance)
 
-        return Threshold(
-            _local_threshold(search_at, _anchored_threshold(search_at, best), spend), best
-        )
+def _of_rules(checker: Checker, effort: Effort, advance: Callable[[], None]) -> Threshold:
+    """Return the threshold of all but the composed rules; it is infinite if they give no proof."""
+    best, scale = math.inf, _score_scale(checker)
+    for bracket in _brackets(checker, scale, rules_at(*_UPWARDS)):
+        best = min(best, bracket.high)
+        advance()
+    if checker.loop.populations or not _WORTH_ANCHORING * scale < best < math.inf:
+        return Threshold(best, best)
+
+    def search_at(temperature: float) -> Search:
+        advance()
+        flat = checker.loop.diagram_flat
+        flat = with_temperatures(flat, dict.fromkeys(flat.network.nodes, temperature))
+        return Search(Checker(CutLoop(flat, idle=checker.loop.idle)), effort, advance)
+
+    return Threshold(
+        _local_threshold(search_at, _anchored_threshold(search_at, best), effort), best
+    )
+
+
+def _composed_threshold(search: Search, to_beat: float) -> float:
+    """Bisect with the composed rules, whose every step is an LMI, if they gain on the others."""
+    constants, scale = search.checker.loop.constants, _score_scale(search.checker)
+
+    def holds(temperature: float) -> bool:
+        return bool(search.first(rules_at(Stage.COMPOSED), cocoercivity_of(constants, temperature)))
+
+    starts = (
+        [_WORTH_COMPOSING * to_beat] if to_beat < math.inf else [scale, 30 * scale, 1e3 * scale]
+    )
+    high = next(
+        (start for start in starts if start > _NEGLIGIBLE * scale and holds(start)), math.inf
+    )
+    if high == math.inf:
+        return high
+    low = high / 4
+    while low > _WORTH_ANCHORING * scale and holds(low):
+        low, high = low / 8, low
+    while low > _WORTH_ANCHORING * scale and high > low * (1 + _COMPOSED_TOLERANCE):
+        middle = math.sqrt(low * high)
+        low, high = (low, middle) if holds(middle) else (middle, high)
+    return high * (1 + _COMPOSED_TOLERANCE)  # right at the edge the solver's answer comes and goes
 
 
 def _has_temperature(node: Node) -> bool:

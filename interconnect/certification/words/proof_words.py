@@ -29,6 +29,10 @@ class Words(ABC):
         """Say which inequality of a choice map the proof uses."""
         return cocoercivity_line(node, proof)
 
+    def population_line(self, proof: Proof, node: Node) -> str:
+        """Say which inequality of a population block the proof uses."""
+        return f"{type(node.block).__name__}: {node.certificate}"
+
     @abstractmethod
     def headline(self, proof: Proof, cocoercivity: Array, margin: Margin) -> str:
         """Say in a few words where the margin comes from."""

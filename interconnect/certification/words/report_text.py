@@ -21,6 +21,7 @@ from ...model.flat import FlatForm
 from ...model.network import Node
 from ..check.checker import Checker
 from ..check.claim import NEAR_MISS, Proof, RuleNotApplicable, Witness
+from ..check.composition.signal_bounds import code_assumptions
 from ..check.cut_loop import AnyGame, CutLoop, cocoercivity_of
 from ..check.limit import OTHER, Limit
 from ..rules import rule_for, rule_of
@@ -56,6 +57,8 @@ class Findings(Protocol):
     def evidence(self) -> str | None: ...
     @property
     def skipped(self) -> dict[str, str]: ...
+    @property
+    def _obstacle(self) -> str: ...
 
 
 class BlockLine(NamedTuple):
@@ -143,8 +146,9 @@ def assumptions_of(checker: Checker, proof: Proof | None) -> tuple[str, ...]:
             "those alone; give the input other actions to certify those"
         )
     if proof and rule_of(proof):
-        found += rule_for(checker, proof).applied.assumptions()
-    return tuple(found)
+        found += rule_for(checker, proof).applied.assumptions(proof)
+    found += code_assumptions(name for names in checker.loop.idle.values() for name in names)
+    return tuple(dict.fromkeys(found))
 
 
 def _proved(
@@ -260,6 +264,11 @@ def _block_line(checker: Checker, proof: Proof | None, words: Words | None, node
         return f"{kind}: counts as its final value, so the storage falls from t = {time:.15g} on"
     if node.is_constant:
         return f"{kind}: drops out of differences from rest"
+    if name in checker.loop.idle:
+        return f"{kind}: every run ends up within its bounds, so it counts as a wire from then on"
+    node = checker.loop.network.nodes[name]
+    if name in checker.loop.populations and proof and words:
+        return words.population_line(proof, node)
     if name in checker.loop.populations:
         return f"{kind}: {node.certificate}"
     if function := node.choice:
@@ -341,6 +350,8 @@ def _unproved(
             )
             attempt, plain = proof, SumWords(check).contributions(proof, cocoercivity, margin)
     lines: list[str | BlockLine] = [f"Evidence: {report.evidence}."] if report.evidence else []
+    if report._obstacle:
+        lines.append(report._obstacle)
     lines += block_lines(checker, attempt) if checker else []
     if checker and plain:
         lines.append(f"Plain sum: {plain.equation()}. {_shortfall(checker, plain)}.")

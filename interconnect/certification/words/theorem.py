@@ -151,6 +151,11 @@ def _outline(report: Findings, checker: Checker, proof: Proof, diagram: Wiring) 
         return
     if in_scores(diagram) is not diagram:
         yield "In the interior a population block is a soft-max of scores, which stands for it."
+    if loop.idle:
+        yield (
+            "Bounds carried along the wires show that every run ends up where some blocks pass "
+            "their input on unchanged. What follows holds from then on."
+        )
     apart = ", and apart from its integrators" * bool(checker.integrators)
     since = f" from $t = {max(loop.settling.values())!r}$ on" if loop.settling else ""
     yield (

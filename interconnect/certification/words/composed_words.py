@@ -1,0 +1,123 @@
+"""The words for proofs that are composed from the blocks' inequalities, and for their failure."""
+
+from nashloop.blocks.core.arrays import Array
+from nashloop.blocks.core.definite import Margin
+from nashloop.blocks.core.tex import sentence
+
+from ...model.network import Node
+from ..check.claim import Proof
+from ..check.composition.composed import PLAYED, ComposedCheck
+from ..search.obstacle import Obstacle, Turn
+from .proof_words import Words
+
+_NOTABLE_DEGREES = 10
+_MOST_BLOCKS = 3
+_SETTING = (
+    r"Let $s$ hold the $\Delta$ of the linear part's states that any nonlinear block sees, and of "
+    "those blocks' outputs. Each inequality above says that a quadratic form in $s$ and "
+    r"$\dot s$ is at least the rate of a storage that is bounded below. Let $V$ be $s \cdot Ps$, "
+    "with the proof's matrix $P$, plus those storages, each times its multiplier. "
+)
+
+
+class ComposedWords(Words):
+    """For a form that is negative definite."""
+
+    check: ComposedCheck
+
+    def block_line(self, proof: Proof, node: Node) -> str:
+        used = self.choice_line(proof, node) or "in the linear part"
+        return f"{type(node.block).__name__}: {used}"
+
+    def population_line(self, proof: Proof, node: Node) -> str:
+        return self.block_line(proof, node)
+
+    def choice_line(self, proof: Proof, node: Node) -> str:
+        used = self.check.used_offers(proof)
+        statements = (offer.inequality.statement for offer in used if offer.member.node is node)
+        return "; ".join(dict.fromkeys(statements))
+
+    def headline(self, proof: Proof, cocoercivity: Array, margin: Margin) -> str:
+        # V has no natural scale here, so the margin's size would say nothing.
+        return "the blocks' inequalities add up to one form, which is negative"
+
+    def conclusion(self, proof: Proof) -> str:
+        text = f"Bounded strategies keep the signals bounded, and {self.check.claim.argument}"
+        if proof.enclosure:
+            text += ", once the signals are within bounds that every run ends in"
+        return f"{text}."
+
+    def argument(self, proof: Proof, margin: str, headline: str) -> str:
+        return (
+            f"{_SETTING}{self._bounds(proof)}The sum of the forms and of the rate of "
+            r"$s \cdot Ps$ is negative definite, and gives"
+            "\n"
+            rf"\[ \dot V \le -m |\Delta x|^2, \qquad m = {margin}. \]"
+            "\n"
+            r"As $V$ is bounded below, $\Delta x \to 0$ by Barbalat's lemma."
+        )
+
+    def _bounds(self, proof: Proof) -> str:
+        """Say from when, and how exactly, V falls."""
+        text = ""
+        if proof.enclosure:
+            text += (
+                "Bounds carried along the wires hold from some time on, and so does what follows. "
+            )
+        if proof.anchor:
+            text += "The inequalities between rest points enclose the rest point. "
+        if self.check.parts.has_lagged_strategies:
+            text += (
+                "A lagged strategy that starts off the simplex adds a term whose integral is "
+                "finite, which is left out here. "
+            )
+        return text
+
+
+class ComposedRateWords(ComposedWords):
+    """For a form that vanishes on constant signals."""
+
+    def headline(self, proof: Proof, cocoercivity: Array, margin: Margin) -> str:
+        return "the blocks' inequalities add up to one form, which is negative unless all is still"
+
+    def argument(self, proof: Proof, margin: str, headline: str) -> str:
+        return (
+            f"{_SETTING}{self._bounds(proof)}In rational arithmetic, the sum of the forms and of "
+            r"the rate of $s \cdot Ps$ vanishes on constant signals. It is negative definite "
+            r"across them, so $\dot s$ is square integrable, and all signals stand still on the "
+            f"limit set of a run. {sentence(self._uniqueness(proof))}"
+        ).rstrip()
+
+    def _uniqueness(self, proof: Proof) -> str:
+        if PLAYED in proof.matrices:
+            return (
+                "The storages of the integrators stay bounded, so there the played actions earn "
+                "alike and the others are unused, which only the equilibrium allows."
+            )
+        if self.check.claim.one_point:
+            return (
+                "Between two such points the inequalities add up to a form that is at least 0, "
+                "and negative definite. So there is only one."
+            )
+        return ""
+
+
+def obstacle_line(obstacle: Obstacle) -> str:
+    """Say where the best form that was found is worst, and which blocks have a part in that."""
+    if obstacle.and_below:
+        where = f"at about {obstacle.frequency:.2g} rad/s and below"
+    elif obstacle.frequency:
+        where = f"at about {obstacle.frequency:.2g} rad/s"
+    else:
+        where = "at 0 rad/s, for constant signals"
+    text = f"In the way: the blocks' inequalities fall furthest short {where}."
+    notable = [turn for turn in obstacle.turns if turn.degrees >= _NOTABLE_DEGREES]
+    if parts := [_part(turn) for turn in notable[:_MOST_BLOCKS]]:
+        text += f" There {'; '.join(parts)}."
+    return text
+
+
+def _part(turn: Turn) -> str:
+    if turn.least_slope is not None:
+        return f"block '{turn.name}' may saturate, and have the slope {turn.least_slope:.1f}"
+    return f"block '{turn.name}' turns its signal by {turn.degrees:.0f}°"

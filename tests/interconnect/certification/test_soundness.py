@@ -20,6 +20,7 @@ from seeded_cases import counted
 from nashloop.interconnect.certification.check.checker import Checker
 from nashloop.interconnect.certification.check.claim import RuleNotApplicable
 from nashloop.interconnect.certification.check.cut_loop import CutLoop, closed_form
+from nashloop.interconnect.certification.rules import proved_margin
 from nashloop.interconnect.certification.rules.closed_forms import (
     ClosedForms,
     CubicTerms,
@@ -112,7 +113,7 @@ def check_edge(seed):
     assert report.verify(), "the proof does not verify"
     # The search gives up at an unstable rest point, so the checker is asked directly.
     checker = Checker(CutLoop(closed_form(case.at(cold))))
-    assert not checker.check(report.proof), "the proof holds where the loop does not converge"
+    assert not proved_margin(checker, report.proof), "it holds where the loop does not converge"
     model, tags = case.model(temperature), [f"certified: {report.method}"]
     if limit := common_limit(model, rng):
         check_limit(report.limit, str(report), model, *limit)

@@ -125,8 +125,7 @@ def set_proof(diagram: Wiring, effort: Effort) -> Report:
 def _with_set_proof(report: Report, search: Search) -> Report:
     if not (found := search.first(rules_at(Stage.SET))):
         return report
-    proof = rule_for(search.checker, found[0]).with_storages(found[0])
-    return replace(report, proof=proof, reason="")  # the margin stays the plain sum's
+    return replace(_proved(report, search.checker, *found), margin=report.margin)  # the plain sum's
 
 
 def _rest_search(diagram: Wiring, loop: CutLoop) -> refutation.RestSearch | None:

@@ -41,25 +41,16 @@ class Anchoring:
         # Rounding lets players with equal strategies share one search; the 1% covers it.
         upper = np.round(self.loop.choose(scores) + 1.01 * RADIUS, 12)
         functions = (function for function in self.loop.functions for _ in function.layout)
-        return list(
-            zip(functions, map(upper.__getitem__, player_slices(self.loop.layout)), strict=True)
-        )
+        parts = (upper[span] for span in player_slices(self.loop.layout))
+        return list(zip(functions, parts, strict=True))
 
     def constants(self, scores: Array, *, estimate: bool = False) -> Array:
         """Return each player's c in Δx·Δz ≥ cε|Δx|²."""
-        return np.array(
-            [
-                own.anchored_constant(anchor, estimate=estimate)
-                for own, anchor in self._anchors(scores)
-            ]
-        )
+        anchors = self._anchors(scores)
+        return np.array([choice.anchored_constant(x, estimate=estimate) for choice, x in anchors])
 
     def constants_hold(self, scores: Array, constants: Array) -> bool:
         """Prove stored constants afresh."""
-        claims = {
-            (own, tuple(np.sort(anchor).tolist()), constant)
-            for (own, anchor), constant in zip(
-                self._anchors(scores), constants.tolist(), strict=True
-            )
-        }
-        return all(own.anchored_constant_holds(np.array(anchor), c) for own, anchor, c in claims)
+        pairs = zip(self._anchors(scores), constants.tolist(), strict=True)
+        claims = {(choice, tuple(np.sort(x).tolist()), c) for (choice, x), c in pairs}
+        return all(choice.anchored_constant_holds(np.array(x), c) for choice, x, c in claims)

@@ -2,7 +2,6 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Mapping
-from functools import cached_property
 from typing import ClassVar, TypeAlias
 
 from nashloop.blocks.core.arrays import Array
@@ -50,9 +49,9 @@ class Check(ABC):
             return
         raise OtherKindOfLoop(f"{subject} does not cover {blocks}")
 
-    @abstractmethod
     def shapes(self) -> ProofShapes:
         """Return what a proof of this kind may hold; one that holds anything else is refused."""
+        return {"weights": self.loop.player_shapes}
 
     @abstractmethod
     def margin(self, proof: Proof, cocoercivity: Array) -> Margin:
@@ -88,13 +87,10 @@ class SectorCheck(Check):
     So its margin bounds the distance to the limit, and a soft-max may be anchored there.
     """
 
-    @cached_property
-    def rest_map(self) -> RestMap:
-        return RestMap(self.loop, self.integrators)
-
     def distance(self, proof: Proof, margin: float, strategies: Array) -> float:
         """Return a proved bound on how far each of these strategies lies from the limit's."""
-        return self.rest_map.distance(strategies, self.loop.joined(proof.weights), margin)
+        rest = RestMap(self.loop, self.integrators)
+        return rest.distance(strategies, self.loop.joined(proof.weights), margin)
 
     def enclosed_limit(
         self, proof: Proof, margin: float, state: Array, strategies: Array

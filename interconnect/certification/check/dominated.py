@@ -113,10 +113,8 @@ class DominanceCheck(Check):
 
     def shapes(self) -> ProofShapes:
         count = len(self.loop.player) - len(self.loop.layout)
-        return {
-            "weights": self.loop.player_shapes,
-            "matrices": {"order": (count,), "mixtures": (count, max(self.loop.layout))},
-        }
+        matrices = {"order": (count,), "mixtures": (count, max(self.loop.layout))}
+        return super().shapes() | {"matrices": matrices}
 
     def margin(self, proof: Proof, cocoercivity: Array) -> Margin:
         if (self.loop.joined(proof.weights) != 1).any():

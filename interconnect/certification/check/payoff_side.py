@@ -18,7 +18,7 @@ from nashloop.blocks.core.wording import blocks_named
 from nashloop.blocks.linear.passivity.linear_certificate import analyse
 
 from ...numerics.exact_matrix import ExactMatrix
-from .base import ProofShapes, SectorCheck, require_choice
+from .base import SectorCheck, require_choice
 from .claim import Claim, Proof, RuleNotApplicable, TooLarge
 from .cut_loop import CutLoop, Kind, tensor_games
 from .linear_system import LinearSystem
@@ -168,9 +168,6 @@ class DeltaFrequencyCheck(RatesCheck):
     def __init__(self, loop: CutLoop, integrators: list[str]) -> None:
         super().__init__(loop, integrators)
         self.side = PayoffSide(loop)
-
-    def shapes(self) -> ProofShapes:
-        return {"weights": self.loop.player_shapes}
 
     def margin(self, proof: Proof, cocoercivity: Array) -> Margin:
         weights = self.side.exact_weights(self.loop.joined(proof.weights))

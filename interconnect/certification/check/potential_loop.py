@@ -13,7 +13,7 @@ from nashloop.blocks.core.exact_numbers import floats
 from nashloop.blocks.games import monotonicity
 
 from ...numerics.exact_matrix import ExactMatrix
-from .base import Check, ProofShapes, require_choice, require_stable
+from .base import Check, require_choice, require_stable
 from .claim import NEAR_MISS, Claim, Proof, RuleNotApplicable
 from .cut_loop import CutLoop, Kind
 from .lagged_scores import LaggedScores
@@ -123,9 +123,6 @@ class ForcedWeightsCheck(Check):
     @property
     @abstractmethod
     def found(self) -> PotentialPayoffs: ...
-
-    def shapes(self) -> ProofShapes:
-        return {"weights": self.loop.player_shapes}
 
     def _require_weights(self, proof: Proof) -> None:
         if not np.array_equal(self.loop.joined(proof.weights), self.found.weights):

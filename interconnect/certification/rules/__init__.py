@@ -5,17 +5,16 @@ from nashloop.blocks.core.definite import Margin
 
 from ..check.checker import Checker
 from ..check.claim import Proof, RuleNotApplicable
+from .behind_integrators import Dominance, ZeroMargin
 from .closed_forms import ClosedForms, CubicTerms, FittedForms
 from .composition import Composed, ComposedAtRest, ComposedOnRates, ComposedToSet
 from .delta_passivity import DeltaFrequency, DeltaFrequencyToSet, DeltaSum, DeltaSumToSet
-from .dominance import Dominance
 from .plain_sum import PlainSum
 from .player_weights import PlayerWeights
 from .popov import DelayedPopov, Popov
 from .potential import PositiveCorrelation, Potential, UniquePotential
 from .rule import Rule, Stage
 from .small_gain import SmallGain
-from .zero_margin import ZeroMargin
 
 RULES: list[type[Rule]] = [
     PlainSum,

@@ -13,7 +13,7 @@ from nashloop.blocks.core.arrays import Array, Sparse
 
 from ..check.claim import Proof, RuleNotApplicable
 from ..check.gain_sum import Component, SmallGainCheck
-from ..words.gain_words import SmallGainWords
+from ..words.lmi_words import SmallGainWords
 from .rule import Rule
 
 _LEVELS = (0.5, 0.9, 0.99, 0.999, 0.9999)

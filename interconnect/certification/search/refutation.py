@@ -86,8 +86,7 @@ def _players_behind_growth(loop: CutLoop) -> Indices:
     for members, matrices in loops(rounded[small][:, small]):
         rates = np.linalg.eigvals(np.nan_to_num(matrices)).real.max(axis=1)
         suspect[small[members[rates > 0]]] = True
-    wired = A.entries._replace(values=np.ones(len(A.entries.rows))).matrix(*A.shape)
-    reached = np.isfinite(dijkstra(wired.T, indices=np.flatnonzero(suspect), min_only=True))
+    reached = np.isfinite(dijkstra(A.pattern().T, indices=np.flatnonzero(suspect), min_only=True))
     rows, columns, _ = inputs[loop.scores].columns(exact.states).entries
     return np.unique(loop.player[rows[reached[columns]]])
 

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 from released.interface import RELEASES
 
-from nashloop.blocks import DiscountedIntegrator, Game, SoftMax
+from nashloop.blocks import DiscountedIntegrator, Game, MeanDynamics, SoftMax
 from nashloop.interconnect import Diagram, Report
 from nashloop.interconnect.certification import Proof
 from nashloop.interconnect.certification.check.checker import Checker
@@ -110,3 +110,12 @@ def test_a_rule_cannot_be_tried_as_if_it_proved_more_or_less():
 
         class Misplaced(PlainSum):
             stage = Stage.SET
+
+
+def test_a_witness_beside_a_population_speaks_of_the_choice_maps(tmp_path):
+    loop = schemes.exp_d_rl(games.rock_paper_scissors(8), temperature=1)
+    loop.connect(loop["u"], loop.add("watcher", MeanDynamics(protocols.smith())))
+    loop.certify(progress=False).save(tmp_path / "proof.json")
+    witness = Report.load(tmp_path / "proof.json").witness
+    assert witness.kind == "unstable rest point"
+    assert witness.strategies[0] == pytest.approx([1 / 3] * 3)

@@ -1,6 +1,7 @@
-"""Iterated strict dominance: behind an integrator, a dominated action's score falls away."""
+"""Two rules for scores that integrate the payoffs: iterated dominance, and a zero margin."""
 
 from collections.abc import Iterator
+from dataclasses import replace
 
 import numpy as np
 
@@ -9,8 +10,17 @@ from nashloop.blocks.core.exact_numbers import floats
 
 from ..check.claim import Proof, RuleNotApplicable
 from ..check.dominated import DominanceCheck
-from ..words.integrator_words import DominanceWords
-from .rule import Rule
+from ..check.invariant_set import (
+    PLAYED,
+    ZeroMarginCheck,
+    check_only_rest_remains,
+    only_equilibrium,
+    semidefinite_form,
+)
+from ..search.limit_point import limit_point
+from ..words.integrator_words import DominanceWords, ZeroMarginWords
+from .plain_sum import PlainSum
+from .rule import Rule, Stage
 
 
 class Dominance(Rule):
@@ -69,3 +79,20 @@ class Dominance(Rule):
 
     def lyapunov(self, proof: Proof, states: Array, rest: Array) -> tuple[Array, Array]:
         return np.zeros(len(states)), self.loop.joined(proof.weights)
+
+
+class ZeroMargin(PlainSum):
+    """The weights are forced; what is searched for is which actions the equilibrium plays."""
+
+    name = "zero margin"
+    check, words = ZeroMarginCheck, ZeroMarginWords
+    stage = Stage.SHARPER
+    applied: ZeroMarginCheck
+
+    def candidates(self, cocoercivity: Array) -> Iterator[Proof]:
+        weights = self.applied.weights
+        semidefinite_form(self.applied.sum, weights)  # this needs no search for the equilibrium
+        played = limit_point(self.loop, self.integrators).strategies > 1e-9
+        only_equilibrium(self.applied.rest, played)
+        check_only_rest_remains(self.applied.sum, weights, played)
+        yield replace(self.proof(floats(weights)), matrices={PLAYED: played.astype(np.float64)})

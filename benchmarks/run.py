@@ -32,6 +32,7 @@ SECTIONS = {
     "certify": ("networks", "certifying 10,000 players"),
     "growth": ("networks", "players with blocks of their own"),
     "play": ("sampled", "sampled play against NumPy loops"),
+    "rounds": ("in_rounds", "100,000 rounds against a NumPy loop"),
     "coverage": ("proofs", "the share of random games that get a proof"),
     "catalogue": ("proofs", "the same for Gambit's games, and the cost of certify()"),
     "threshold": ("proofs", "the cost of certified_temperature()"),

@@ -466,12 +466,12 @@ class Diagram(Wiring):
         *,
         progress: bool = True,
     ) -> Run:
-        """Solve the diagram's ODE from t = 0 to ``t_final``.
+        """Solve the diagram's ODE from t = 0 to ``t_final``, or play its rounds up to that time.
 
         Parameters
         ----------
         t_final
-            The end time.
+            The end time. A diagram in rounds takes t_final/dt of them, rounded down.
         initial
             Blocks' initial states by name, as in ``{"z": [1, 0, 0]}``, or ``"ann.z"`` inside a
             subsystem. The others start at zero, and a population or `Beliefs` at equal shares. In a
@@ -481,6 +481,7 @@ class Diagram(Wiring):
         t_eval
             Increasing output times, which never change the solution. The default is an even grid
             of at least 1,001, finer for fast dynamics and coarser for very large diagrams.
+            In rounds it is every round, up to 200,000; a time between two shows the earlier.
         rtol, atol
             A step's error in a state ξ is kept near atol + rtol·min(|ξ|, 4ε), where ε is the
             lowest temperature. So a constant added to all payoffs costs no accuracy, until
@@ -491,7 +492,7 @@ class Diagram(Wiring):
             ``"auto"`` is the compiled ``"DOP853"``, with Radau's method wherever the run is stiff
             (above 100 states SciPy's, or its BDF if a source varies); the run's ``steps`` counts
             both. The first can be forced, as can SciPy's ``"Radau"``, ``"BDF"``, ``"LSODA"``,
-            ``"RK45"`` and ``"RK23"``.
+            ``"RK45"`` and ``"RK23"``. Rounds need no method, and ignore the tolerances.
         progress
             Whether a run of more than a second shows a progress bar on stderr.
 
@@ -537,7 +538,12 @@ class Diagram(Wiring):
         from .simulation.solution import simulate
 
         request, flat = Request.checked(t_final, rtol, atol, method), self.flatten()
-        return simulate(flat, flat.start(initial), t_eval, request, progress)
+        run = simulate(flat, flat.start(initial), t_eval, request, progress)
+        if flat.dt:
+            from .play.step_sizes import warn_of_negative_shares
+
+            warn_of_negative_shares(flat, run.states, stacklevel=2)
+        return run
 
     def sweep(
         self,
@@ -655,7 +661,8 @@ class Diagram(Wiring):
             The exponents, in natural logarithms for each unit of time. There is one for each state,
             but for two kinds of direction that no strategy can move in: off a population's
             simplex, and a shift of all a player's scores in an integrator. A discounted score
-            forgets such a shift, which gives the exponent −γ.
+            forgets such a shift, which gives the exponent −γ. In rounds, a direction that is
+            wiped out at once, as by a `UnitDelay`, has −inf.
 
         Raises
         ------
@@ -1131,7 +1138,7 @@ class Diagram(Wiring):
         self,
         rounds: int,
         *,
-        step: Step,
+        step: Step | None = None,
         initial: Initial = None,
         record_every: int = 1,
         progress: bool = True,
@@ -1139,6 +1146,7 @@ class Diagram(Wiring):
         """Run the recursion ξ(k+1) = ξ(k) + α(k)·dξ/dt, with the expected payoffs.
 
         A certificate speaks of the ODE; with too large a step a certified loop does not converge.
+        For a constant step, `discretise` gives the same run, and a diagram to analyse.
 
         Parameters
         ----------
@@ -1146,7 +1154,7 @@ class Diagram(Wiring):
             The number of steps. The result's ``t`` is the sum of the steps so far.
         step
             α: one number, one for each round, or a function of the round k = 0, 1, ...,
-            such as `diminishing` returns.
+            such as `diminishing` returns. A diagram in rounds has its own, so leave it out.
         initial, progress
             As for `simulate`.
         record_every
@@ -1171,15 +1179,17 @@ class Diagram(Wiring):
         array([0.5, 0.5, 0.5, 0.5])
         """
         from .play.rounds import euler
+        from .play.step_sizes import step_for
 
         flat = self.flatten()
+        step = step_for(flat.dt, step)
         return euler(flat, flat.start(initial), rounds, step, record_every, progress)
 
     def play(
         self,
         rounds: int,
         *,
-        step: Step,
+        step: Step | None = None,
         feedback: Literal["actions", "payoff"] = "actions",
         replicas: int = 1,
         seed: int | None = None,
@@ -1248,15 +1258,17 @@ class Diagram(Wiring):
         array([0.5, 0.5, 0.5, 0.5])
         """
         from .play.rounds import play
+        from .play.step_sizes import step_for
 
         flat = self.flatten()
+        step = step_for(flat.dt, step)
         sampling = feedback, replicas, seed, floor, workers
         return play(flat, flat.start(initial), rounds, step, record_every, *sampling, progress)
 
     def learner(
         self,
         *,
-        step: Step,
+        step: Step | None = None,
         player: int | None = None,
         actions: Actions = None,
         seed: int | None = None,
@@ -1294,10 +1306,10 @@ class Diagram(Wiring):
         array([0.88, 0.12])
         """
         from .play.learner import Learner, OpenLoop
-        from .play.step_sizes import checked_floor, checked_seed
+        from .play.step_sizes import checked_floor, checked_seed, step_for
 
         opened = OpenLoop(self, actions)
-        start = opened.flat.start(initial)
+        start, step = opened.flat.start(initial), step_for(opened.flat.dt, step)
         return Learner(opened, start, step, player, checked_seed(seed), checked_floor(floor))
 
     def _repr_svg_(self) -> str | None:

@@ -55,8 +55,12 @@ def _regrets(payoffs: Array, layout: Layout) -> Array:
 def exploitability(flat: FlatForm, signal: Callable[[str], Array], name: str | None) -> Array:
     """Return Σₚ (maxᵢ Uₚᵢ(x) − xₚ·Uₚ(x)), given each block's output as a vector or as rows."""
     games, signal = _games(flat), cache(signal)
-    if name is None and len(games) == 1:
-        (name,) = games
+    if name is None:
+        # A scheme may also try its game at other points than the strategies.
+        sources, strategy_names = flat.network.graph.sources, set(flat.strategies.names)
+        played = [block for block in games if strategy_names == set(sources(block))]
+        if len(candidates := played or list(games)) == 1:
+            (name,) = candidates
     if name not in games:
         known = f"name one of {quoted(games)} as game=" if games else "there is none"
         raise AnalysisError(f"exploitability is measured in one GameMap block; {known}")

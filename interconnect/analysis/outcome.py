@@ -19,6 +19,7 @@ from nashloop.blocks.populations.shares import ShareDynamics, log_shares
 
 from ..model import FlatForm
 from . import nash, verdict
+from .round_outcomes import is_every_round, judge_rounds
 from .verdict import CONVERGED, TOO_SPARSE, UNDECIDED
 
 Kind: TypeAlias = Literal["undecided", "converged", "cycling", "aperiodic"]
@@ -40,7 +41,8 @@ class Outcome(NamedTuple):
         growing nor fading, and does not repeat in the time seen; or ``"undecided"``. Aperiodic
         motion may be quasi-periodic or chaotic, and `Diagram.lyapunov_exponents` tells which.
     period : float or None
-        Of a cycle. It is ``None`` if the samples are too sparse: a period needs about ten.
+        Of a cycle. It is ``None`` if the samples are too sparse: a period needs about ten. In
+        rounds it is a time too, so a flip has 2·dt.
     amplitude : float or None
         Of a cycle or an aperiodic motion: half the range of the channel that varies most.
 
@@ -100,6 +102,10 @@ def outcome_codes(
         if not set(names) <= {*strategies.names, *strategies.choosers}:
             tolerances *= np.abs(values).max(axis=(1, 2))
         codes, _ = verdicts(t, values, late, tolerances)
+        if is_every_round(t[late], samples.flat.dt):
+            judge_rounds(codes, values[:, late], tolerances)
+            if t[late.start] > t[0] + 0.6 * (t[-1] - t[0]) + samples.flat.dt:
+                codes[codes == CONVERGED] = UNDECIDED  # so short a stretch may hide a slow motion
         if (still := codes == CONVERGED).any():
             # Times that are a whole number of periods apart show no motion, but the last is not.
             moved = np.abs(values[:, -1] - values[:, late.stop - 1]).max(axis=1) > tolerances

@@ -27,6 +27,7 @@ from .outcome import (
     verdicts,
     will_move_again,
 )
+from .round_outcomes import is_every_round, whole_period
 from .tabular import Columns, Signals, Tabular, with_signals
 
 LAST_ROWS = 20
@@ -211,6 +212,10 @@ class Trajectory(Tabular):
     def _measured(self, code: int, signal: str | None) -> Outcome:
         late, period = last_half(self.t), 0.0
         values = self._judged(signal)[1]
+        repeats = KINDS[code] == "cycling" and is_every_round(self.t[late], self.flat.dt)
+        if repeats and (rounds := whole_period(values[late])):
+            amplitude = float(np.ptp(values[late], axis=0).max()) / 2
+            return Outcome("cycling", rounds * self.flat.dt, amplitude)
         if KINDS[code] == "cycling" and not self._aliased():
             period = verdicts(self.t, values[None, :, :, None], late, np.zeros((1, 1)))[1].item()
         return measured(code, self.t[late], values[late], period)

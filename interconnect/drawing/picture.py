@@ -15,7 +15,7 @@ from matplotlib.textpath import text_to_path
 
 from nashloop.blocks.core import Block, caption_number, shortened
 
-from ..model import Wiring
+from ..model.wiring import Wiring, step_of
 from .fonts import warn_of_missing_glyphs
 from .page_layout import PageLayout, Point, Size, Symbol
 from .symbol_graph import Part, folded, leaves, parts_of
@@ -246,8 +246,12 @@ class Picture:
         self.left, self.right = min(xs) - _BORDER, max(xs) + _BORDER
         self.top, self.bottom = min(ys) - _BORDER, max(ys) + _BORDER
         count = sum(part.kind == "block" for part in every)
-        note = f"{count} blocks; those alike are drawn once"
-        self.footnote = Line("" if parts is every else note, "unknown")
+        notes = [] if parts is every else [f"{count} blocks; those alike are drawn once"]
+        if dt := step_of(loop):
+            notes.append(f"in rounds of h = {dt:g}: q is the next round, and s is (q − 1)/h")
+            if certificates:
+                notes.append("a verdict on a block in s is for continuous time")
+        self.footnote = Line("; ".join(notes), "unknown")
         self.right = max(self.right, self.left + extent(self.footnote)[0])
         self.bottom += extent(self.footnote)[1]
 

@@ -247,7 +247,7 @@ class Network:
                 dt,
             )
         if dt:
-            check_rounds(blocks, {name: node.equations for name, node in nodes.items()}, dt)
+            check_rounds(blocks, {name: node.equations for name, node in nodes.items()})
         return cls(nodes, Wires(placements, nodes, shapes), states)
 
     def stacked(

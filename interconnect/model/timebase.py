@@ -34,7 +34,7 @@ def common_step(blocks: Iterable[tuple[str, Block, float]]) -> float:
 
 
 def check_rounds(
-    blocks: Iterable[tuple[str, Block, float]], equations: Mapping[str, Realisation], dt: float
+    blocks: Iterable[tuple[str, Block, float]], equations: Mapping[str, Realisation]
 ) -> None:
     """Raise if some block of a diagram in rounds cannot move in rounds."""
     continuous, discrete = [], []
@@ -51,6 +51,6 @@ def check_rounds(
     if continuous:
         raise WiringError(
             f"the diagram mixes timebases. In continuous time: {quoted(continuous)}; in rounds: "
-            f"{quoted(discrete) or 'a subsystem'}. Call discretise({dt!r}) on the whole diagram, "
+            f"{quoted(discrete) or 'a subsystem'}. Call discretise(step) on the whole diagram, "
             "and each continuous block takes Euler's step"
         )

@@ -84,6 +84,20 @@ class _Diminishing:
         return f"diminishing(first={self.first:g}, power={self.power:g}, scale={self.scale:g})"
 
 
+def step_for(dt: float, step: Step | None) -> Step:
+    """Return the steps to take in a diagram with this ``dt``; one in rounds has its own."""
+    if not dt:
+        if step is None:
+            raise SimulationError("give step=, or discretise the diagram first")
+        return step
+    if step is not None and (callable(step) or (checked_steps(step) != dt).any()):
+        raise SimulationError(
+            f"the diagram runs in rounds with the step {dt:g}; leave step= out, or change it "
+            "with discretise. Steps that vary need a diagram in continuous time"
+        )
+    return dt
+
+
 def checked_steps(values: object) -> Array:
     """Return positive steps: one number, or a flat array."""
     steps = real_array(values, "step")

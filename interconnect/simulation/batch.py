@@ -15,16 +15,19 @@ from .kernel.loading import routine
 from .kernel.packing import Tables, aligned_zeros, tables_of
 from .progress import ProgressCallback
 from .python_stages import PythonStages
-from .request import Request, plotted_intervals
+from .request import Request, plotted_intervals, rounds_by
 
 _STEPPER, _OBSERVER = ".stepper.advance", ".evaluation.observe"
+_ROUND_STEPPER = ".round_stepper.advance"
+ROUNDS_A_STEP = 12
+"""A step of DOP853 evaluates the diagram as often as so many rounds do."""
 _WIDEST_GAP = {"Radau": at.RADAU_GAP, "RK45": 0.5, "RK23": 0.5, "BDF": 1.0, "LSODA": 1.0}
 """As `plan.EXPLICIT_GAP`. A multistep method samples only the ends of its steps."""
 
 
-def load_kernel(tables: Tables, lanes: int) -> None:
+def load_kernel(tables: Tables, lanes: int, dt: float = 0.0) -> None:
     """Compile the routines that a diagram needs, or read them from disk."""
-    for name in _STEPPER, _OBSERVER:
+    for name in _ROUND_STEPPER if dt else _STEPPER, _OBSERVER:
         routine(name, lanes)
     tables.addresses(lanes)
 
@@ -33,9 +36,11 @@ class Batch:
     """One run, or several in lockstep; ``values`` has a row for each, or is the tables' own.
 
     The kernel's arrays have the axes (batch, ..., lane); `by_run` turns them into (run, ...).
+    With a ``dt`` the runs go in rounds, and any time stands for the last round that is over by it.
     """
 
-    def __init__(self, tables: Tables, values: Array | None, lanes: int) -> None:
+    def __init__(self, tables: Tables, values: Array | None, lanes: int, dt: float = 0.0) -> None:
+        self.dt = dt
         self.tables, self.count, self.lanes = tables, 1 if values is None else len(values), lanes
         self.size, self.links = tables.plan.item(at.STATES), tables.addresses(lanes)
         self.work = at.STATE + at.VECTORS * tables.plan.item(at.STRIDE)
@@ -52,7 +57,7 @@ class Batch:
     def of(cls, flat: FlatForm) -> "Batch":
         """Return one run of a diagram, which may have a user's stages."""
         flat = flat.for_runs
-        batch = cls(tables_of(flat), None, 1)
+        batch = cls(tables_of(flat), None, 1, flat.dt)
         if batch.tables.user_stages:
             batch.python = PythonStages(flat, batch.memory[0, batch.work :, 0], batch.links)
         return batch
@@ -80,6 +85,9 @@ class Batch:
         self.times = np.concatenate([times, [np.inf]])
         self.states = aligned_zeros(len(self.memory), len(times), self.size, self.lanes)
         t_final = request.t_final
+        if self.dt:
+            self._kept_rounds = rounds_by(self.times, self.dt)
+            self._clock = np.array([self.dt, rounds_by(t_final, self.dt)])
         self._longest = np.inf if self.tables.takes_long_steps else t_final / 100
         self._spacing = np.inf
         if self.python and self.python.has_time_function:  # nothing is known of its pulses
@@ -115,7 +123,11 @@ class Batch:
             return
         lengths = self.values.shape[1], self.memory.shape[1], (len(self.times) - 1) * self.size
         sizes = np.array([len(self.memory), *lengths], np.int64)
-        self._call(_STEPPER, self.times, self.states, self._settings, sizes, budget)
+        if self.dt:
+            rounds = ROUNDS_A_STEP * budget
+            self._call(_ROUND_STEPPER, self._kept_rounds, self.states, self._clock, sizes, rounds)
+        else:
+            self._call(_STEPPER, self.times, self.states, self._settings, sizes, budget)
 
     def advance_implicitly(self, budget: int) -> int:
         """Take that many steps of Radau's method in the one run; return how many it managed."""
@@ -133,7 +145,7 @@ class Batch:
             for _ in range(costs.slices_per_review):
                 on_progress(t.min())
                 self.advance(costs.slice)
-            if request.method == "auto":
+            if request.method == "auto" and not self.dt:
                 steps, stiff_steps, covered = np.moveaxis(self.memory[:, counters] - before, 1, 0)
                 stiff = costs.worth_a_trial(steps, stiff_steps, covered, request.t_final - t)
                 status[stiff & (status == at.RUNNING)] = at.DEFERRED
@@ -158,6 +170,8 @@ class Batch:
 
         ``wanted`` counts through dξ/dt and then the outputs; the stage inputs end at −1.
         """
+        if self.dt:
+            times = rounds_by(times, self.dt) * self.dt
         out = aligned_zeros(len(self.memory), len(times), len(wanted), self.lanes)
         sizes = np.array([len(out), len(times), len(wanted), self.values.shape[1]], np.int64)
         self._call(_OBSERVER, times, states, wanted, out, sizes)

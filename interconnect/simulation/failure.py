@@ -16,7 +16,7 @@ _LARGEST_EIGENPROBLEM = 300
 def breakdown(flat: FlatForm, t: float, state: Array, slope: Array) -> SimulationError:
     """Return the error for a run that cannot get past ``t``."""
     sizes = peaks(flat, state)
-    if max(sizes.values()) > HUGE:
+    if flat.dt or max(sizes.values()) > HUGE:
         return _blow_up(flat, t, sizes, "")
     rates = peaks(flat, slope)
     culprit = max(rates, key=rates.__getitem__)
@@ -59,10 +59,11 @@ def _grown(sizes: dict[str, float]) -> list[str]:
 def _blow_up(flat: FlatForm, t: float, sizes: dict[str, float], how: str) -> SimulationError:
     culprit = diverging_block(flat, sizes)
     others = ", ".join(f"'{name}'" for name in _grown(sizes)[:6] if name != culprit)
+    causes = "too long a step, an unstable block" if flat.dt else "an unstable block"
     return SimulationError(
         f"the run blew up at t = {t:.6g} in block '{culprit}': its state reached "
         f"{sizes[culprit]:.2g}{how}{f', and {others} grew with it' if others else ''}; "
-        "look for an unstable block, or feedback of the wrong sign; "
+        f"look for {causes}, or feedback of the wrong sign; "
         "an earlier t_final shows the growth"
     )
 

@@ -6,6 +6,7 @@ They are among a run's default times, so that as a rule it has them already.
 from __future__ import annotations
 
 from dataclasses import dataclass
+from math import ceil
 from typing import Any
 
 import numpy as np
@@ -13,9 +14,10 @@ import numpy as np
 from nashloop.blocks.core import Array
 
 from ..analysis.verdict import ROUGHLY_CYCLING, TOO_SPARSE, UNDECIDED
-from .request import default_times
+from .request import affordable_rounds, default_times, rounds_by, times_of
 
 _EARLY = 50
+_FEW_ROUNDS, _MANY_ROUNDS = 1000, 50_000
 
 
 @dataclass(frozen=True, eq=False)
@@ -23,21 +25,33 @@ class JudgedTimes:
     """The start, ``late`` times evenly spread over the last half, and the end.
 
     Some ``early`` times show how large the signals have been; strategies need none.
+    In rounds, the many are successive ones, which may cover only the end of the last half.
     """
 
     t: Array
     late: slice
+    in_rounds: bool = False
 
     @classmethod
-    def few(cls, t_final: float, size: int, *, early: bool = True) -> JudgedTimes:
+    def few(cls, t_final: float, size: int, dt: float, *, early: bool = True) -> JudgedTimes:
         """Return the times that are tried first."""
+        if dt:
+            return cls._of_rounds(
+                t_final, dt, min(_FEW_ROUNDS, affordable_rounds(size)), True, early
+            )
         grid = default_times(t_final, size)
         wanted = max(250, min(2 * t_final, 1000))
         return cls._among(grid, max(1, int(len(grid) // 2 / wanted)), early)
 
     @classmethod
-    def many(cls, t_final: float, size: int, steps: int, *, early: bool = True) -> JudgedTimes:
+    def many(
+        cls, t_final: float, size: int, dt: float, steps: int, *, early: bool = True
+    ) -> JudgedTimes:
         """Return the times for a run of so many steps, if the few do not tell."""
+        if dt:
+            return cls._of_rounds(
+                t_final, dt, min(_MANY_ROUNDS, affordable_rounds(size)), False, early
+            )
         grid = default_times(t_final, size)
         if 2 * steps > len(grid):
             grid = default_times(t_final, size, steps)
@@ -52,6 +66,20 @@ class JudgedTimes:
         t = np.concatenate([grid[:1], grid[first], late, grid[-1:]])
         return cls(t, slice(len(first) + 1, len(t) - 1))
 
+    @classmethod
+    def _of_rounds(
+        cls, t_final: float, dt: float, most: int, spread: bool, early: bool
+    ) -> JudgedTimes:
+        """Take up to so many late rounds: ``spread`` over the last half, or the last ones."""
+        last = int(rounds_by(t_final, dt))
+        middle = last // 2
+        stride = ceil((last - middle) / most) if spread else 1
+        late = np.arange(last - 1, max(middle, last - stride * most) - 1, -stride)[::-1]
+        first = np.unique(np.append(0, middle ** np.linspace(0, 1, _EARLY * early)).astype(int))
+        first = first[first < middle]
+        t = times_of(np.concatenate([first, late, [last]]), t_final, dt)
+        return cls(t, slice(len(first), len(t) - 1), in_rounds=True)
+
     @property
     def count(self) -> int:
         """The number of late times."""
@@ -60,4 +88,4 @@ class JudgedTimes:
     def are_too_few(self, codes: Any, steps: Any) -> Any:
         """Whether more samples may decide a run, or each of several, that took so many steps."""
         unsure = (codes == TOO_SPARSE) | (codes == ROUGHLY_CYCLING)
-        return unsure | ((codes == UNDECIDED) & (steps > 3 * self.count))
+        return unsure | ((codes == UNDECIDED) & (self.in_rounds | (steps > 3 * self.count)))

@@ -19,7 +19,7 @@ from ..numerics.quotient import CommonModes, Quotient
 from .batch import Batch
 from .kernel.packing import Tables
 from .progress import Progress
-from .request import Request
+from .request import Request, rounds_by, times_of
 from .resources import require_memory
 from .solution import Solution
 
@@ -30,6 +30,8 @@ _STRETCH = 8.0
 """A frame is made orthonormal again before its vectors can stretch or shrink by e to this power."""
 _LOST = 25.0
 """A vector that shrinks by e to this power in one step, beside the first, is lost in rounding."""
+_WIPED_OUT = 1e-8
+"""Differences cannot tell a round that shrinks a vector so much from one that makes it 0."""
 
 
 def lyapunov_exponents(
@@ -49,9 +51,11 @@ def lyapunov_exponents(
         40 * flat.size**2, f"the spectrum of {flat.size:,} states", "use a smaller diagram"
     )
     basis = _directions(flat, start)
-    path = _Path(flat, start, request, transient, progress)
     # A fixed frame could lie in an invariant subspace of a symmetric game.
     frame = np.linalg.qr(np.random.default_rng(0).standard_normal((basis.shape[1],) * 2))[0]
+    if flat.dt:
+        return _in_rounds(flat, start, request, transient, basis @ frame, progress)
+    path = _Path(flat, start, request, transient, progress)
     growth = np.zeros(len(frame))
     with Progress("finding exponents", t_final, "t = {n:.4g} of {total:g}", shown=progress) as bar:
         for panels in path.blocks(np.arange(len(path.edges) - 1)) if len(frame) else ():
@@ -66,6 +70,33 @@ def lyapunov_exponents(
     if not np.isfinite(growth).all():
         raise AnalysisError("perturbations of this run grow too fast to follow; shorten t_final")
     return np.sort(growth)[::-1] / (t_final - transient)
+
+
+def _in_rounds(
+    flat: FlatForm, start: Array, request: Request, transient: float, basis: Array, progress: bool
+) -> Array:
+    """Return the exponents of the product of each round's I + dt·J, on the span of ``basis``."""
+    request.check_method(flat)
+    dt, t_final = flat.dt, request.t_final
+    rounds = int(rounds_by(t_final, dt))
+    first = min(int(rounds_by(transient, dt)), rounds - 1)
+    require_memory(rounds * (flat.size + 4), "the run", "shorten t_final")
+    times = times_of(np.arange(rounds), t_final, dt)
+    differences, most = _Differences(flat), ceil(_NUMBERS_AT_ONCE / flat.size**2)
+    frame = unit = np.eye(basis.shape[1])
+    growth = np.zeros(len(unit))
+    with Progress("finding exponents", t_final, "t = {n:.4g} of {total:g}", shown=progress) as bar:
+        states = Solution(flat, start, times, request, lambda t: None).solve().states
+        for begin in range(0, rounds if len(unit) else 0, most):
+            part = slice(begin, begin + most)
+            jacobians = basis.T @ differences.at(times[part], states[part])[0] @ basis
+            for k, each_round in enumerate(unit + dt * jacobians, begin):
+                frame, upper = np.linalg.qr(each_round @ frame)
+                if k >= first:
+                    growth += np.log(np.maximum(np.abs(upper.diagonal()), 1e-300))
+            bar.reach(times[part][-1])
+    growth = np.sort(growth)[::-1] / (rounds - first)
+    return np.where(growth < np.log(_WIPED_OUT), -np.inf, growth / dt)
 
 
 def _directions(flat: FlatForm, start: Array) -> Array:

@@ -1,6 +1,6 @@
 """Checking what a run was asked for, and choosing its output times."""
 
-from math import floor, log10
+from math import ceil, floor, log10
 from typing import NamedTuple
 
 import numpy as np
@@ -14,6 +14,7 @@ METHODS = ("auto", "DOP853", "Radau", "BDF", "LSODA", "RK45", "RK23")
 TIGHTEST_RTOL = 100 * EPS
 
 _DEFAULT_OUTPUT_NUMBERS = 12e6
+_MOST_TIMES, _MOST_ROUNDS = 200_000, 1e12
 
 
 class Request(NamedTuple):
@@ -40,7 +41,7 @@ class Request(NamedTuple):
     def check_method(self, flat: FlatForm) -> None:
         """Raise if the method cannot run this diagram."""
         if flat.dt:
-            raise SimulationError("no solver of ODEs can run a diagram in rounds; use euler")
+            self._check_rounds(flat.dt)
         if self.method not in ("auto", "DOP853"):
             flat.refuse_delays(f"SciPy's {self.method}", "leave the method as 'auto'")
         for name, delay in flat.delays.items():
@@ -49,6 +50,41 @@ class Request(NamedTuple):
                     f"no step is longer than the delay of {delay:.2g} in '{name}', so the run "
                     "needs over 1e+12 of them; set it to 0, or use the Padé model Delay"
                 )
+
+    def _check_rounds(self, dt: float) -> None:
+        if self.method != "auto":
+            raise SimulationError(
+                f"a diagram in rounds needs no solver; leave out method={self.method!r}"
+            )
+        if not 1 <= rounds_by(self.t_final, dt) <= _MOST_ROUNDS:
+            raise SimulationError(
+                f"t_final = {self.t_final:g} is {self.t_final / dt:.3g} rounds with the step "
+                f"{dt:g}; a run takes from 1 to {_MOST_ROUNDS:g}"
+            )
+
+
+def rounds_by(t: ArrayLike, dt: float) -> Array:
+    """Return how many rounds are over by each time; 0.3 is three of 0.1, whatever the rounding."""
+    return np.asarray(np.floor(np.divide(t, dt) * (1 + 1e-14)))
+
+
+def times_of(rounds: ArrayLike, t_final: float, dt: float) -> Array:
+    """Return the times of some rounds, none of which is rounded up past the end."""
+    return np.asarray(np.minimum(np.multiply(rounds, dt), t_final))
+
+
+def affordable_rounds(size: int) -> int:
+    """Return how many rounds of so many states are kept by default."""
+    return int(min(_MOST_TIMES, max(20, _DEFAULT_OUTPUT_NUMBERS / max(size, 1))))
+
+
+def default_round_times(t_final: float, size: int, dt: float) -> Array:
+    """Return the time of every round, or if those are too many, of every so many and the last."""
+    last = int(rounds_by(t_final, dt))
+    stride = ceil(last / affordable_rounds(size))
+    if stride % 2 == 0:  # it would hide a flip
+        stride += 1
+    return times_of(np.append(np.arange(0, last, stride), last), t_final, dt)
 
 
 def _positive(value: object, what: str) -> float:
@@ -88,7 +124,7 @@ def default_times(t_final: float, size: int, steps: int = 0) -> Array:
 
     It has 20 times for each unit of time, and 3 for each of the solver's ``steps`` if known.
     """
-    wanted = max(plotted_intervals(t_final), min(3 * steps, 200_000))
+    wanted = max(plotted_intervals(t_final), min(3 * steps, _MOST_TIMES))
     affordable = max(20, _DEFAULT_OUTPUT_NUMBERS / max(size, 1))
     above = min(count for count in _round_counts(wanted) if count >= wanted)
     below = max(count for count in _round_counts(affordable) if count <= affordable)

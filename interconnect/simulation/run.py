@@ -53,7 +53,8 @@ class Run(Trajectory):
     start : ndarray
         The state at t = 0.
     steps : dict
-        The number of steps that each method took; under ``"auto"``, DOP853 and Radau.
+        The number of steps that each method took; under ``"auto"``, DOP853 and Radau. A diagram in
+        rounds counts its ``"rounds"``.
     flat : FlatForm
         The ODE that was solved.
 
@@ -166,7 +167,8 @@ class Run(Trajectory):
     @cached_property
     def _judged_times(self) -> tuple[JudgedTimes, JudgedTimes]:
         t_final, size, steps = float(self.t[-1]), self.flat.size, self.steps.get("DOP853", 0)
-        return JudgedTimes.few(t_final, size), JudgedTimes.many(t_final, size, steps)
+        dt = self.flat.dt
+        return JudgedTimes.few(t_final, size, dt), JudgedTimes.many(t_final, size, dt, steps)
 
     def _at(self, times: Array) -> Run:
         """Return this run at some of the judged times."""
@@ -203,6 +205,7 @@ class Run(Trajectory):
 
     def __repr__(self) -> str:
         effort = " and ".join(f"{count:,} steps of {name}" for name, count in self.steps.items())
+        effort = effort.replace("steps of rounds", f"rounds with the step {self.flat.dt:g}")
         lines = [f"Run to t = {self.t[-1]:g}: {len(self.t):,} output times, {effort}"]
         for name in self.flat.strategies.watched[:6]:
             final = np.array2string(self[name][-1], precision=6, threshold=12, suppress_small=True)

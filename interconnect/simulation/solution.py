@@ -14,14 +14,21 @@ from numpy.typing import ArrayLike
 from nashloop.blocks.core import EPS, Array
 
 from ..model import FlatForm
-from .batch import Batch
+from .batch import ROUNDS_A_STEP, Batch
 from .costs import LARGEST_IMPLICIT, TRIAL_STEPS, Costs
 from .failure import HUGE, breakdown, exponential_growth, may_have_blown_up
 from .history import History
 from .kernel import plan as at
 from .kernel.plan import STATUS, STEPS, STIFF_STEPS, TIME, WRITTEN
 from .progress import Progress, ProgressCallback
-from .request import TIGHTEST_RTOL, Request, checked_times, default_times
+from .request import (
+    TIGHTEST_RTOL,
+    Request,
+    checked_times,
+    default_round_times,
+    default_times,
+    rounds_by,
+)
 from .resources import require_memory
 from .run import Run
 from .slow_runs import SlowRunCheck
@@ -36,7 +43,10 @@ def simulate(
 ) -> Run:
     """Return the run from a whole initial state."""
     t_final, by_default = request.t_final, t_eval is None
-    if t_eval is None:
+    request.check_method(flat)
+    if t_eval is None and flat.dt:
+        t_eval = default_round_times(t_final, flat.size, flat.dt)
+    elif t_eval is None:
         t_eval = default_times(t_final, flat.size)
     count = length_hint(t_eval)
     require_memory(
@@ -48,12 +58,16 @@ def simulate(
     with Progress("simulating", t_final, "t = {n:.4g} of {total:g}", shown=progress) as bar:
         found = Solution(flat, start, times, request, bar.reach).solve()
         steps = found.steps.get("DOP853", 0)
-        cheap = not found.other_steps and steps * found.costs.explicit < _CHEAP_RERUN
+        effort = steps + found.steps.get("rounds", 0) / ROUNDS_A_STEP
+        cheap = not found.other_steps and effort * found.costs.explicit < _CHEAP_RERUN
         if by_default and cheap and 2 * steps > len(times):
             # The dynamics are faster than the grid, and a plot of them would alias.
             times = default_times(t_final, flat.size, steps)
             found = Solution(flat, start, times, request, bar.reach).solve()
-    again = partial(_states_at, flat, start, request) if times[-1] == t_final else None
+    whole = times[-1] == t_final
+    if flat.dt:
+        whole = rounds_by(times[-1], flat.dt) == rounds_by(t_final, flat.dt)
+    again = partial(_states_at, flat, start, request) if whole else None
     return Run(flat, times, found.states, start, found.steps, again, cheap)._settled(found.batch)
 
 
@@ -93,7 +107,7 @@ class Solution:
     @property
     def steps(self) -> dict[str, int]:
         """The number of steps that each method took."""
-        counts = {"DOP853": int(self.registers[STEPS])}
+        counts = {"rounds" if self.flat.dt else "DOP853": int(self.registers[STEPS])}
         if self.other_steps:
             counts[self._other_method] = self.other_steps
         return {method: count for method, count in counts.items() if count}
@@ -122,7 +136,7 @@ class Solution:
     def _run(self) -> None:
         with np.errstate(all="ignore"):  # NaN and overflow are reported with their block instead
             finished = self._step_on()
-            if not finished and self.batch.atol_share < 1:
+            if not finished and self.batch.atol_share < 1 and not self.flat.dt:
                 # The temperature is small beside the payoffs, so a choice switches in an instant.
                 self.batch.restore_atol()
                 finished = self._step_on() and np.abs(self.state).max() <= at.LARGEST_STATE
@@ -139,6 +153,8 @@ class Solution:
 
     def _step_on(self) -> bool:
         """Go as far as the method can, and return whether that is the end."""
+        if self.flat.dt:
+            return self._by_rounds()
         if self.request.method in ("auto", "DOP853") or not self.flat.size:
             self._by_kernel()
         else:
@@ -153,6 +169,12 @@ class Solution:
         explicit, other = self.registers.item(STEPS), self.other_steps
         seconds = explicit * self.costs.explicit + other * self.costs.implicit
         self._slow_run.check(self.t, explicit + other, self.registers.item(STIFF_STEPS), seconds)
+
+    def _by_rounds(self) -> bool:
+        while self.registers[STATUS] == at.RUNNING:
+            self.batch.advance(self.costs.slice)
+            self.on_progress(self.t)
+        return bool(self.registers[STATUS] == at.FINISHED)
 
     def _by_kernel(self) -> None:
         registers, costs, t_final = self.registers, self.costs, self.request.t_final

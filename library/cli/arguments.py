@@ -22,6 +22,7 @@ library filters:
 examples:
   nashloop certify rps:loss=8 --temperature 2
   nashloop simulate rps:loss=8 --filter high-pass:gain=2 --plot run.png --output run.csv
+  nashloop simulate matching-pennies --temperature 0.5 --step 0.45
   nashloop equilibrium game.nfg --temperature 0.5,2 --json
   nashloop certify design.json --proof proof.json
   nashloop verify proof.json
@@ -161,8 +162,14 @@ def _add_loop_options(parser: argparse.ArgumentParser, *, filtered: bool) -> Non
             help=f"{meaning}: one number, or one for each player as in 1,2 (default: 1)",
         )
     if not filtered:
-        parser.set_defaults(filter=None, numerator=None, denominator=None)
+        parser.set_defaults(filter=None, numerator=None, denominator=None, step=None)
         return
+    loop.add_argument(
+        "--step",
+        type=positive_number,
+        metavar="H",
+        help="learn in rounds, with Euler steps of this length (default: in continuous time)",
+    )
     loop.add_argument("--filter", metavar="NAME", help="H(s) from the library (default: none)")
     for name, example in (("numerator", "1,0"), ("denominator", "1,1")):
         loop.add_argument(

@@ -195,7 +195,7 @@ def simulate(problem: Problem, options: Namespace) -> Result:
     start = ",".join(f"{score:.6g}" for score in scores[:24]) + (",..." if len(scores) > 24 else "")
     what = "scores" if problem.score_blocks else "states"
     what = ", ".join(initial) if isinstance(options.initial, dict) else what
-    lines = [verdict, f"initial {what}: {start}", f"strategies at t = {t_final:g}:"]
+    lines = [verdict, f"initial {what}: {start}", f"strategies at t = {run.t[-1]:g}:"]
     data = {
         "format": "nashloop-run",
         "version": _FORMAT_VERSION,
@@ -230,7 +230,8 @@ def equilibrium(problem: Problem, options: Namespace) -> Result:
         lines = [f"{point.label}, {point.stability}"]
         lines += _strategy_lines(problem, record["strategies"], record["exploitability"])
         for value in (record["eigenvalues"] or [])[:1]:
-            lines.append(f"  rightmost eigenvalue {complex_number(complex(**value))}")
+            which = "largest eigenvalue of a round" if point.flat.dt else "rightmost eigenvalue"
+            lines.append(f"  {which} {complex_number(complex(**value))}")
         paragraphs.append("\n".join(lines))
     data = {"format": "nashloop-equilibrium", "version": _FORMAT_VERSION} | records[0]
     if options.all:

@@ -84,9 +84,10 @@ class Problem:
 
     def heading(self) -> str:
         """Return the game as it was read, and the settings."""
+        rounds = f", in rounds with the step {self.loop.dt:g}" if self.loop.dt else ""
         if self.game is None:
             held = f"\ntemperature {_listed(self.temperature)}" if self.temperature else ""
-            return f"{self.source} (a design of {len(self.loop._parts)} block(s)){held}"
+            return f"{self.source} (a design of {len(self.loop._parts)} block(s){rounds}){held}"
         actions = " × ".join(map(str, self.game.actions))
         who = "one population" if len(self.players) == 1 else f"{len(self.players)} players"
         settings = f"temperature {_listed(self.temperature)}, gamma {_listed(self.gamma)}, "
@@ -95,7 +96,7 @@ class Problem:
             settings += f"filter [{top}] / [{bottom}]"
         else:
             settings += "no filter"
-        return f"{self.game.title or self.source} ({who}, {actions} actions)\n{settings}"
+        return f"{self.game.title or self.source} ({who}, {actions} actions)\n{settings}{rounds}"
 
     def description(self) -> dict[str, Any]:
         """Return the same as data."""
@@ -112,7 +113,8 @@ class Problem:
                 "temperature": self.temperature,
                 "gamma": self.gamma,
                 "filter": self.filter,
-            },
+            }
+            | ({"step": self.loop.dt} if self.loop.dt else {}),
         }
 
 
@@ -135,6 +137,8 @@ def read_problem(options: Namespace) -> Problem:
     else:
         loop = schemes.h_exp_d_rl(game, system, gamma, temperature)
         coefficients = coefficients_of(system)
+    if options.step:
+        loop = loop.discretise(options.step)
     loop.flatten()
     temperatures, gammas = (v * (players // len(v)) for v in (options.temperature, options.gamma))
     return Problem(options.game, game, loop, temperatures, gammas, coefficients)
@@ -162,6 +166,8 @@ def _design(options: Namespace) -> Problem:
         if getattr(options, name) is not None:
             raise UsageError(f"--{name} is for games, and {options.game} is a whole design")
     loop = Diagram.load(options.game)
+    if options.step:
+        loop = loop.discretise(options.step)
     if given := options.temperature:
         loop = Parameter.named(loop, TEMPERATURE).applied(loop, given if given[1:] else given[0])
     if options.command != "certify" or loop._input is None:

@@ -71,7 +71,7 @@ class Starts:
             )
         # A run cannot have ended before the last change of a schedule or a step.
         changes = max((t for stage in self.flat.stages for t in stage.map.jumps), default=0.0)
-        slowest = max(self._time_constant(state), sum(self.flat.delays.values()))
+        slowest = max(self._time_constant(state), sum(self.flat.delays.values()), 5 * self.flat.dt)
         self.time = self.t_final or max(changes, 0.0) + _TIME_CONSTANTS * slowest
 
     def spread(self, *, edges: bool) -> Array:

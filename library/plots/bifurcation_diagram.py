@@ -69,8 +69,9 @@ def bifurcation(
     loop
         A closed diagram.
     parameter, start, stop, block
-        As in ``loop.branch``: ``"temperature"``, ``"z.gamma"`` or ``"x.temperature[0]"``. Only the
-        first has a default range, which holds the diagram's own, critical and certified values.
+        As in ``loop.branch``: ``"temperature"``, ``"step"``, ``"z.gamma"`` or
+        ``"x.temperature[0]"``. Only the first has a default range, which holds the diagram's own,
+        critical and certified values.
     players, actions
         The numbers of those to show, from 0. By default all, but of two actions only the first.
     explore
@@ -308,7 +309,8 @@ def _explore(
 
 def _motion(loop: Diagram, rest: Equilibrium) -> tuple[Trajectory, str] | None:
     """Return a run from beside an unstable rest point, if it keeps moving, and what it does."""
-    rates, rng = np.abs(rest.eigenvalues), np.random.default_rng(0)
+    rates = np.abs(rest.eigenvalues - 1) / loop.dt if loop.dt else np.abs(rest.eigenvalues)
+    rng = np.random.default_rng(0)
     slow = np.sqrt(rates[0] * rates[rates > 1e-9 * rates[0]].min())
     # The nudge is sized by the scores' differences, unless they are all equal but for rounding.
     size = np.ptp(rest.state) if not np.allclose(rest.state, rest.state[0]) else 1.0
@@ -322,7 +324,8 @@ def _motion(loop: Diagram, rest: Equilibrium) -> tuple[Trajectory, str] | None:
                 players = np.split(np.abs(state[node.states]), np.cumsum(node.layout)[:-1])
                 state[node.states] = np.concatenate([each / each.sum() for each in players])
         initial = {name: state[span] for name, span in rest.flat.states.items()}
-        run = loop.simulate(times[-1], initial=initial, t_eval=times, progress=False)
+        kept = None if loop.dt else times
+        run = loop.simulate(times[-1], initial=initial, t_eval=kept, progress=False)
         if (kind := run.outcome().kind) != "undecided":
             name = "a cycle" if kind == "cycling" else "aperiodic motion"
             return None if kind == "converged" else (run, name)

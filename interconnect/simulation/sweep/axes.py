@@ -15,7 +15,7 @@ from numpy.typing import NDArray
 from nashloop.blocks import LTI, Block, Game, GameMap, NashloopError, SimulationError, WiringError
 
 from ...model.fingerprint import detached_copy, holds_users_code
-from ...model.parameters import TEMPERATURE, Parameter
+from ...model.parameters import STEP, TEMPERATURE, Parameter
 from ...model.wiring import AnyDiagram, Wiring, part_named, replaced, snapshot
 
 Values: TypeAlias = NDArray[Any]
@@ -127,7 +127,7 @@ def _axis(diagram: Wiring, key: str, given: object) -> Axis:
         return Axis(key, "block", (key,), np.fromiter(map(_as_block, values), object), labels)
     if key == "initial":
         return Axis(key, "initial", (), values, labels)
-    if key != TEMPERATURE:
+    if key not in (TEMPERATURE, STEP):
         name, _, argument = key.rpartition(".")
         try:
             part = part_named(diagram, name or key)

@@ -103,11 +103,13 @@ class Chunk:
                     self.result.refused |= dict.fromkeys(points.places.tolist(), points.variant)
                     continue
                 flat = flat_form(points.variant)
+                if flat.dt:
+                    self.job.request.check_method(flat)
                 runs, refused = prepare(points.variant, points, self.job.initial)
                 names = tuple((name, node.layout) for name, node in flat.network.nodes.items())
                 if len(runs.places):
                     groups[
-                        tables_of(flat.for_runs).structure, names, *flat.strategies.names
+                        tables_of(flat.for_runs).structure, names, flat.dt, *flat.strategies.names
                     ].append(runs)
             except Exception as error:
                 refused = dict.fromkeys(points.places.tolist(), reason_for(error))
@@ -135,7 +137,10 @@ class Chunk:
         places = np.concatenate([runs.places for runs in parts])
         lanes = lanes_for(flat, request) if len(places) > 2 else 1
         batch = Batch(
-            tables_of(flat.for_runs), np.concatenate([runs.values() for runs in parts]), lanes
+            tables_of(flat.for_runs),
+            np.concatenate([runs.values() for runs in parts]),
+            lanes,
+            flat.dt,
         )
         starts = np.concatenate([runs.starts for runs in parts])
         batch.begin(starts, self._times(judged), request)
@@ -179,7 +184,7 @@ class Chunk:
         if not self.job.outcomes:
             return None
         early = not flat.strategies.names
-        return JudgedTimes.few(self.job.request.t_final, flat.size, early=early)
+        return JudgedTimes.few(self.job.request.t_final, flat.size, flat.dt, early=early)
 
     def _finer(
         self, flat: FlatForm, judged: JudgedTimes | None, codes: Indices, steps: Array
@@ -190,7 +195,7 @@ class Chunk:
         t_final, early = self.job.request.t_final, not flat.strategies.names
         found: dict[int, tuple[JudgedTimes, Any]] = {}
         for row in np.flatnonzero(again).tolist():
-            times = JudgedTimes.many(t_final, flat.size, int(steps[row]), early=early)
+            times = JudgedTimes.many(t_final, flat.size, flat.dt, int(steps[row]), early=early)
             if times.count > judged.count:
                 found.setdefault(times.count, (times, np.zeros_like(again)))[1][row] = True
         return dict(found.values())

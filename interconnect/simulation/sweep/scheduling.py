@@ -76,7 +76,7 @@ def sweep(
         else:
             executor, ahead = _checked(executor, workers, stack), _TASKS_AHEAD
         # Loaded here, so that each worker need not.
-        load_kernel(tables_of(flat.for_runs), lanes if lanes and store.count > 2 else 1)
+        load_kernel(tables_of(flat.for_runs), lanes if lanes and store.count > 2 else 1, flat.dt)
         if outcomes and lanes > 1 and store.count > 2:
             compiled_rule()
         size = _chunk_size(flat, request, lanes, store.count, threads)

@@ -18,11 +18,13 @@ from .core.notation import Notation
 from .core.wording import caption_number
 
 
-def delay_inequalities(time: float) -> Iterator[Inequality]:
+def delay_inequalities(time: float, rate: float = 0.0) -> Iterator[Inequality]:
     """Yield what a delay offers. Each storage is an integral of a square over the delay's past.
 
     A delay commutes with every matrix, so each holds for a player's differences and mean apart.
+    For a proof of a ``rate`` λ the past is weighted, which costs the input a factor exp(λτ).
     """
+    growth = float(np.exp(rate * time)) * (1 + 1e-12) if rate else 1.0
     for part, u, y in (
         ("differences", INPUT.centred, OUTPUT.centred),
         ("means", INPUT - INPUT.centred, OUTPUT - OUTPUT.centred),
@@ -30,7 +32,7 @@ def delay_inequalities(time: float) -> Iterator[Inequality]:
         energy = Inequality(
             name=f"energy of {part}",
             statement="it keeps the energy of a signal and of its rate",
-            products=no_larger(y, u),
+            products=no_larger(y, growth * u),
             each="player",
         )
         yield energy
@@ -38,7 +40,7 @@ def delay_inequalities(time: float) -> Iterator[Inequality]:
         yield Inequality(
             name=f"change of {part}",
             statement=f"∫|y − u|² ≤ τ²∫|du/dt|², with τ = {time:g}",
-            products=no_larger(y - u, time * u.rate),
+            products=no_larger(y - u, growth * (time * u.rate)),
             each="player",
         )
 

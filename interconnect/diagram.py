@@ -11,8 +11,9 @@ from typing import TYPE_CHECKING, Any, Literal, Self
 
 from numpy.typing import ArrayLike
 
-from nashloop.blocks.core.arrays import Array
+from nashloop.blocks.core.arrays import Array, real_number
 from nashloop.blocks.core.contract import Block
+from nashloop.blocks.core.errors import AnalysisError
 from nashloop.blocks.core.recipe import call_text
 
 from .model import wiring
@@ -697,6 +698,7 @@ class Diagram(Wiring):
         refute: bool = True,
         effort: EffortName = "normal",
         progress: bool = True,
+        rate: float | None = None,
     ) -> Report:
         """Prove that the strategies converge to one point from every start, or say why not.
 
@@ -715,6 +717,9 @@ class Diagram(Wiring):
             ``"normal"``; ``"thorough"`` takes on larger ones, and goes on for longer.
         progress
             Whether a search of more than a second shows its progress.
+        rate
+            A λ > 0. The report is then certified only if ``|x − x*| ≤ C·exp(−λt)`` is proved too,
+            with a C that depends on the start. In rounds, t is the round times ``dt``.
 
         Returns
         -------
@@ -733,12 +738,77 @@ class Diagram(Wiring):
         >>> schemes.exp_d_rl(game, temperature=1).certify().refuted
         True
         """
-        from .certification.certify import certify
+        from .certification.certify import certify, certify_rate
         from .certification.search.effort import Effort
 
-        return certify(
-            wiring.snapshot(self), sharper, refute, Effort.named(effort), progress
-        )._settled()
+        diagram, spend = wiring.snapshot(self), Effort.named(effort)
+        if rate is None:
+            return certify(diagram, sharper, refute, spend, progress)._settled()
+        if isinstance(rate, bool) or (wanted := real_number(rate, "rate", AnalysisError)) <= 0:
+            raise AnalysisError(f"rate must be a positive number; got {rate!r}")
+        return certify_rate(diagram, wanted, refute, spend, progress)._settled()
+
+    def certified_step(self, *, progress: bool = True) -> float | None:
+        """Return the longest step at which `certify` finds a proof for ``discretise(step)``.
+
+        The diagram's own step is ignored.
+
+        Parameters
+        ----------
+        progress
+            As for `certify`.
+
+        Returns
+        -------
+        float or None
+            The step, to about 0.2%; None if no step was found to have a proof.
+
+        Raises
+        ------
+        WiringError
+            If a discrete `LTI` is tied to one step, or there is a true delay.
+
+        Notes
+        -----
+        A proof is for one step, and this is a bisection below `critical_step`. So the shorter steps
+        are checked only at a few points: call `certify` at the step that you use.
+
+        Examples
+        --------
+        >>> from nashloop.library import games, schemes
+        >>> loop = schemes.exp_d_rl(games.matching_pennies(), temperature=0.5)
+        >>> round(loop.certified_step(), 2)
+        0.4
+        """
+        from .certification.search.effort import Effort
+        from .certification.search.largest_value import certified_step
+
+        return certified_step(wiring.snapshot(self), Effort.named("normal"), progress)
+
+    def certified_rate(self, *, progress: bool = True) -> float | None:
+        """Return the largest λ for which ``certify(rate=λ)`` finds a proof.
+
+        Parameters
+        ----------
+        progress
+            As for `certify`.
+
+        Returns
+        -------
+        float or None
+            The rate, to about 0.2%. None if there is no proof of any: as for learners that do not
+            discount, and for Smith's and the BNN dynamics, which may converge more slowly.
+
+        Examples
+        --------
+        >>> from nashloop.library import games, schemes
+        >>> loop = schemes.exp_d_rl(games.matching_pennies(), temperature=0.5)
+        >>> round(loop.discretise(0.2).certified_rate(), 2)
+        0.56
+        """
+        from .certification.search.largest_value import certified_rate
+
+        return certified_rate(wiring.snapshot(self), progress)
 
     def certified_temperature(
         self, *, effort: EffortName = "normal", progress: bool = True

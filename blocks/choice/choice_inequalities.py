@@ -7,7 +7,8 @@ from collections.abc import Iterator
 
 from ..core.arrays import Array
 from ..core.combinations import BELIEF, INPUT, OUTPUT, Combination, dot
-from ..core.inequality import Inequality, Moment, on_rates
+from ..core.decay import convex_rise
+from ..core.inequality import Convex, Inequality, Moment, on_rates
 from ..core.wording import lower_bound
 from .choice_map import ChoiceFunction
 
@@ -36,10 +37,13 @@ def of_choice(
         products=dot(chosen, INPUT.rate),
         any_sign=True,
         storage=divergence,
+        convex=Convex(chosen, kappa, divergence),
     )
 
 
-def behind_integrator(player: ChoiceFunction, kappa: float) -> Iterator[Inequality]:
+def behind_integrator(
+    player: ChoiceFunction, kappa: float, dt: float = 0.0
+) -> Iterator[Inequality]:
     """Yield those of an integrator and a choice map together; the input is the scores' rate."""
 
     def divergence(now: Moment) -> Array:
@@ -49,7 +53,7 @@ def behind_integrator(player: ChoiceFunction, kappa: float) -> Iterator[Inequali
         yield Inequality(
             name=LOSSLESS,
             statement="lossless behind its integrator",
-            products=dot(OUTPUT, INPUT),
+            products=convex_rise(OUTPUT, INPUT, kappa, dt) if dt else dot(OUTPUT, INPUT),
             storage=divergence,
         )
     yield Inequality(

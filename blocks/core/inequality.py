@@ -47,6 +47,15 @@ class Moment(NamedTuple):
     """What a choice map reads. Behind an integrator, ``input`` is their rate."""
 
 
+class Convex(NamedTuple):
+    """Says that ``gradient`` is the κ-cocoercive gradient of a convex function of the input."""
+
+    gradient: Combination
+    kappa: float
+    divergence: Callable[[Moment], Array]
+    """That function's Bregman divergence from rest."""
+
+
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Inequality:
     """What a block's input u and output y obey. Use a class method to make one.
@@ -91,6 +100,12 @@ class Inequality:
     """Whether the form equals that rate, so that its multiplier may be negative too."""
     storage: Callable[[Moment], Array | float] | None = field(default=None, repr=False)
     """It is bounded below on bounded signals, and with ``any_sign`` above as well."""
+    storage_bounds: tuple[Products, Products] | None = field(default=None, repr=False)
+    """Forms that lie below and above the storage, which a proof of a rate needs."""
+    convex: Convex | None = field(default=None, repr=False)
+    """What a gradient may offer in rounds and for a rate, where it has no exact storage."""
+    slopes: tuple[float, float] | None = field(default=None, repr=False)
+    """The range that `slope` was given."""
     only_at_rest: bool = field(default=False, repr=False)
     """Whether it holds only between two rest points."""
     largest_gain: float = field(default=math.inf, repr=False)
@@ -147,7 +162,10 @@ class Inequality:
         """
         low, high = _edges(lower, upper, "slope")
         statement = f"each channel's slope lies in [{number(low)}, {number(high)}]"
-        return replace(cls.sector(low, high), name="slope", statement=statement, each="channel")
+        sector = cls.sector(low, high)
+        return replace(
+            sector, name="slope", statement=statement, each="channel", slopes=(low, high)
+        )
 
     @classmethod
     def gain(cls, bound: float) -> Inequality:
@@ -294,9 +312,25 @@ def with_consequences(inequalities: Iterable[Inequality]) -> Iterator[Inequality
         yield inequality
         if inequality.storage is None:
             yield on_rates(inequality)
-        if inequality.each == "channel":  # a function of one variable has an integral
-            name, basis = f"{inequality.name} as a gradient", inequality.basis
-            yield replace(Inequality.gradient(), name=name, basis=basis, each="channel")
+        if inequality.slopes:  # a function of one variable has an integral
+            yield replace(
+                Inequality.gradient(),
+                name=f"{inequality.name} as a gradient",
+                basis=inequality.basis,
+                each="channel",
+                convex=_less_least_slope(*inequality.slopes),
+            )
+
+
+def _less_least_slope(low: float, high: float) -> Convex | None:
+    """Return y − low·u, whose slope lies in [0, high − low]."""
+    if not 1e-300 < high - low < math.inf:
+        return None
+
+    def divergence(now: Moment) -> Array:
+        return _work_from_rest(now) - low / 2 * (now.input - now.rest_input) ** 2
+
+    return Convex(OUTPUT - low * INPUT, (1 - 1e-12) / (high - low), divergence)
 
 
 def of_indices(certificate: Certificate) -> Iterator[Inequality]:

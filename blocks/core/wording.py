@@ -44,6 +44,11 @@ def complex_number(value: complex, digits: int = 6) -> str:
     return ("±" if real == "0" else f"{real} ± ") + f"{abs(value.imag):.{digits}g}j"
 
 
+def mode_at(value: complex, dt: float) -> str:
+    """Return "s ≈ ..." for an eigenvalue of the rates; in rounds, that of one round's map."""
+    return f"z ≈ {complex_number(1 + dt * value)}" if dt else f"s ≈ {complex_number(value)}"
+
+
 def blocks_named(names: Sequence[str]) -> str:
     """Return "block 'a'" or "blocks 'a', 'b'"."""
     shown = ", ".join(f"'{name}'" for name in names[:6]) + (", ..." if len(names) > 6 else "")

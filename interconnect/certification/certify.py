@@ -2,11 +2,13 @@
 
 import copy
 import math
+from contextlib import suppress
 from dataclasses import replace
 
 import numpy as np
 
 from nashloop.blocks.core.definite import Margin
+from nashloop.blocks.core.errors import AnalysisError
 
 from ..model.wiring import Wiring, snapshot
 from ..simulation.progress import Progress
@@ -14,7 +16,6 @@ from .check.checker import Checker
 from .check.claim import Proof, RuleNotApplicable
 from .check.cut_loop import CutLoop, Kind, closed_form
 from .check.hypotheses import GrowingMode
-from .check.idle_blocks import with_idle_as_wires
 from .check.reductions.score_form import in_scores
 from .check.seen_part import MOST_STATES
 from .report import Report
@@ -24,9 +25,8 @@ from .rules.rule import Stage
 from .search import refutation
 from .search.composed_lmi import obstacle_of
 from .search.declarations import tested_checker
-from .search.effort import Effort
-from .search.proof_search import Search
-from .search.stated_bounds import idle_bounds
+from .search.effort import NONE_FOUND, Effort
+from .search.proof_search import Search, with_idle_blocks_first
 from .search.threshold import proof_from_below
 from .words.composed_words import obstacle_line
 
@@ -81,11 +81,33 @@ def certify(diagram: Wiring, sharper: bool, refute: bool, effort: Effort, progre
     return _with_notes(report, search)
 
 
+@np.errstate(all="ignore")
+def certify_rate(
+    diagram: Wiring, rate: float, refute: bool, effort: Effort, progress: bool
+) -> Report:
+    """Return a proof of this rate, or else a report that is not certified."""
+    if diagram._input is not None:
+        raise AnalysisError("a rate needs a closed loop; close the diagram with a game")
+    why = "certified_rate() looks for one that has a proof"
+    with suppress(RuleNotApplicable):  # the report below gives the reason
+        for checker, idle in with_idle_blocks_first(tested_checker(CutLoop(closed_form(diagram)))):
+            if found := (search := Search(checker)).at_rate(rate):
+                report = Report(margin=-math.inf, _diagram=copy.copy(diagram), _checker=checker)
+                return _proved(report, checker, replace(found[0], idle=idle), found[1])
+            reasons = {*search.notes.values(), *search.skipped.values()} - {NONE_FOUND}
+            why = min(reasons, default=why)
+    report = certify(diagram, True, refute, effort, progress)
+    if not report.certified:
+        return report
+    reason = f"the strategies are proved to converge, but not at the rate {rate:g}: {why}"
+    return Report(margin=-math.inf, reason=reason, _diagram=report._diagram)
+
+
 def _without_idle_blocks(report: Report, given: Search) -> Report | None:
     """Return a proof of one point in which saturations that stay idle count as wires, if any."""
-    if not (idle := idle_bounds(given.checker.loop)):
+    checker, idle = with_idle_blocks_first(given.checker)[0]
+    if not idle:
         return None
-    checker = Checker(with_idle_as_wires(given.checker.loop, idle))
     search = Search(checker, given.effort, given.advance)
     found = search.first(rules_at(Stage.PLAIN_SUM, Stage.SHARPER)) or search.anchored()
     later = rules_at(Stage.FROM_REST_POINT, Stage.COMPOSED, Stage.COMPOSED_AT_REST)
@@ -152,7 +174,7 @@ def _proved(report: Report, checker: Checker, proof: Proof, margin: Margin) -> R
 def _with_plain_margin(report: Report, search: Search) -> Report:
     """Add by how much the plain sum of choice maps falls short, or why it cannot be formed."""
     loop = search.checker.loop
-    if loop.populations:
+    if loop.populations or loop.dt:
         return report
     search.skipped.pop(PlainSum.name, None)  # the reason says so
     try:

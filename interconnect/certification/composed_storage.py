@@ -20,7 +20,7 @@ from .search.limit_point import limit_point
 
 def composed_storage(check: ComposedCheck, proof: Proof, works: Array) -> Array:
     """Return V for each row of ``works``, which are those of the loop's upstream flat form."""
-    parts, offers = check.parts, check.offers(proof, check.loop.cocoercivity)[0]
+    parts, offers = check.parts, check.offers(proof, check.loop.cocoercivity)
     if dynamic := [member.name for member in parts.members if member.role is Role.DYNAMIC]:
         raise AnalysisError(f"the inequalities of block '{dynamic[0]}' come with no storage")
     coordinates, rest = _coordinates(parts, works), _rest(check)

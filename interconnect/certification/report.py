@@ -30,7 +30,7 @@ from .check.limit import Limit
 from .check.reductions.score_form import in_scores
 from .check.witnesses import witness_holds
 from .lyapunov import lyapunov_along
-from .rules import proves_one_point, rule_for, rule_of
+from .rules import proved_rate, proves_one_point, rule_for, rule_of
 from .search.declarations import tested_checker
 from .search.evidence import Seen, observe
 from .words.report_text import Wording, assumptions_of, other_strategies, wording_of
@@ -118,6 +118,11 @@ class Report:
         if self.proof is None:
             return None
         return self.proof.rule + (", anchored" if self.proof.constants else "")
+
+    @property
+    def rate(self) -> float | None:
+        """The proved λ in ``|x − x*| ≤ C·exp(−λt)``, if `Diagram.certify` was asked for one."""
+        return proved_rate(self.proof)
 
     @property
     def limit(self) -> str | None:
@@ -345,6 +350,7 @@ class Report:
         content = {"format": "nashloop-report", "version": FORMAT_VERSION}
         content |= {name: getattr(self, name) for name in [*names.split(), "skipped", "converges"]}
         content |= {
+            "rate": self.rate,
             "open": self._diagram._input is not None,
             "proof": self.proof and asdict(self.proof),
             "witness": self.witness and asdict(self.witness),

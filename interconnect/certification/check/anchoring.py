@@ -22,6 +22,8 @@ class Anchoring:
     """Finding and checking the anchored constants of one loop."""
 
     def __init__(self, loop: CutLoop, integrators: list[str]) -> None:
+        if loop.dt:
+            raise OtherKindOfLoop("it serves only the rules for continuous time")
         if loop.populations:
             raise OtherKindOfLoop("it is for choice maps, not populations")
         if not all(function.anchored_actions for function in loop.functions):

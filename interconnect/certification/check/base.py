@@ -39,7 +39,9 @@ class Check(ABC):
     def require_kinds(cls, loop: CutLoop, subject: str = "it") -> None:
         """Raise `OtherKindOfLoop`, in a sentence about ``subject``, unless it `takes` the loop."""
         foreign = loop.kinds & ~cls.takes
-        if Kind.DELAYS in foreign:
+        if Kind.ROUNDS in foreign:
+            blocks = "a diagram in rounds"
+        elif Kind.DELAYS in foreign:
             blocks = f"the true delay in {quoted(loop.delays)}"
         elif Kind.POPULATIONS in foreign:
             blocks = f"the populations in {quoted(loop.populations)}"

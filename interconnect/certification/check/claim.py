@@ -101,6 +101,7 @@ class Witness:
         ``"unstable rest point"``, ``"several rest points"`` or ``"growing mode"``.
     eigenvalue
         An estimate of the unstable eigenvalue, if there is one. Its real part is proved positive.
+        In rounds it is that of one round's map, and is proved to lie outside the unit circle.
     strategies
         The strategies at each rest point concerned, right to 1e-12.
     states

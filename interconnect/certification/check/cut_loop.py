@@ -55,6 +55,7 @@ class Kind(Flag):
     CHOICE_MAPS = auto()
     POPULATIONS = auto()
     DELAYS = auto()
+    ROUNDS = auto()
 
 
 Made = TypeVar("Made")
@@ -84,16 +85,16 @@ class CutLoop:
     def __init__(
         self, flat: FlatForm, *, at_populations: bool = True, idle: Mapping[str, Sequence[str]] = {}
     ) -> None:
-        if flat.dt:
-            raise RuleNotApplicable(
-                f"the diagram runs in rounds (dt = {flat.dt:g}), and no rule covers that; "
-                "critical_step() gives the step at which its rest point loses stability"
-            )
         nodes = flat.network.nodes
         for name, node in nodes.items():
             if node.annealed:
                 raise RuleNotApplicable(node.annealed.refusal(name, "no rule covers it"))
-        self.diagram_flat = flat
+            if node.population and flat.dt:
+                raise RuleNotApplicable(
+                    f"no rule covers the population '{name}' in rounds, as Euler's step may leave "
+                    "the simplex; multiplicative_weights takes its step in the scores"
+                )
+        self.diagram_flat, self.dt = flat, flat.dt
         self._made: dict[Hashable, Any] = {}
         populations = _populations(flat.network) if at_populations else []
         names = [name for name, node in nodes.items() if node.choice or name in populations]
@@ -157,6 +158,8 @@ class CutLoop:
             kinds |= Kind.CHOICE_MAPS
         if self.delays:
             kinds |= Kind.DELAYS
+        if self.dt:
+            kinds |= Kind.ROUNDS
         return kinds
 
     @property

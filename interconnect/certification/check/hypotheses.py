@@ -7,11 +7,11 @@ import numpy as np
 from nashloop.blocks.core.arrays import EPS
 from nashloop.blocks.core.balls import TINY, Ball
 from nashloop.blocks.core.contract import Realisation
-from nashloop.blocks.core.wording import blocks_named, complex_number, quoted
+from nashloop.blocks.core.wording import blocks_named, mode_at, quoted
 
 from ...model.elimination import loops
 from ...model.network import Node, channels
-from ...numerics.inertia import all_left_of, growing_mode
+from ...numerics.inertia import all_left_of, growing_mode, growth
 from .claim import RuleNotApplicable
 from .cut_loop import CutLoop, population_fault
 from .exact_network import ExactNetwork, Part
@@ -23,9 +23,9 @@ LARGEST_LINEAR_LOOP = 400
 class GrowingMode(RuleNotApplicable):
     """A growing mode of the linear part. It rules out a proof, but may be unseen."""
 
-    def __init__(self, names: list[str], mode: complex, hidden: bool) -> None:
+    def __init__(self, names: list[str], mode: complex, hidden: bool, dt: float) -> None:
         kind = "a hidden unstable" if hidden else "an unstable"
-        super().__init__(f"{blocks_named(names)}: {kind} mode at s ≈ {complex_number(mode)}")
+        super().__init__(f"{blocks_named(names)}: {kind} mode at {mode_at(mode, dt)}")
         self.names, self.mode = names, mode
 
 
@@ -136,6 +136,10 @@ def _check_nonlinear(part: Part) -> None:
         certificate = node.certificate
         if node.population:
             raise RuleNotApplicable(f"the loop is not cut at the population '{node.name}'")
+        if node.dt:
+            raise RuleNotApplicable(
+                f"block '{node.name}' has states, and its certificate does not speak of rounds"
+            )
         if certificate.basis == "none":
             raise RuleNotApplicable(f"block '{node.name}' has no certificate")
         if not certificate.stable or certificate.basis == "estimated":
@@ -148,21 +152,22 @@ def _check_linear(part: Part, exact: ExactNetwork) -> None:
     names, first = [node.name for node in part.nodes], part.nodes[0]
     if not any(node.equations.states for node in part.nodes):
         return
-    certificate = first.certificate
-    decided = not part.cyclic and certificate.basis == "proved"
+    certificate, dt = first.certificate, first.dt
+    # A continuous block's certificate does not speak of its Euler step.
+    decided = not (part.cyclic or dt) and certificate.basis == "proved"
     if decided and certificate.stable:
         return
     undecided: list[complex] = []
     for matrix in _matrices(part, exact):
-        if (mode := growing_mode(matrix)) is not None:
-            raise GrowingMode(names, mode, decided and certificate._hides(mode))
-        if decided or not all_left_of(matrix, 0.0):
+        if (mode := growing_mode(matrix, dt)) is not None:
+            raise GrowingMode(names, mode, decided and certificate._hides(mode), dt)
+        if decided or not all_left_of(matrix, 0.0, dt):
             undecided.extend(np.linalg.eigvals(matrix.mid))
     if undecided:
-        mode = max(undecided, key=lambda value: value.real)
+        mode = max(undecided, key=lambda value: growth(value, dt))
         kind = "hidden mode" if decided and certificate._hides(mode) else "mode"
         raise RuleNotApplicable(
-            f"{blocks_named(names)}: the {kind} at s ≈ {complex_number(mode)} is not shown to "
+            f"{blocks_named(names)}: the {kind} at {mode_at(mode, dt)} is not shown to "
             "decay, so signals may be unbounded"
         )
 

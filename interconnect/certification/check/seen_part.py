@@ -114,6 +114,8 @@ class SeenPart:
     def __init__(self, loop: CutLoop) -> None:
         if loop.populations:
             raise RuleNotApplicable("nothing encloses the dynamics of a population")
+        if loop.dt and loop.settling:
+            raise RuleNotApplicable("in rounds, a state after a step need not come from a start")
         if loop.delays:  # its lag has the same rest points if the unseen states rest too
             if check_hypotheses(loop):
                 late = quoted(loop.delays)

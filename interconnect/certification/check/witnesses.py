@@ -11,10 +11,10 @@ from nashloop.blocks.core.arrays import EPS, Array
 from nashloop.blocks.core.balls import TINY, Ball
 from nashloop.blocks.core.layout import Layout, offsets, player_slices
 from nashloop.blocks.core.precision import precision
-from nashloop.blocks.core.wording import complex_number, enclosed_point, point
+from nashloop.blocks.core.wording import complex_number, enclosed_point, mode_at, point
 
 from ...model.network import channels
-from ...numerics.inertia import all_left_of, growing_mode
+from ...numerics.inertia import all_left_of, growing_mode, growth
 from .claim import RuleNotApplicable, Witness
 from .cut_loop import AnyGame, CutLoop, Kind
 from .seen_part import Enclosure, SeenPart, observed, require_enclosures, stacked
@@ -127,16 +127,17 @@ def unstable(part: SeenPart, rest: RestPoint) -> Witness | None:
     """
     if part.loop.delays:  # the modes of their lags are not theirs
         return None
-    shape = part.size, part.size
+    shape, dt = (part.size, part.size), part.loop.dt
     jacobian = _in_floats(rest.jacobian.entries(), shape)
-    if (mode := growing_mode(jacobian)) is None:
+    if (mode := growing_mode(jacobian, dt)) is None:
         return None
     with precision():
         held = _in_floats(part.enclose(rest.box, slopes="held").jacobian.entries(), shape)
-    lines = (share * mode.real for share in (0.51, 0.13, 0.97))
-    if not any(all_left_of(held, own) and all_left_of(jacobian, own) is False for own in lines):
+    lines = (share * growth(mode, dt) for share in (0.51, 0.13, 0.97))
+    if not any(all_left_of(held, x, dt) and all_left_of(jacobian, x, dt) is False for x in lines):
         return None
-    text = f"the rest point {rest} is unstable (eigenvalue ≈ {complex_number(mode)})"
+    kind, mode = ("eigenvalue of one round", 1 + dt * mode) if dt else ("eigenvalue", mode)
+    text = f"the rest point {rest} is unstable ({kind} ≈ {complex_number(mode)})"
     return Witness("unstable rest point", text, mode, (rest.strategies.mid,), (rest.state,))
 
 
@@ -156,22 +157,22 @@ def require_bounded_drive(loop: CutLoop) -> None:
         require_enclosures(node)
     read = observed(loop, stacked([loop.exact.linear_part[0][node.inputs] for node in others]))
     fed_back = read.B.columns(np.concatenate([channels(node.outputs) for node in others]))
-    if fed_back or (len(read.pivots) and not all_left_of(read.A.ball(), 0.0)):
+    if fed_back or (len(read.pivots) and not all_left_of(read.A.ball(), 0.0, loop.dt)):
         raise RuleNotApplicable(f"the input of block '{others[0].name}' may be unbounded")
 
 
 def growing(loop: CutLoop, player: int) -> Witness | None:
     """Return a witness if a player's score differences see a growing mode of the linear part."""
-    if loop.delays:
+    if loop.delays or (loop.dt and loop.settling):
         return None
     matrix = seen_by(loop, player)
-    if not matrix.mid.size or (mode := growing_mode(matrix)) is None:
+    if not matrix.mid.size or (mode := growing_mode(matrix, loop.dt)) is None:
         return None
     require_bounded_drive(loop)
     place = int(np.searchsorted(np.cumsum([len(n.layout) for n in loop.choices]), player, "right"))
     require_enclosures(node := loop.choices[place])  # ours all follow a score that runs away
-    text = f"the strategies of '{node.name}' see a growing mode at s ≈ {complex_number(mode)}"
-    return Witness("growing mode", text, mode, player=player)
+    text = f"the strategies of '{node.name}' see a growing mode at {mode_at(mode, loop.dt)}"
+    return Witness("growing mode", text, 1 + loop.dt * mode if loop.dt else mode, player=player)
 
 
 def at_choice_maps(loop: CutLoop) -> CutLoop:
@@ -196,7 +197,9 @@ def witness_holds(loop: CutLoop, witness: Witness) -> bool:
         same_words = mode is stated and proved.description == witness.description
     else:  # another machine's estimate differs, most of all at a repeated eigenvalue
         text = re.sub(r"≈ [^)]*(\)?)$", rf"≈ {complex_number(stated)}\1", proved.description)
-        near = abs(stated - mode) <= 1e-4 * abs(mode) and abs(stated.real / mode.real - 1) <= 1e-2
+        grows, proved_growth = (abs(z) - 1 if loop.dt else z.real for z in (stated, mode))
+        near = abs(stated - mode) <= 1e-4 * abs(mode)
+        near = near and abs(grows - proved_growth) <= 1e-2 * abs(proved_growth)
         same_words = near and text == witness.description
     # A state of 0 is stored as rounding noise, which is small only beside the temperature.
     size = np.abs(np.array(proved.states)).max(initial=0)

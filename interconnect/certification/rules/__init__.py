@@ -5,9 +5,10 @@ from nashloop.blocks.core.definite import Margin
 
 from ..check.checker import Checker
 from ..check.claim import Proof, RuleNotApplicable
+from ..check.composition.exponential_rate import RATE
 from .behind_integrators import Dominance, ZeroMargin
 from .closed_forms import ClosedForms, CubicTerms, FittedForms
-from .composition import Composed, ComposedAtRest, ComposedOnRates, ComposedToSet
+from .composition import Composed, ComposedAtRest, ComposedOnRates, ComposedRate, ComposedToSet
 from .delta_passivity import DeltaFrequency, DeltaFrequencyToSet, DeltaSum, DeltaSumToSet
 from .plain_sum import PlainSum
 from .player_weights import PlayerWeights
@@ -38,6 +39,7 @@ RULES: list[type[Rule]] = [
     ComposedOnRates,
     ComposedAtRest,
     ComposedToSet,
+    ComposedRate,
 ]
 
 
@@ -57,6 +59,12 @@ def proves_one_point(proof: Proof | None) -> bool:
     """Whether this is a proof by one of the rules for one point."""
     rule = rule_of(proof)
     return rule is not None and rule.check.claim.one_point
+
+
+def proved_rate(proof: Proof | None) -> float | None:
+    """Return the λ in |x − x*| ≤ C·exp(−λt), if this is a proof by a rule for that."""
+    rule = rule_of(proof)
+    return float(proof.matrices[RATE][0]) if proof and rule and rule.stage is Stage.RATE else None
 
 
 def rule_for(checker: Checker, proof: Proof) -> Rule:

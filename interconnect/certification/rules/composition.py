@@ -1,6 +1,7 @@
 """One form from all the inequalities that the blocks offer, whatever the wiring."""
 
 from collections.abc import Callable, Iterator, Mapping
+from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
@@ -20,6 +21,7 @@ from ..check.composition.composed import (
     bounds_key,
 )
 from ..check.composition.composed_form import STORAGE
+from ..check.composition.exponential_rate import RATE, RateCheck
 from ..check.composition.interconnection import Role
 from ..check.composition.offers import offers_of
 from ..check.composition.signal_bounds import anchors_near
@@ -29,7 +31,7 @@ from ..search.declarations import require_potentials
 from ..search.effort import Effort
 from ..search.limit_point import limit_point
 from ..search.stated_bounds import about_rest, within_reach
-from ..words.composed_words import ComposedRateWords, ComposedWords
+from ..words.composed_words import ComposedWords, ExponentialWords, OnRatesWords
 from .rule import Rule, Stage
 
 
@@ -114,7 +116,7 @@ class ComposedOnRates(Composed):
     """V falls with the rates alone, and a second argument leaves one rest point."""
 
     name = "composed inequalities on rates"
-    check, words = ComposedOnRatesCheck, ComposedRateWords
+    check, words = ComposedOnRatesCheck, OnRatesWords
     applied: ComposedOnRatesCheck
 
     def candidates(self, cocoercivity: Array) -> Iterator[Proof]:
@@ -156,11 +158,30 @@ class ComposedAtRest(Composed):
             yield self._proof(moving, at_rest, known, anchors)
 
 
+class ComposedRate(Composed):
+    """V falls exponentially, and bounds |Δx|²."""
+
+    name = "composed inequalities with a rate"
+    check, words, stage = RateCheck, ExponentialWords, Stage.RATE
+
+    def at_rate(self, rate: float) -> Proof | None:
+        """Return a candidate for a proof of this rate."""
+        require_bounded_outputs(self.parts)
+        cocoercivity = self.loop.cocoercivity
+        if not (at_rest := self._everywhere(cocoercivity)[1]):
+            return None
+        offers = offers_of(self.parts, cocoercivity, self.within_reach, rate)
+        if not (moving := ComposedLMI(self.parts, offers.values()).at_rate(rate)):
+            return None
+        proof = self._proof(moving, at_rest, self.within_reach)
+        return replace(proof, matrices=proof.matrices | {RATE: np.array([rate])})
+
+
 class ComposedToSet(Composed):
     """V falls with the rates alone, and there may be several rest points."""
 
     name = "composed inequalities to a set"
-    check, words, stage = ComposedToSetCheck, ComposedRateWords, Stage.SET
+    check, words, stage = ComposedToSetCheck, OnRatesWords, Stage.SET
 
     def candidates(self, cocoercivity: Array) -> Iterator[Proof]:
         if any(member.role is Role.INTEGRATING for member in self.parts.learners):

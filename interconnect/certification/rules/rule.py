@@ -29,6 +29,8 @@ class Stage(Enum):
     """For any wiring. A proof holds at every higher temperature too."""
     COMPOSED_AT_REST = auto()
     """The same, from an enclosed rest point, and so for one temperature alone."""
+    RATE = auto()
+    """Only where a rate is asked for."""
     SET = auto()
     """Last: the strategies are only shown to approach the set of rest points."""
 

@@ -12,7 +12,8 @@ from nashloop.blocks.core.arrays import Array
 from ...numerics.exact_matrix import ExactMatrix
 from ..check.claim import RuleNotApplicable, TooLarge
 from ..check.composition.composed_form import STORAGE, MovingForm, terms_at_rest
-from ..check.composition.interconnection import LEVELS, Interconnection, Role
+from ..check.composition.exponential_rate import floor_coordinates, floor_terms, holds_at_each_time
+from ..check.composition.interconnection import Interconnection, Role
 from ..check.composition.offers import Offer, offers_of
 from ..check.composition.zero_on_constants import ConstantSignals, Multiplier
 from ..check.cut_loop import CutLoop
@@ -104,6 +105,31 @@ class ComposedLMI:
         moving -= constants.K.ball().mid @ np.delete(moving, constants.across, axis=0)
         return self._accepted(form, solution, moving / sizes[:, None])
 
+    def at_rate(self, rate: float) -> dict[str, Array] | None:
+        """Return those of both forms of a proof of a rate, for offers that were made for it."""
+        form = MovingForm(self.loop, self.moving, rate)
+        pointwise = [offer for offer in self.offers if holds_at_each_time(offer, form)]
+        sizes = np.append(self.sizes[form.coordinates], self.sizes[floor_coordinates(form)])
+        _check_size(len(form.coordinates))
+        falls, floor = Unknowns(form.terms()), Unknowns(floor_terms(form, pointwise))
+        # The two forms stand on one diagonal, and share P and the multipliers of the storages.
+        further = [term for term in floor.terms if term.name not in falls.places]
+        known, count = len(falls.nonnegative), len(form.coordinates)
+        places = falls.places | {
+            name: slice(known + span.start, known + span.stop)
+            for name, span in Unknowns(further).places.items()
+        }
+        bases = np.zeros((max(span.stop for span in places.values()), len(sizes), len(sizes)))
+        bases[:known, :count, :count] = falls.bases
+        for name, span in floor.places.items():
+            bases[places[name], count:, count:] = floor.bases[span] * form.clock.decay
+        nonnegative = np.pad(falls.nonnegative, (0, len(bases) - known), constant_values=True)
+        if (found := _most_negative(bases, nonnegative, sizes)) is None or found[1] <= 0:
+            return None
+        return falls.multipliers(found[0]) | {
+            term.name: found[0][places[term.name]] for term in further
+        }
+
     def _accepted(
         self, form: MovingForm, solution: Solution, scaled: Array
     ) -> dict[str, Array] | None:
@@ -146,6 +172,7 @@ class _RatesLMI:
         """The part of P that goes with each tied multiplier."""
         self.states = self.form.placed(self.form.loop.columns.rows(self.form.states)).ball().mid
         self.rates = constants.R.ball().mid
+        self.states = self.states + self.form.clock.dt / 2 * self.rates  # midway through a round
 
     def solve(self, sizes: Array) -> Solution | None:
         half = self.states.T @ (self.storages + self.storages.mT) / 2 @ self.rates
@@ -206,7 +233,7 @@ def _can_be_positive(rows: Array) -> np.ndarray:
 def _with_bounded_rates(loop: Interconnection, offers: list[Offer]) -> list[Offer]:
     """Leave out each offer that reads a rate which none bounds: the form would grow with it."""
     offers = [offer for offer in offers if not offer.inequality.only_at_rest]
-    rates = np.concatenate([loop.columns.outputs(level) for level in range(1, LEVELS)])
+    rates = loop.columns.rates_of_outputs
     # A population's δ-passivity reads its rate, and the rest of the loop may bound that.
     populations = (m.coordinates for m in loop.members if m.role is Role.POPULATION)
     exempt = [loop.columns.outputs(1)[coordinates] for coordinates in populations]

@@ -78,7 +78,14 @@ def _frequencies(parts: Interconnection) -> Array:
     A = parts.state_rates.columns(parts.columns.states).ball().mid
     rates = [*np.abs(np.linalg.eigvals(A)), *(1 / time for time in parts.loop.delays.values())]
     low, high = min(rates, default=1.0), max(rates, default=1.0)
-    return np.geomspace(low / 100, high * 100, _FREQUENCIES)
+    highest = np.pi / parts.loop.dt if parts.loop.dt else high * 100
+    return np.geomspace(min(low, highest) / 100, highest, _FREQUENCIES)
+
+
+def _rate_factor(parts: Interconnection, frequency: float) -> complex:
+    """Return a sinusoid's rate over the sinusoid itself: jω, or its like in rounds."""
+    dt = parts.loop.dt
+    return complex(np.expm1(1j * frequency * dt) / dt) if dt else 1j * frequency
 
 
 def _worst_sinusoid(attempt: Attempt, frequency: float) -> tuple[float, np.ndarray]:
@@ -87,8 +94,12 @@ def _worst_sinusoid(attempt: Attempt, frequency: float) -> tuple[float, np.ndarr
     columns, rates = parts.columns, parts.state_rates.ball().mid
     signals = np.zeros((columns.width, columns.output_count), dtype=complex)
     for level in range(LEVELS):
-        signals[columns.outputs(level)] = (1j * frequency) ** level * np.eye(columns.output_count)
-    resolvent = 1j * frequency * np.eye(columns.state_count) - rates[:, columns.states]
+        signals[columns.outputs(level)] = _rate_factor(parts, frequency) ** level * np.eye(
+            columns.output_count
+        )
+    resolvent = (
+        _rate_factor(parts, frequency) * np.eye(columns.state_count) - rates[:, columns.states]
+    )
     signals[columns.states] = np.linalg.solve(resolvent, rates[:, columns.outputs()])
     signals = signals[attempt.form.coordinates]
     form, norm = (
@@ -106,7 +117,7 @@ def _turns(parts: Interconnection, frequency: float, outputs: np.ndarray) -> lis
     work = np.zeros(loop.exact.width, dtype=complex)
     work[system.outputs] = w
     work[loop.exact.states[system.states]] = np.linalg.solve(
-        1j * frequency * np.eye(len(A)) - A, B @ w
+        _rate_factor(parts, frequency) * np.eye(len(A)) - A, B @ w
     )
     inputs, turns = loop.exact.linear_part[0].rounded() @ work, []
     for node in loop.network.nodes.values():

@@ -22,15 +22,28 @@ from ..check.claim import (
     Skipped,
 )
 from ..check.cut_loop import cocoercivity_of
+from ..check.idle_blocks import with_idle_as_wires
 from ..rules import RULES, proved_margin
+from ..rules.composition import ComposedRate
 from ..rules.rule import Rule
 from .effort import EFFORTS, NONE_FOUND, UNTRIED, Effort
 from .limit_point import limit_point
+from .stated_bounds import idle_bounds
 
 
 class Anchor(NamedTuple):
     scores: Array
     constants: Array
+
+
+def with_idle_blocks_first(checker: Checker) -> list[tuple[Checker, dict[str, Array]]]:
+    """Return the checker with idle blocks as wires, if any are, and then the given one.
+
+    Each comes with what a proof that it accepts has to state as its ``idle``.
+    """
+    if idle := idle_bounds(checker.loop):
+        return [(Checker(with_idle_as_wires(checker.loop, idle)), idle), (checker, {})]
+    return [(checker, {})]
 
 
 class Search:
@@ -78,6 +91,17 @@ class Search:
                 if margin := proved_margin(self.checker, proof, cocoercivity):
                     return proof, margin
         return None
+
+    def at_rate(self, rate: float) -> tuple[Proof, Margin] | None:
+        """Return a proof that the strategies converge at this rate."""
+        try:
+            proof = ComposedRate(self.checker).at_rate(rate)
+            self.notes[ComposedRate.family] = NONE_FOUND
+        except RuleNotApplicable as reason:
+            self._note(ComposedRate.family, reason)
+            return None
+        margin = proved_margin(self.checker, proof) if proof else None
+        return (proof, margin) if proof and margin else None
 
     @cached_property
     def anchor(self) -> Anchor | None:

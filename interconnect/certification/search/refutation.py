@@ -24,8 +24,8 @@ from ...analysis.rest_search import equilibria, equilibrium
 from ...model.elimination import loops
 from ...model.network import length
 from ...model.signals import stack
-from ...model.wiring import Wiring, add, connect
-from ...numerics.inertia import all_left_of
+from ...model.wiring import Wiring, add, connect, discretised
+from ...numerics.inertia import all_left_of, growth
 from ..check import witnesses
 from ..check.claim import RuleNotApplicable, Witness
 from ..check.cut_loop import CutLoop
@@ -49,7 +49,7 @@ class Finding(NamedTuple):
 def growing_mode(loop: CutLoop, found: GrowingMode) -> tuple[Witness | None, str]:
     """Return a witness if the strategies see a growing mode, and the reason for having no proof."""
     has_populations, loop = bool(loop.populations), witnesses.at_choice_maps(loop)
-    if loop.populations or loop.delays:
+    if loop.populations or loop.delays or (loop.dt and loop.settling):
         return None, str(found)
     players, doubt = _players_behind_growth(loop), ""
     for player in players[:_MOST_PLAYERS].tolist():
@@ -57,7 +57,7 @@ def growing_mode(loop: CutLoop, found: GrowingMode) -> tuple[Witness | None, str
             if witness := witnesses.growing(loop, player):
                 return witness, str(found)
             seen = witnesses.seen_by(loop, player)
-            if seen.mid.size and not all_left_of(seen, found.mode.real / 2):
+            if seen.mid.size and not all_left_of(seen, growth(found.mode, loop.dt) / 2, loop.dt):
                 doubt = "rounding leaves it open"
         except RuleNotApplicable as reason:
             doubt = str(reason)
@@ -84,8 +84,9 @@ def _players_behind_growth(loop: CutLoop) -> Indices:
     suspect = np.bincount(parts)[parts] > LARGEST_LINEAR_LOOP
     small = np.flatnonzero(~suspect)
     for members, matrices in loops(rounded[small][:, small]):
-        rates = np.linalg.eigvals(np.nan_to_num(matrices)).real.max(axis=1)
-        suspect[small[members[rates > 0]]] = True
+        modes = np.linalg.eigvals(np.nan_to_num(matrices))
+        grows = abs(1 + loop.dt * modes) > 1 if loop.dt else modes.real > 0
+        suspect[small[members[grows.any(axis=1)]]] = True
     reached = np.isfinite(dijkstra(A.pattern().T, indices=np.flatnonzero(suspect), min_only=True))
     rows, columns, _ = inputs[loop.scores].columns(exact.states).entries
     return np.unique(loop.player[rows[reached[columns]]])
@@ -113,7 +114,7 @@ def _as_diagram(part: SeenPart) -> Wiring:
         work.append(add(twin, f"map {k}", block))
         connect(twin, read, work[-1])
     connect(twin, stack(*work[1:]), work[0])
-    return twin
+    return discretised(twin, part.loop.dt) if part.loop.dt else twin
 
 
 class RestSearch:
@@ -227,7 +228,7 @@ class RestSearch:
 
     def _seems_seen(self, rest: Equilibrium) -> bool:
         """Whether the growth is more than that of a block that only watches."""
-        if self.part:
+        if self.part or self.loop.dt:
             return True
         jacobian = self.loop.upstream_flat.jacobian(0.0, rest.state[self.loop.kept_states])
         return bool(np.linalg.eigvals(jacobian).real.max(initial=0) > rest.eigenvalues[0].real / 2)

@@ -16,15 +16,13 @@ from ...simulation.progress import Progress
 from ..check.checker import Checker
 from ..check.claim import Proof, RuleNotApplicable
 from ..check.cut_loop import CutLoop, cocoercivity_of
-from ..check.idle_blocks import with_idle_as_wires
 from ..check.reductions.score_form import in_scores
 from ..rules import proved_margin, rule_for, rules_at
 from ..rules.plain_sum import PlainSum
 from ..rules.rule import Rule, Stage
 from .declarations import tested_checker
 from .effort import Effort
-from .proof_search import Search
-from .stated_bounds import idle_bounds
+from .proof_search import Search, with_idle_blocks_first
 
 _TOLERANCE = 5e-5
 _ANCHORED_PADDING = 1e-3  # the proved constant wavers a little as the anchor moves
@@ -70,12 +68,10 @@ def temperature_threshold(
         checker = tested_checker(CutLoop(flat))
     except RuleNotApplicable:
         return None
-    checkers = [checker]
-    if idle := idle_bounds(checker.loop):  # which does not depend on the temperature
-        checkers.append(Checker(with_idle_as_wires(checker.loop, idle)))
+    checkers = [each for each, _ in with_idle_blocks_first(checker)]  # at any temperature alike
     with Progress("searching", math.inf, "{n} steps", shown=progress) as bar:
         found = min(_of_rules(each, spend, bar.advance) for each in checkers)
-        composed = _composed_threshold(Search(checkers[-1], spend, bar.advance), found.lowest)
+        composed = _composed_threshold(Search(checkers[0], spend, bar.advance), found.lowest)
     if composed < found.lowest:
         return Threshold(composed, composed)
     return found if found.lowest < math.inf else None

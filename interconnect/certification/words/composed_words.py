@@ -48,18 +48,21 @@ class ComposedWords(Words):
         return f"{text}."
 
     def argument(self, proof: Proof, margin: str, headline: str) -> str:
+        ending = "" if self.loop.dt else " by Barbalat's lemma"
         return (
-            f"{_SETTING}{self._bounds(proof)}The sum of the forms and of the rate of "
+            f"{_SETTING}{self._caveats(proof)}The sum of the forms and of the rate of "
             r"$s \cdot Ps$ is negative definite, and gives"
             "\n"
             rf"\[ \dot V \le -m |\Delta x|^2, \qquad m = {margin}. \]"
             "\n"
-            r"As $V$ is bounded below, $\Delta x \to 0$ by Barbalat's lemma."
+            rf"As $V$ is bounded below, $\Delta x \to 0${ending}."
         )
 
-    def _bounds(self, proof: Proof) -> str:
+    def _caveats(self, proof: Proof) -> str:
         """Say from when, and how exactly, V falls."""
         text = ""
+        if self.loop.dt:
+            text += "A dot stands for the change in one round, divided by the step. "
         if proof.enclosure:
             text += (
                 "Bounds carried along the wires hold from some time on, and so does what follows. "
@@ -74,7 +77,22 @@ class ComposedWords(Words):
         return text
 
 
-class ComposedRateWords(ComposedWords):
+class ExponentialWords(ComposedWords):
+    """For a proof of a rate."""
+
+    def headline(self, proof: Proof, cocoercivity: Array, margin: Margin) -> str:
+        return "the blocks' inequalities add up to a storage that falls exponentially"
+
+    def argument(self, proof: Proof, margin: str, headline: str) -> str:
+        falls = r"V^+ \le e^{-2\lambda\,dt} V" if self.loop.dt else r"\dot V \le -2\lambda V"
+        return (
+            f"{_SETTING}{self._caveats(proof)}Each storage lies between two quadratic forms. With "
+            f"the upper ones, a form that is negative definite shows that ${falls}$. With the "
+            r"lower ones, a second such form shows that $V \ge c|\Delta x|^2$ for some $c > 0$."
+        )
+
+
+class OnRatesWords(ComposedWords):
     """For a form that vanishes on constant signals."""
 
     def headline(self, proof: Proof, cocoercivity: Array, margin: Margin) -> str:
@@ -82,9 +100,9 @@ class ComposedRateWords(ComposedWords):
 
     def argument(self, proof: Proof, margin: str, headline: str) -> str:
         return (
-            f"{_SETTING}{self._bounds(proof)}In rational arithmetic, the sum of the forms and of "
+            f"{_SETTING}{self._caveats(proof)}In rational arithmetic, the sum of the forms and of "
             r"the rate of $s \cdot Ps$ vanishes on constant signals. It is negative definite "
-            r"across them, so $\dot s$ is square integrable, and all signals stand still on the "
+            r"across them, so $\dot s$ tends to 0 in the mean, and all signals stand still on the "
             f"limit set of a run. {sentence(self._uniqueness(proof))}"
         ).rstrip()
 

@@ -24,7 +24,7 @@ from ..check.claim import NEAR_MISS, Proof, RuleNotApplicable, Witness
 from ..check.composition.signal_bounds import code_assumptions
 from ..check.cut_loop import AnyGame, CutLoop, cocoercivity_of
 from ..check.limit import OTHER, Limit
-from ..rules import rule_for, rule_of
+from ..rules import proved_rate, rule_for, rule_of
 from ..rules.plain_sum import PlainSum
 from ..search.effort import NONE_FOUND, UNTRIED
 from ..search.evidence import Seen
@@ -157,6 +157,9 @@ def _proved(
     words = words_for(checker, proof)
     lines: list[str | BlockLine] = [*block_lines(checker, proof), words.conclusion(proof)]
     claim = _claim(checker, proof, report.margin, limit, port)
+    if rate := proved_rate(proof):
+        claim += f", at the rate {lower_bound(rate)}"
+        lines.append(f"So |x − x*| ≤ C·exp(−{lower_bound(rate)} t), where C depends on the start.")
     if port:
         sized = f" and actions {sizes}" if (sizes := game_sizes(checker, port)) else ""
         verdict = f"converges in every game with μ below {lower_bound(report.margin)}{sized}"
@@ -381,6 +384,8 @@ def _unproved(
         advice.append(_higher_effort(untried))
     if checker and attempt and plain and not port:
         advice += _remedies(report, checker, attempt, plain)
+    elif checker and checker.loop.dt:
+        advice.append("certified_step() looks for a step that is certified.")
     elif checker and not checker.loop.temperatures.all():
         pass  # a population that rests at best replies has no temperature to raise
     elif checker and (fruitless or (report.witness and report.witness.kind != "growing mode")):

@@ -16,7 +16,7 @@ from ..check.claim import Proof, RuleNotApplicable, Witness
 from ..check.cut_loop import CutLoop, closed_form
 from ..check.limit import OTHER
 from ..check.reductions.score_form import in_scores
-from ..rules import rule_for
+from ..rules import proved_rate, rule_for
 from .proof_words import Words
 from .report_text import (
     MOST_SHOWN,
@@ -61,6 +61,12 @@ def theorem_of(report: Findings, diagram: Wiring, checker: Checker | None) -> st
         statement.append(_REST)
     if proof and checker:
         statement.append(_claim(report, checker, proof, diagram._input))
+        if rate := proved_rate(proof):
+            time = r", and $t$ is the round times the step" if loop.dt else ""
+            statement.append(
+                r"Their distance from the limit is at most $C e^{-\lambda t}$, where "
+                rf"$\lambda = {with_powers(lower_bound(rate))}$, $C$ depends on the start{time}."
+            )
         outline += _outline(report, checker, proof, diagram)
     if witness:
         claim, reason = _refutation(witness)

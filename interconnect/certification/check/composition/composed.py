@@ -13,6 +13,7 @@ import numpy as np
 from nashloop.blocks.choice.choice_inequalities import LOSSLESS
 from nashloop.blocks.core.arrays import Array
 from nashloop.blocks.core.balls import Ball
+from nashloop.blocks.core.decay import Clock
 from nashloop.blocks.core.definite import Margin, is_positive, strict_margin
 from nashloop.blocks.core.exact_numbers import Exact
 from nashloop.blocks.core.inequality import Bounds, Inequality, Known
@@ -61,7 +62,9 @@ def bounds_key(field: str, member: str) -> str:
 class ComposedCheck(Check):
     """The form is negative definite, so Δx is square integrable."""
 
-    takes = Kind.CHOICE_MAPS | Kind.POPULATIONS | Kind.DELAYS
+    takes = Kind.CHOICE_MAPS | Kind.POPULATIONS | Kind.DELAYS | Kind.ROUNDS
+    prefixes: ClassVar[tuple[str, ...]] = ("", AT_REST)
+    """What may stand before an offer's name among the multipliers: one for each form."""
     known_fields: ClassVar[tuple[str, ...]] = ("reach",)
     """What a proof may state of signals. The reach does not depend on the temperature."""
     needs_form_at_rest: ClassVar[bool] = False
@@ -97,7 +100,12 @@ class ComposedCheck(Check):
     def _moving_form(self, proof: Proof, cocoercivity: Array) -> MovingForm:
         if (self.loop.joined(proof.weights) != 1).any():
             raise RuleNotApplicable("its weights are among its multipliers")
-        return MovingForm(self.parts, self.offers(proof, cocoercivity)[0])
+        self._require_known_offers(proof, cocoercivity)
+        return MovingForm(self.parts, self.offers(proof, cocoercivity), self.clock(proof).rate)
+
+    def clock(self, proof: Proof) -> Clock:
+        """Return the step, and the rate that a proof claims."""
+        return Clock(self.loop.dt)
 
     def known(self, proof: Proof) -> dict[str, Known]:
         """Return the bounds that a proof states, once their reach is proved."""
@@ -113,22 +121,26 @@ class ComposedCheck(Check):
                 raise RuleNotApplicable(f"the input of '{member.name}' may leave its stated bounds")
         return found
 
-    def offers(self, proof: Proof, cocoercivity: Array) -> tuple[list[Offer], list[Offer]]:
-        """Return the offers that a proof uses in motion, and those that it uses at rest."""
-        available = offers_of(self.parts, cocoercivity, self.known(proof))
-        moving = [offer for name, offer in available.items() if name in proof.multipliers]
-        still = [offer for name, offer in available.items() if AT_REST + name in proof.multipliers]
-        if len(moving) + len(still) < len(proof.multipliers):
+    def offers(self, proof: Proof, cocoercivity: Array, prefix: str = "") -> list[Offer]:
+        """Return the offers that a proof uses in one of its forms; by default, that in motion."""
+        rate = 0.0 if prefix == AT_REST else self.clock(proof).rate
+        available = offers_of(self.parts, cocoercivity, self.known(proof), rate)
+        return [offer for name, offer in available.items() if prefix + name in proof.multipliers]
+
+    def _require_known_offers(self, proof: Proof, cocoercivity: Array) -> None:
+        count = sum(len(self.offers(proof, cocoercivity, prefix)) for prefix in self.prefixes)
+        if count != len(proof.multipliers):
             raise RuleNotApplicable("it uses an inequality that no block offers")
-        return moving, still
 
     def used_offers(self, proof: Proof) -> list[Offer]:
-        """Return the offers whose multipliers are not 0."""
-        moving, still = self.offers(proof, self.loop.cocoercivity)
-        used = [offer for offer in moving if proof.multipliers[offer.name].any()]
-        if self.needs_form_at_rest:
-            used += [offer for offer in still if proof.multipliers[AT_REST + offer.name].any()]
-        return used
+        """Return the offers that the conclusion rests on."""
+        return [
+            offer
+            for prefix in self.prefixes
+            if prefix != AT_REST or self.needs_form_at_rest
+            for offer in self.offers(proof, self.loop.cocoercivity, prefix)
+            if proof.multipliers[prefix + offer.name].any()
+        ]
 
     def assumptions(self, proof: Proof) -> list[str]:
         used, found = self.used_offers(proof), list[str]()
@@ -150,7 +162,7 @@ class ComposedCheck(Check):
 
     def form_at_rest(self, proof: Proof, cocoercivity: Array) -> Ball:
         """Return the form between two rest points, or raise unless it shows them to be one."""
-        offers = self.offers(proof, cocoercivity)[1]
+        offers = self.offers(proof, cocoercivity, AT_REST)
         if not offers:
             raise RuleNotApplicable("it has no form at rest")
         multipliers = {offer.name: proof.multipliers[AT_REST + offer.name] for offer in offers}

@@ -5,10 +5,11 @@ from collections.abc import Iterable, Sequence
 import numpy as np
 
 from nashloop.blocks.core.arrays import Array, Indices
+from nashloop.blocks.core.decay import Clock
 
 from ....numerics.exact_matrix import ExactMatrix
 from ..claim import RuleNotApplicable
-from ..form import ScalarTerm, Term, storage_term
+from ..form import MatrixTerm, ScalarTerm, Term
 from .interconnection import LEVELS, Interconnection, Member, Role
 from .offers import Offer
 
@@ -23,10 +24,11 @@ class MovingForm:
     free signal. The lower ones and η are bounded, and make up the ``states`` s.
     """
 
-    def __init__(self, loop: Interconnection, offers: Sequence[Offer]) -> None:
+    def __init__(self, loop: Interconnection, offers: Sequence[Offer], rate: float = 0.0) -> None:
         if any(offer.inequality.only_at_rest for offer in offers):
             raise RuleNotApplicable("an inequality holds only at rest")
         self.loop, self.offers, columns = loop, offers, loop.columns
+        self.clock = Clock(loop.loop.dt, rate)
         read = np.concatenate([np.zeros(0, np.int64), *(offer.columns for offer in offers)])
         self.orders = {member.name: _order(loop, member, read) for member in loop.members}
         order = np.concatenate([[self.orders[m.name]] * len(m.coordinates) for m in loop.members])
@@ -40,12 +42,16 @@ class MovingForm:
         return signal.columns(self.coordinates)
 
     def storage(self, state: ExactMatrix) -> Term:
-        """Return the rate of a quadratic form in some combinations of the states."""
-        rate = self.placed(self.loop.rate(state)).ball()
-        return storage_term(STORAGE, self.placed(state).ball(), rate, state.shape[0])
+        """Return the rate of a quadratic form in some combinations of the states.
+
+        In rounds, s⁺·Ps⁺ − s·Ps = (s + s⁺)·P(s⁺ − s). For a rate, α times the form is added.
+        """
+        now, rate = self.placed(state).ball(), self.placed(self.loop.rate(state)).ball()
+        pairs = [(now + rate * self.clock.dt / 2, rate + rate), (now, now * self.clock.decay)]
+        return MatrixTerm(STORAGE, pairs if self.clock.rate else pairs[:1], state.shape[0])
 
     def supplies(self) -> list[Term]:
-        return [_term(offer, offer.left, offer.right, self.coordinates) for offer in self.offers]
+        return [term_of(offer, offer.left, offer.right, self.coordinates) for offer in self.offers]
 
     def terms(self) -> list[Term]:
         return [self.storage(self.loop.columns.rows(self.states)), *self.supplies()]
@@ -73,11 +79,14 @@ def terms_at_rest(loop: Interconnection, offers: Iterable[Offer]) -> list[Scalar
     """
     coordinates = np.concatenate([loop.free, loop.columns.residuals])
     return [
-        _term(offer, offer.left @ loop.at_rest, offer.right @ loop.at_rest, coordinates)
+        term_of(offer, offer.left @ loop.at_rest, offer.right @ loop.at_rest, coordinates)
         for offer in offers
     ]
 
 
-def _term(offer: Offer, left: ExactMatrix, right: ExactMatrix, coordinates: Indices) -> ScalarTerm:
+def term_of(
+    offer: Offer, left: ExactMatrix, right: ExactMatrix, coordinates: Indices
+) -> ScalarTerm:
+    """Return an offer's term, with these sides, over some of the loop's columns."""
     first, second = (side.ball()[:, coordinates] for side in (left, right))
     return ScalarTerm(offer.name, first, second, offer.groups, offer.inequality.any_sign)

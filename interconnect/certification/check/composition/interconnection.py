@@ -105,6 +105,10 @@ class Columns(NamedTuple):
         return first + np.arange(self.output_count)
 
     @property
+    def rates_of_outputs(self) -> Indices:
+        return np.concatenate([self.outputs(level) for level in range(1, LEVELS)])
+
+    @property
     def width(self) -> int:
         return 1 + self.residual_count + self.state_count + LEVELS * self.output_count
 
@@ -153,7 +157,7 @@ class Interconnection:
         """Each coordinate in terms of 1, r and the `free` outputs, while all stands still."""
 
     def rate(self, signal: ExactMatrix) -> ExactMatrix:
-        """Return a signal's derivative in time."""
+        """Return a signal's derivative in time; in rounds, its change in one round over dt."""
         assert (signal.entries.columns < self.columns.width - self.columns.output_count).all()
         if signal not in self._known_rates:
             self._known_rates[signal] = signal @ self._rates
@@ -202,7 +206,7 @@ class _Unreduced:
         self.system, self.players = system, list(_players(loop, system))
         strategies = [port.outputs for port, _ in self.players]
         self.strategy_entries = np.concatenate(strategies)
-        self.strategy_signals = StrategySignals(system, strategies)
+        self.strategy_signals = StrategySignals(system, strategies, loop.dt)
         learning = {node.name for node in loop.choices}
         self.others = [port for name, port in system.ports.items() if name not in learning]
         outputs = [entries[1:] for entries in strategies] + [port.outputs for port in self.others]

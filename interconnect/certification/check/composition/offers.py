@@ -11,6 +11,7 @@ import numpy as np
 from nashloop.blocks.choice import choice_inequalities
 from nashloop.blocks.core.arrays import Array, Indices
 from nashloop.blocks.core.combinations import Combination, Factor, Summand
+from nashloop.blocks.core.decay import Clock, for_clock
 from nashloop.blocks.core.inequality import Inequality, Known, of_indices, with_consequences
 from nashloop.blocks.core.layout import Layout, centring, owners
 from nashloop.blocks.transport_delay import delay_inequalities
@@ -107,58 +108,59 @@ def _centring(layout: Layout) -> ExactMatrix:
 
 
 def offers_of(
-    loop: Interconnection, cocoercivity: Array, known: Mapping[str, Known]
+    loop: Interconnection, cocoercivity: Array, known: Mapping[str, Known], rate: float = 0.0
 ) -> dict[str, Offer]:
     """Return every member's offers by name, given each player's κ and what is known of signals."""
     offers: dict[str, Offer] = {}
+    clock = Clock(loop.loop.dt, rate)
     for member in loop.members:
         kappa = float(cocoercivity[member.learner.number]) if member.learner else 0.0
         given = known.get(member.name, Known())
         bounds = tuple(np.array(stated).tobytes() if stated else None for stated in given)
-        make = partial(_named_offers, loop, member, kappa, given)
-        offers |= loop.loop.once(("offers", member.name, kappa, bounds), make)
+        make = partial(_named_offers, loop, member, kappa, given, clock)
+        offers |= loop.loop.once(("offers", member.name, kappa, bounds, rate), make)
     return offers
 
 
 def _named_offers(
-    loop: Interconnection, member: Member, kappa: float, known: Known
+    loop: Interconnection, member: Member, kappa: float, known: Known, clock: Clock
 ) -> dict[str, Offer]:
     offers, counts = {}, Counter[str]()
-    for inequality, belief in _inequalities(member, kappa, known):
-        name = f"{member.name}: {inequality.name}"
-        counts[name] += 1
-        if counts[name] > 1:
-            name += f" ({counts[name]})"
-        offers[name] = Offer(name, loop, member, inequality, belief)
+    for inequalities, belief in _inequalities(member, kappa, known, clock):
+        for inequality in for_clock(inequalities, clock):
+            name = f"{member.name}: {inequality.name}"
+            counts[name] += 1
+            if counts[name] > 1:
+                name += f" ({counts[name]})"
+            offers[name] = Offer(name, loop, member, inequality, belief)
     return offers
 
 
 def _inequalities(
-    member: Member, kappa: float, known: Known
-) -> Iterator[tuple[Inequality, ExactMatrix | None]]:
-    """Yield each inequality, with the belief that it reads if any."""
+    member: Member, kappa: float, known: Known, clock: Clock
+) -> Iterator[tuple[Iterator[Inequality], ExactMatrix | None]]:
+    """Yield the member's inequalities, in groups, each with the belief that it reads if any."""
+    if member.role is Role.DELAY:
+        yield delay_inequalities(member.node.equations.delay, clock.rate), None
+        return
     if member.learner is None:
-        yield from ((inequality, None) for inequality in block_inequalities(member, known))
+        yield block_inequalities(member, known), None
         return
     _, seat, function = member.learner
     if population := member.node.population:
-        found = population.delta_passive[seat].inequalities(function.layout[0], kappa, known)
+        yield population.delta_passive[seat].inequalities(function.layout[0], kappa, known), None
     elif member.role is Role.INTEGRATING:
-        found = choice_inequalities.behind_integrator(function, kappa)
+        yield choice_inequalities.behind_integrator(function, kappa, clock.dt), None
     else:
-        found = choice_inequalities.of_choice(function, kappa)
-    yield from ((inequality, None) for inequality in found)
-    for belief in member.beliefs:
-        for inequality in choice_inequalities.before_lag(function, kappa):
-            yield inequality, belief
+        yield choice_inequalities.of_choice(function, kappa), None
+    if not clock.dt:
+        for belief in member.beliefs:
+            yield choice_inequalities.before_lag(function, kappa), belief
 
 
 def block_inequalities(member: Member, known: Known) -> Iterator[Inequality]:
-    """Yield the inequalities of a member that is no learner."""
+    """Yield the inequalities of a member that is neither a learner nor a delay."""
     node = member.node
-    if member.role is Role.DELAY:
-        yield from delay_inequalities(node.equations.delay)
-        return
     square = sum(node.input_layout) == sum(node.layout)
     stated = [*(of_indices(node.certificate) if square else ()), *node.inequalities]
     if member.role is Role.DYNAMIC:

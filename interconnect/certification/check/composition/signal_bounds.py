@@ -93,6 +93,8 @@ class Reach(_Carrier):
         seen, pivots = observable(loop.state_rates.columns(states), member.input.columns(states))
         rates, direct = seen @ loop.state_rates, _without(member.input, states)
         total = direct.ball() @ self.sources(direct)
+        if len(pivots) and loop.loop.dt:  # the response below is that of continuous time
+            raise _unbounded(member)
         if len(pivots):
             drive = _without(rates, states)
             used = np.unique(np.append(drive.entries.columns, 0))

@@ -30,10 +30,12 @@ class _Share(NamedTuple):
 class StrategySignals:
     """Follows each player's strategy, the entries ``outputs[player]`` of w, along the wires.
 
-    Behind a lag that starts elsewhere, a signal only tends to the simplex.
+    Behind a lag that starts elsewhere, a signal only tends to the simplex. In rounds a lag must
+    not overshoot, and a unit delay is the lag that just does not.
     """
 
-    def __init__(self, system: LinearSystem, outputs: list[Indices]) -> None:
+    def __init__(self, system: LinearSystem, outputs: list[Indices], dt: float) -> None:
+        self._dt = rational(dt)
         self._states, self._sizes = len(system.states), [len(entries) for entries in outputs]
         self._offset = system.offset
         self._rates = _by_row(system.A, system.B, system.drive)
@@ -66,7 +68,7 @@ class StrategySignals:
         for state in range(self._states):
             drive = dict(self._rates[state])
             rate = -drive.pop(state, 0)
-            if rate > 0 and (share := self._read(drive)):
+            if rate > 0 and rate * self._dt <= 1 and (share := self._read(drive)):
                 path = (*share.path, ("lag", rate))
                 yield state, share._replace(scale=share.scale * rate, path=path)
 

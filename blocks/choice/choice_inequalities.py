@@ -3,12 +3,15 @@
 Throughout, ``player`` is the map for that player alone, and ``kappa`` its cocoercivity.
 """
 
+import math
 from collections.abc import Iterator
+
+import numpy as np
 
 from ..core.arrays import Array
 from ..core.combinations import BELIEF, INPUT, OUTPUT, Combination, dot
 from ..core.decay import convex_rise
-from ..core.inequality import Convex, Inequality, Moment, on_rates
+from ..core.inequality import Bounds, Convex, Inequality, Moment, on_rates
 from ..core.wording import lower_bound
 from .choice_map import ChoiceFunction
 
@@ -39,6 +42,19 @@ def of_choice(
         storage=divergence,
         convex=Convex(chosen, kappa, divergence),
     )
+
+
+def anchored(player: ChoiceFunction, rest: Bounds) -> Iterator[Inequality]:
+    """Yield cocoercivity with the better constant that holds from a strategy within bounds."""
+    # Few digits, so that every machine finds the same inequality.
+    constant = math.floor(player.anchored_constant(np.clip(rest.high, 1e-12, 1.0)) * 200) / 200
+    if (constant := constant * (1 - 1e-12)) > player.constant:
+        temperature = float(player.temperatures[0])
+        yield Inequality(
+            name="anchored",
+            statement=f"from the rest point, κ = {lower_bound(constant * temperature)}",
+            products=dot(OUTPUT, INPUT - constant * (temperature * OUTPUT)),
+        )
 
 
 def behind_integrator(

@@ -93,7 +93,11 @@ class Inequality:
     statement: str
     basis: Literal["proved", "declared"] = "proved"
     products: Products = field(repr=False)
-    """The form. It is at least the rate of the storage, or at least 0 if there is none."""
+    """The form. It is at least the rate of the storage, or at least 0 if there is none.
+
+    A delay and a block with states have a storage that is not written out, so theirs are true only
+    once integrated over time.
+    """
     each: Literal["block", "player", "channel"] = field(default="block", repr=False)
     """For what it holds alone, and so may have a multiplier of its own."""
     any_sign: bool = field(default=False, repr=False)

@@ -30,7 +30,7 @@ from ..search.composed_lmi import ComposedLMI, require_bounded_outputs
 from ..search.declarations import require_potentials
 from ..search.effort import Effort
 from ..search.limit_point import limit_point
-from ..search.stated_bounds import about_rest, within_reach
+from ..search.stated_bounds import about_rest, can_be_anchored, within_reach
 from ..words.composed_words import ComposedWords, ExponentialWords, OnRatesWords
 from .rule import Rule, Stage
 
@@ -141,13 +141,13 @@ class ComposedOnRates(Composed):
 
 
 class ComposedAtRest(Composed):
-    """With what saturations and populations offer once the rest point is enclosed."""
+    """With what soft-maxes, saturations and populations offer once the rest point is enclosed."""
 
     name = "composed inequalities at the rest point"
     check, stage = ComposedAtRestCheck, Stage.COMPOSED_AT_REST
 
     def candidates(self, cocoercivity: Array) -> Iterator[Proof]:
-        if not self.within_reach:
+        if not (self.within_reach or any(map(can_be_anchored, self.parts.members))):
             raise OtherKindOfLoop("no block offers more at a known rest point")
         anchors = anchors_near(self.parts, limit_point(self.loop, self.integrators).strategies)
         known = about_rest(self.parts, anchors)

@@ -11,12 +11,13 @@ from nashloop.blocks.core.inequality import Bounds, Known
 from ...model.network import Node
 from ..check.claim import RuleNotApplicable
 from ..check.composition.composed import interconnection_of
-from ..check.composition.interconnection import Interconnection, Role
+from ..check.composition.interconnection import Interconnection, Member, Role
 from ..check.composition.signal_bounds import Reach, RestEnclosure, as_bounds
 from ..check.cut_loop import CutLoop
 
 _ROOM = 1e-3
 """The share by which a stated bound exceeds the proved one, so that any machine confirms it."""
+_MOST_ANCHORED = 4  # actions
 
 
 def within_reach(parts: Interconnection) -> dict[str, Known]:
@@ -31,14 +32,22 @@ def within_reach(parts: Interconnection) -> dict[str, Known]:
 
 
 def about_rest(parts: Interconnection, anchors: dict[str, Array]) -> dict[str, Known]:
-    """Return those bounds, and for the same members narrow ones about the anchors' rest point."""
+    """Return those bounds, and narrow ones about the anchors' rest point where they may help."""
     rest, known = RestEnclosure(parts, anchors), within_reach(parts)
     for member in parts.members:
-        if reach := known.get(member.name, Known()).reach:
+        reach, inputs, shares = known.get(member.name, Known())
+        if reach:
             inputs = as_bounds(rest.near(member.input) + Ball(0.0, _ROOM * _width(reach)))
+        if (reach and member.learner) or can_be_anchored(member):
             shares = as_bounds(rest.near(member.output) + Ball(0.0, _ROOM / 10))
-            known[member.name] = Known(reach, inputs, shares if member.learner else None)
+        known[member.name] = Known(reach, inputs, shares)
     return known
+
+
+def can_be_anchored(member: Member) -> bool:
+    """Whether it is a choice map with a better constant at rest that is quick to prove."""
+    most = min(member.learner.function.anchored_actions, _MOST_ANCHORED) if member.learner else 0
+    return member.role is Role.CHOICE and member.layout[0] <= most
 
 
 def idle_bounds(loop: CutLoop) -> dict[str, Array]:

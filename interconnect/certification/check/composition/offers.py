@@ -153,6 +153,8 @@ def _inequalities(
         yield choice_inequalities.behind_integrator(function, kappa, clock.dt), None
     else:
         yield choice_inequalities.of_choice(function, kappa), None
+        if known.rest_output:
+            yield choice_inequalities.anchored(function, known.rest_output), None
     if not clock.dt:
         for belief in member.beliefs:
             yield choice_inequalities.before_lag(function, kappa), belief

@@ -89,6 +89,7 @@ CLOSED = {
     "populations": populations,
     "induced": lambda: schemes.induced(games.monocyclic_rock_paper_scissors(), 2, 0.5),
     "fictitious play": lambda: schemes.smooth_fictitious_play(TENSORS, [1, 2, 3], 0.5),
+    "rounds": lambda: schemes.multiplicative_weights(RPS8, 0.1, 2, 0.5, optimistic=True),
     "tensors": lambda: schemes.exp_d_rl(TENSORS, [1, 2, 3], [4, 5, 6]),
     "congestion": lambda: schemes.exp_d_rl(games.congestion(slopes=[1, 2, 0.1], power=2.5)),
 }

@@ -163,7 +163,8 @@ class Play(Tabular):
         Returns
         -------
         Run
-            What the replicas approach as the steps shrink, if the estimates are unbiased.
+            What the replicas approach as the steps shrink, if the estimates are unbiased. For a
+            diagram in rounds, it is the recursion with the expected payoffs.
 
         Warns
         -----
@@ -217,5 +218,6 @@ class Play(Tabular):
             share = 100 * self.floored.mean() / self.rounds[-1]
             percent = np.format_float_positional(share, 2, fractional=False, trim="-")
             lines.append(f"  the floor biased the estimate in {percent}% of the rounds")
-        lines.append(str(self._mean_field))
+        remark = str(self._mean_field)
+        lines.append(remark.replace("ODE", "diagram's recursion") if self.flat.dt else remark)
         return "\n".join(lines)

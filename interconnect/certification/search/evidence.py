@@ -47,7 +47,7 @@ def observe(diagram: Wiring) -> Seen:
         kind = {"marginal": "marginally stable"}.get(found.stability, found.stability)
         facts.append(f"the rest point near {point(centre)} seems {kind}")
         rest = found
-    if flat.delays:  # SciPy cannot run it
+    if flat.delays or flat.dt:  # SciPy cannot run it
         return Seen("", ", and ".join(facts))
     ends, generator = [], np.random.default_rng(0)
     with suppress(NashloopError, np.linalg.LinAlgError), warnings.catch_warnings():

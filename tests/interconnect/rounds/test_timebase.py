@@ -107,6 +107,7 @@ def test_a_proof_of_the_ode_does_not_pass_for_one_of_unstable_rounds(loop, tmp_p
     assert report.certified
     assert rounds.equilibrium().unstable
     assert not rounds.certify().converges
+    assert "starts settle" not in str(rounds.certify())
     assert (rounds.certified_temperature() or np.inf) > 0.5
     report.save(path := tmp_path / "proof.json")
     content = json.loads(path.read_text())

@@ -296,7 +296,9 @@ def _work_from_rest(now: Moment) -> Array:
     def power(share: float) -> Array:
         return (now.function(now.rest_input + share * way) - now.rest_output) * way
 
-    return np.asarray(quad_vec(power, 0, 1, epsrel=1e-11)[0])
+    # Near rest Δy is mostly rounding, and no relative tolerance can be met.
+    rounding = 1e-13 * float(np.abs(way).max() * np.abs(now.rest_output).max())
+    return np.asarray(quad_vec(power, 0, 1, epsabs=rounding, epsrel=1e-11, limit=200)[0])
 
 
 def proved(inequality: Inequality) -> Inequality:

@@ -196,7 +196,8 @@ def limit_of(rest: RestMap, integrators: list[str]) -> Limit:
     """Name the limit: an equilibrium of the game only if, at rest, scores equal payoffs on T."""
     loop = rest.loop
     if rest.prices:
-        return Limit(OTHER, f"the price '{rest.prices[0]}' shifts the scores")
+        either = "is a price, or is not alone in front of a choice map"
+        return Limit(OTHER, f"the integrator '{rest.prices[0]}' {either}")
     games = [node for node in loop.network.nodes.values() if node.is_game]
     inner = [node.name for node in games if not isinstance(node.block, AnyGame)]
     if 0 < len(inner) < len(games):

@@ -110,7 +110,8 @@ def _behind_integrators(loop: CutLoop, rest: RestMap) -> LimitPoint:
         elif node.choice is None:
             sizes = Ports(input_size=length(node.inputs), output_size=length(node.outputs))
             read = through(Gain(gains[node.inputs]), everything)
-            outputs.append(through(GivenBlock(Realisation(output=function), sizes), read))
+            equations = node.equations if node.equations.states else Realisation(output=function)
+            outputs.append(through(GivenBlock(equations, sizes), read))
         else:
             starts, lossless = (
                 node.inputs.start + offsets(node.layout),

@@ -14,7 +14,8 @@ _NOTABLE_DEGREES = 10
 _MOST_BLOCKS = 3
 _SETTING = (
     r"Let $s$ hold the $\Delta$ of the linear part's states that any nonlinear block sees, and of "
-    "those blocks' outputs. Each inequality above says that a quadratic form in $s$ and "
+    "those blocks' outputs, and the rates of any populations' shares. Each inequality above says "
+    "that a quadratic form in $s$ and "
     r"$\dot s$ is at least the rate of a storage that is bounded below. Let $V$ be $s \cdot Ps$, "
     "with the proof's matrix $P$, plus those storages, each times its multiplier. "
 )
@@ -110,12 +111,13 @@ class OnRatesWords(ComposedWords):
         if PLAYED in proof.matrices:
             return (
                 "The storages of the integrators stay bounded, so there the played actions earn "
-                "alike and the others are unused, which only the equilibrium allows."
+                "alike. Any other action earns less at the equilibrium, so $V$ also falls with its "
+                "share, and it is unused there. Only the equilibrium allows both."
             )
         if self.check.claim.one_point:
             return (
-                "Between two such points the inequalities add up to a form that is at least 0, "
-                "and negative definite. So there is only one."
+                "Between such a point and a rest point the inequalities add up to a form that is "
+                "at least 0, and negative definite. So the two are the same."
             )
         return ""
 

@@ -21,6 +21,7 @@ from ...model.flat import FlatForm
 from ...model.network import Node
 from ..check.checker import Checker
 from ..check.claim import NEAR_MISS, Proof, RuleNotApplicable, Witness
+from ..check.composition.composed import as_declared
 from ..check.composition.signal_bounds import code_assumptions
 from ..check.cut_loop import AnyGame, CutLoop, cocoercivity_of
 from ..check.limit import OTHER, Limit
@@ -147,7 +148,11 @@ def assumptions_of(checker: Checker, proof: Proof | None) -> tuple[str, ...]:
         )
     if proof and rule_of(proof):
         found += rule_for(checker, proof).applied.assumptions(proof)
-    found += code_assumptions(name for names in checker.loop.idle.values() for name in names)
+    # The bounds that show a saturation to be idle rest on these blocks' gains and values.
+    bounded = [name for names in checker.loop.idle.values() for name in names]
+    for name in bounded:
+        found += as_declared(checker.loop.network.nodes[name])
+    found += code_assumptions(bounded)
     return tuple(dict.fromkeys(found))
 
 

@@ -306,7 +306,7 @@ def check_case(seed, path):
     report.save(path)
     handed = {name: loop.block(name) for name in ("u", "toll") if name in loop}
     loaded = Report.load(path, blocks=handed)
-    assert report.verify() and loaded.verify() and loaded.method == report.method, case
+    assert (report.verify(), loaded.verify(), loaded.method) == (True, True, report.method), case
     if report.certified:
         yield check_limit(case, report)
     else:

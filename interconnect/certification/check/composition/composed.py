@@ -18,6 +18,7 @@ from nashloop.blocks.core.definite import Margin, is_positive, strict_margin
 from nashloop.blocks.core.exact_numbers import Exact
 from nashloop.blocks.core.inequality import Bounds, Inequality, Known
 
+from ....model.network import Node
 from ..base import Check, ProofShapes, require_choice
 from ..claim import Claim, Proof, RuleNotApplicable, TooLarge
 from ..cut_loop import CutLoop, Kind
@@ -281,6 +282,11 @@ def _taken_on_trust(member: Member, used: list[Inequality]) -> Iterator[str]:
     has_gain = any(inequality.largest_gain < np.inf for inequality in used)
     if function is None or not (has_gain or function.smoothness != "unknown"):
         yield f"block '{node.name}' is locally Lipschitz"
+    yield from as_declared(node)
+
+
+def as_declared(node: Node) -> Iterator[str]:
+    """Say which inequalities a block declares beyond its certificate, if any."""
     declared = [
         inequality.statement
         for inequality in node.inequalities

@@ -131,6 +131,7 @@ class Interconnection:
         _require_no_algebraic_loop(system)
         whole = _Unreduced(loop, system)
         members = list(whole.members())
+        _require_distinct_names(members)
         read = [signal for member in members for signal in (member.input, *member.beliefs)]
         self.seen, pivots = observable(system.A, stacked(read).columns(whole.columns.states))
         """η = seen @ ξ."""
@@ -298,6 +299,14 @@ def _players(loop: CutLoop, system: LinearSystem) -> Iterator[tuple[Port, Learne
             port = Port(node, inputs[span], outputs[span])
             yield port, Learner(number, seat, alone)
             number += 1
+
+
+def _require_distinct_names(members: list[Member]) -> None:
+    """Raise if a block is called what a player is, as bounds and multipliers go by name."""
+    players = {member.name for member in members if member.learner}
+    for member in members:
+        if not member.learner and member.name in players:
+            raise RuleNotApplicable(f"block '{member.name}' has the name of a player; rename it")
 
 
 def _require_no_algebraic_loop(system: LinearSystem) -> None:

@@ -3,9 +3,11 @@
 import inspect as _inspect
 
 from .choice.entmax import EntMax
+from .choice.mirror_map import MirrorMap, Projection
 from .choice.regularised import RegularisedChoice
 from .choice.softmax import SoftMax
 from .choice.sparsemax import SparseMax
+from .core.action_sets import ActionSet, Box, Simplex
 from .core.certificate import Certificate
 from .core.contract import Block, Ports
 from .core.custom import DynamicBlock, StaticBlock
@@ -29,9 +31,11 @@ from .transport_delay import TransportDelay
 
 __all__ = [
     "LTI",
+    "ActionSet",
     "Beliefs",
     "Block",
     "BlockError",
+    "Box",
     "Certificate",
     "Constant",
     "Delay",
@@ -45,12 +49,15 @@ __all__ = [
     "Inequality",
     "Integrator",
     "MeanDynamics",
+    "MirrorMap",
     "NashloopError",
     "Noise",
     "Ports",
+    "Projection",
     "RegularisedChoice",
     "Saturation",
     "Schedule",
+    "Simplex",
     "SimulationError",
     "Sine",
     "SoftMax",

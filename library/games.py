@@ -1,17 +1,18 @@
-"""The games of Gao and Pavel's nine examples, and a congestion game."""
+"""The games of Gao and Pavel's nine examples, a congestion game, and Cournot's."""
 
 from __future__ import annotations
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from nashloop.blocks import Game
-from nashloop.blocks.core import Array, real_number
+from nashloop.blocks import BlockError, Box, Game
+from nashloop.blocks.core import Array, positive_number, real_array, real_number
 from nashloop.blocks.games.congestion import Routes
 
 __all__ = [
     "anti_coordination",
     "congestion",
+    "cournot",
     "jordan",
     "matching_pennies",
     "modified_jordan",
@@ -228,6 +229,51 @@ def modified_jordan() -> Game:
         (2, 0): np.array([[0, 1 / 3], [1, 0]]),
     }
     return Game.polymatrix(pairs).named(title="modified Jordan", labels=[_SIDES] * 3)
+
+
+def cournot(
+    intercept: float, costs: ArrayLike, *, slope: float = 1, capacities: ArrayLike | None = None
+) -> Game:
+    """Return firms that each choose a quantity, and sell at the price intercept − slope·Q.
+
+    Q is the total. A firm's payoff is its marginal profit, the price less its cost and less slope
+    times its own quantity. With two firms or more, μ = −slope.
+
+    Parameters
+    ----------
+    intercept, slope
+        The price when nothing is sold, and by how much each unit lowers it; both positive.
+    costs
+        Each firm's cost of a unit.
+    capacities
+        The most that a firm can make: one number, or one for each firm. By default it is
+        intercept/slope, at which the price is 0.
+
+    Returns
+    -------
+    Game
+        An affine game in which each firm has a `Box` from 0 to its capacity.
+
+    Examples
+    --------
+    >>> from nashloop.library import games
+    >>> games.cournot(10, [1, 2, 3]).payoff([3, 2, 1]).tolist()
+    [0.0, 0.0, 0.0]
+    """
+    price, fall = positive_number(intercept, "intercept"), positive_number(slope, "slope")
+    unit_costs = real_array(costs, "costs")
+    if unit_costs.ndim != 1 or not (firms := unit_costs.size):
+        raise BlockError(f"costs must list one number for each firm; got shape {unit_costs.shape}")
+    most = real_array(price / fall if capacities is None else capacities, "capacities")
+    if most.shape not in ((), (firms,)) or (most <= 0).any():
+        raise BlockError(
+            f"capacities must be positive: one number, or one for each of {firms} firm(s); "
+            f"got {capacities!r:.60}"
+        )
+    boxes = [Box(0, capacity) for capacity in np.full(firms, most)]
+    game = Game.affine(-fall * (1 + np.eye(firms)), price - unit_costs, boxes)
+    names = [f"firm {firm}" for firm in range(firms)]
+    return game.named(title="Cournot", players=names, labels=[["quantity"]] * firms)
 
 
 def congestion(

@@ -2,7 +2,8 @@
 
 Where a scheme is given an ``adjustment`` H_a, the learner is fed its payoffs less v = H_a(s) x.
 It is a python-control system, or a block.
-For another choice map, use ``loop.replace("x", SparseMax(...))``.
+For another choice map, use ``loop.replace("x", SparseMax(...))``. In a game with boxes or masses,
+a `MirrorMap` stands for the soft-max, and ``x`` holds amounts.
 """
 
 from __future__ import annotations
@@ -25,11 +26,13 @@ from nashloop.blocks import (
     InducedDynamics,
     Integrator,
     MeanDynamics,
+    MirrorMap,
     SoftMax,
     TransportDelay,
     UnitDelay,
 )
 from nashloop.blocks.choice.annealing import Temperature
+from nashloop.blocks.choice.mirror_map import Regulariser
 from nashloop.blocks.core import (
     number_or_tuple,
     per_player,
@@ -50,10 +53,12 @@ __all__ = [
     "exp_d_rl",
     "exp_rl",
     "extragradient",
+    "gradient_play",
     "h_exp_d_rl",
     "induced",
     "leaky_exp_rl",
     "mean_dynamics",
+    "mirror_descent",
     "multiplicative_weights",
     "nth_order_exp_rl",
     "smooth_fictitious_play",
@@ -489,7 +494,7 @@ def multiplicative_weights(
         raise BlockError(f"optimistic must be True or False; got {optimistic!r:.60}")
     loop, rate = Diagram(), _not_negative(discount, "discount")
     z = loop.add("z", _leaky(rate) if rate else Integrator())
-    x, u = loop.add("x", SoftMax(temperature)), loop.add("u", GameMap(game))
+    x, u = loop.add("x", _soft_max(game, temperature)), loop.add("u", GameMap(game))
     loop.connect(z, x)
     loop.connect(x, u)
     if optimistic:
@@ -533,9 +538,10 @@ def extragradient(
     """
     loop, rate = Diagram(), _not_negative(discount, "discount")
     z = loop.add("z", _leaky(rate) if rate else Integrator())
-    x, u = loop.add("x", SoftMax(temperature)), loop.add("u", GameMap(game))
+    x, u = loop.add("x", _soft_max(game, temperature)), loop.add("u", GameMap(game))
     trial = loop.add("trial", StepGain())
-    x_trial, u_trial = loop.add("x_trial", SoftMax(temperature)), loop.add("u_trial", GameMap(game))
+    x_trial = loop.add("x_trial", _soft_max(game, temperature))
+    u_trial = loop.add("u_trial", GameMap(game))
     loop.connect(z, x)
     loop.connect(x, u)
     loop.connect(u - rate * z if rate else u, trial)
@@ -544,6 +550,117 @@ def extragradient(
     loop.connect(u_trial - rate * trial if rate else u_trial, z)
     loop.set_strategies(x)
     return loop.discretise(step)
+
+
+def mirror_descent(
+    game: Game,
+    gamma: ArrayLike = 1,
+    temperature: Temperature = 1,
+    *,
+    discounted: bool = True,
+    regulariser: Regulariser = "euclidean",
+    adjustment: Filter | None = None,
+) -> Diagram:
+    """Return dz/dt = γ(U(x) − z), with x the mirror map of z/ε on the game's action sets.
+
+    Parameters
+    ----------
+    game : Game
+        The game to learn, on any action sets.
+    gamma : float or sequence of float
+        The learning rate γ > 0, or one for each player.
+    temperature : float, sequence of float, Schedule or callable
+        The temperature ε > 0, or one for each player; or how that varies with time.
+    discounted : bool
+        If false, dz/dt = γU(x). The limit is then a Nash equilibrium, and not a regularised one.
+    regulariser : {"euclidean", "entropy"}
+        Whether x is the projection of z/ε, or its soft-max and logistic map; see `MirrorMap`.
+    adjustment : python-control system or Block, optional
+        A filter H_a: the learner gets its payoffs less ``v`` = H_a(s) x.
+
+    Returns
+    -------
+    Diagram
+        A closed loop of the scores ``z``, the strategies ``x`` and the payoffs ``u``.
+
+    Examples
+    --------
+    >>> from nashloop.library import games, schemes
+    >>> loop = schemes.mirror_descent(games.cournot(10, [1, 2, 3]), temperature=0.1)
+    >>> loop.certify().limit
+    'Euclidean-regularised equilibrium'
+    """
+    choice = MirrorMap(GameMap(game).game.action_sets, temperature, regulariser)
+    lag = DiscountedIntegrator(gamma)  # which checks γ
+    if discounted:
+        return _closed_loop(game, {"z": lag, "x": choice}, adjustment)
+    rate = {} if lag.gamma == 1 else {"rate": Gain(lag.gamma)}
+    return _closed_loop(game, {**rate, "z": Integrator(), "x": choice}, adjustment)
+
+
+def gradient_play(
+    game: Game, gamma: ArrayLike = 1, step: float = 1, *, adjustment: Filter | None = None
+) -> Diagram:
+    """Return projected gradient play: dz/dt = γ(x + step·U(x) − z), with x the projection of z.
+
+    Inside a box, that is dx/dt = γ·step·U(x). Its rest points are the Nash equilibria.
+
+    Parameters
+    ----------
+    game : Game
+        The game to learn, on any action sets.
+    gamma : float or sequence of float
+        The learning rate γ > 0, or one for each player.
+    step : float
+        How far along its payoffs a player aims; positive.
+    adjustment : python-control system or Block, optional
+        A filter H_a: the learner gets its payoffs less ``v`` = H_a(s) x.
+
+    Returns
+    -------
+    Diagram
+        A closed loop of the aims ``z``, the strategies ``x`` and the payoffs ``u``.
+
+    Examples
+    --------
+    >>> from nashloop.library import games, schemes
+    >>> rest = schemes.gradient_play(games.cournot(10, [1, 2, 3])).equilibrium()
+    >>> rest["x"].round(6).tolist(), rest.label
+    ([3.0, 2.0, 1.0], 'Nash equilibrium')
+    """
+    loop, reach = Diagram(), positive_number(step, "step")
+    z = loop.add("z", DiscountedIntegrator(gamma))
+    x = loop.add("x", MirrorMap(GameMap(game).game.action_sets, 1, "euclidean"))
+    payoffs = loop.add("u", GameMap(game))
+    loop.connect(z, x)
+    loop.connect(x, payoffs)
+    if adjustment is not None:
+        loop.connect(x, loop.add("v", _as_block(adjustment)))
+        payoffs -= loop["v"]
+    loop.connect(x + reach * payoffs, z)
+    return loop
+
+
+def _soft_max(game: Game, temperature: Temperature) -> Block:
+    """Return the soft-max, or its counterpart for a game with boxes or masses."""
+    if GameMap(game).game._sets.are_shares:
+        return SoftMax(temperature)
+    return MirrorMap(game.action_sets, temperature)
+
+
+def _on_action_sets(game: Game, learner: dict[str, Block]) -> dict[str, Block]:
+    """Return the learner, made to put out amounts if the game has boxes or masses."""
+    sets, (name, last) = GameMap(game).game._sets, list(learner.items())[-1]
+    if sets.are_shares or isinstance(last, MirrorMap):
+        return learner
+    if isinstance(last, SoftMax):
+        return learner | {name: _soft_max(game, last.temperature)}
+    if not sets.masses.all():
+        raise BlockError(
+            f"{type(last).__name__} holds shares of a population, but the game has the action set "
+            f"{sets.players[sets.masses.argmin()]!r:.60}; use mirror_descent or gradient_play"
+        )
+    return learner | {"amounts": Gain(sets.masses)}
 
 
 def _leaky(discount: float) -> Block:
@@ -564,7 +681,7 @@ def _closed_loop(
 
     A ``leak`` reads the first of those blocks, and is taken off its input.
     """
-    loop = Diagram()
+    loop, learner = Diagram(), _on_action_sets(game, learner)
     chain = [loop.add(name, block) for name, block in learner.items()]
     payoffs = loop.add("u", GameMap(game))
     loop.connect(chain[-1], payoffs)

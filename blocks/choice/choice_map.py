@@ -5,12 +5,14 @@ from __future__ import annotations
 from abc import abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any, ClassVar, Self
 
 import numpy as np
 from scipy import sparse
 
 from ..core import Block, Description, Entries, Map, Realisation, caption_number, shortened
+from ..core.action_sets import ActionSets
 from ..core.arrays import Array, Box, PerPlayer
 from ..core.certificate import Certificate
 from ..core.layout import Layout, offsets, owners, per_player, player_slices
@@ -25,7 +27,7 @@ _MANY_ACTIONS = 32  # for each player, beyond which the factors of wwᵀ are kep
 
 
 class ChoiceFunction(Map):
-    """x = σ(z/ε) for each player, with σ the gradient of a convex function onto the simplex."""
+    """x = σ(z/ε) for each player, with σ the gradient of a convex function onto its set."""
 
     facts = Map.facts | {
         "rest_point": "regularised equilibrium",
@@ -78,6 +80,17 @@ class ChoiceFunction(Map):
         self.temperatures = temperatures
         self.starts = offsets(layout)[:-1]
         self.owners = owners(layout)
+
+    @cached_property
+    def sets(self) -> ActionSets:
+        """What the players choose from: mixed strategies, unless a subclass says otherwise."""
+        return ActionSets.simplices(self.layout)
+
+    @property
+    def score_units(self) -> Array:
+        """For each channel, about how large a change of its score moves it across its set."""
+        temperatures = self.temperatures[self.owners]
+        return temperatures * self.sets.widths if self.projects else temperatures
 
     @abstractmethod
     def divergence(self, scores: Array, rest_strategy: Array, rest_scores: Array) -> Array:

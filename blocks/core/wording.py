@@ -57,13 +57,14 @@ def blocks_named(names: Sequence[str]) -> str:
 
 def point(strategies: Iterable[float], decimals: int = 4) -> str:
     """Return strategies, rounded."""
-    texts = [f"{value:.{decimals}f}" for value in strategies]
+    texts = [f"{value:z.{decimals}f}" for value in strategies]
     return f"({', '.join(texts[:12])}{', ...' if len(texts) > 12 else ''})"
 
 
 def enclosed_point(strategies: Array, distance: Array | float) -> str:
     """Return strategies to the decimals that all within that distance share; empty if none do."""
-    ends = [np.clip(strategies + sign * (distance + EPS), 0, 1) for sign in (-1, 1)]
+    rounding = EPS * np.maximum(np.abs(strategies), 1.0)
+    ends = [strategies + sign * (distance + rounding) for sign in (-1, 1)]
     shared = (point(ends[0], k) for k in (4, 3, 2, 1) if point(ends[0], k) == point(ends[1], k))
     return next(shared, "") if np.isfinite(distance).all() else ""
 

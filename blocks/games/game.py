@@ -1,4 +1,4 @@
-"""Finite games, as the map from strategies to payoff vectors, and the block that plays one."""
+"""Games, as the map from strategies to payoff vectors, and the block that plays one."""
 
 from __future__ import annotations
 
@@ -12,6 +12,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy import sparse
 
+from ..core.action_sets import Actions, ActionSet, ActionSets
 from ..core.arrays import Array, Sparse, real_array, real_number
 from ..core.certificate import Certificate
 from ..core.contract import Block, Description, Map, Ports, Realisation, overridden
@@ -19,15 +20,16 @@ from ..core.custom import PythonFunction, is_formula
 from ..core.entries import Entries
 from ..core.errors import BlockError
 from ..core.inequality import Inequality
-from ..core.layout import Layout, as_layout
+from ..core.layout import Layout
 from ..core.notation import Notation
 from ..core.realisations import ByMatrix
 from ..core.recipe import saved_as
 from ..core.wording import caption_number, number, shortened, upper_bound
 from . import game_inequalities, monotonicity
+from .affine import AffinePayoff
 from .congestion import Routes
 from .monotonicity import Monotonicity
-from .payoff_function import PayoffFunction
+from .payoff_function import PayoffFunction, PayoffOnSets
 from .polymatrix import assemble, assemble_arrays, payoff_matrix
 from .presentation import game_html, write_payoffs
 from .tensors import TensorPayoff
@@ -43,9 +45,9 @@ class Game:
     Parameters
     ----------
     actions
-        The number of actions of each player.
+        The number of actions of each player; for a box, its number of quantities.
     matrix
-        The sparse Φ with U(x) = Φx, or ``None`` for a nonlinear game.
+        The sparse Φ with U(x) = Φx, or ``None`` for a nonlinear or an affine game.
     title, players, labels
         Names for plots and exports: of the game, of each player, and of each player's actions.
         The last two are ``None`` until `named` sets them.
@@ -69,10 +71,20 @@ class Game:
     _declared: float | None = None
     _lipschitz: float | None = None
     _potential: Callable[[Array], float] | None = None
+    _given_sets: ActionSets | None = None
 
     def __post_init__(self) -> None:
         if self.matrix is not None:
             self.matrix.data.flags.writeable = False
+
+    @property
+    def action_sets(self) -> tuple[ActionSet, ...]:
+        """What each player chooses from: a `Simplex`, which knows its ``mass``, or a `Box`."""
+        return self._sets.players
+
+    @cached_property
+    def _sets(self) -> ActionSets:
+        return self._given_sets or ActionSets.simplices(self.actions)
 
     @classmethod
     def symmetric(cls, A: ArrayLike) -> Game:
@@ -211,10 +223,41 @@ class Game:
         return cls(actions=layout, matrix=matrix, players=names)
 
     @classmethod
+    def affine(cls, matrix: ArrayLike | Sparse, offset: ArrayLike, actions: Actions) -> Game:
+        """Return the game U(x) = matrix @ x + offset, on any action sets. Its μ is proved.
+
+        For a quantity in a box, U is the slope of its player's utility in that quantity: the
+        pseudo-gradient. For a population, x holds amounts, and U is the payoff of one member.
+
+        Parameters
+        ----------
+        matrix
+            Square, dense or sparse, with a row and a column for each channel of x.
+        offset
+            One number, or one for each channel.
+        actions
+            For each player a `Box`, a `Simplex`, or a number of actions.
+
+        Returns
+        -------
+        Game
+
+        Examples
+        --------
+        >>> from nashloop.blocks import Box, Game
+        >>> duopoly = Game.affine([[-2, -1], [-1, -2]], [9, 8], [Box(0, 10), Box(0, 10)])
+        >>> duopoly.payoff([3, 2]), round(duopoly.hypomonotonicity(), 6)
+        (array([1., 1.]), -1.0)
+        """
+        sets = ActionSets.of(actions)
+        payoffs = AffinePayoff.checked(matrix, offset, sum(sets.layout))
+        return cls(actions=sets.layout, _map=payoffs, _given_sets=sets)
+
+    @classmethod
     def from_function(
         cls,
         f: Callable[[Array], ArrayLike],
-        actions: int | Sequence[int],
+        actions: Actions,
         *,
         jacobian: Callable[[Array], ArrayLike] | None = None,
         hypomonotonicity: float | None = None,
@@ -228,7 +271,8 @@ class Game:
         f
             From all the players' strategies, stacked, to their payoffs, stacked alike.
         actions
-            The number of actions of one population, or a list with that of each player.
+            The number of actions of one population, or a list with that of each player. A `Box`, or
+            a `Simplex` with a mass, may stand for any of these numbers.
         jacobian
             The derivative of ``f``; finite differences if left out.
         hypomonotonicity
@@ -252,7 +296,8 @@ class Game:
         -----
         The three functions are only ever handed mixed strategies. Of any other input, such as a
         lead filter's output, negative entries become 0, and each player's sum is then scaled down
-        to 1 or filled up evenly. For a function of other signals, write a `StaticBlock`.
+        to 1 or filled up evenly. With boxes or masses, it is projected on the action sets. For a
+        function of other signals, write a `StaticBlock`.
 
         Examples
         --------
@@ -271,11 +316,17 @@ class Game:
             raise BlockError(
                 f"potential must be a function of the strategies; got {potential!r:.60}"
             )
-        layout = as_layout(actions, "actions")
-        ours = is_formula(f)  # it holds everywhere, and so does its enclosure
+        sets = ActionSets.of(actions)
+        if is_formula(f):  # it holds everywhere, and so does its enclosure
+            payoffs = PythonFunction(f, jacobian)
+        elif sets.are_shares:
+            payoffs = PayoffFunction(f, jacobian, sets.layout)
+        else:
+            payoffs = PayoffOnSets(f, jacobian, sets)
         return cls(
-            actions=layout,
-            _map=PythonFunction(f, jacobian) if ours else PayoffFunction(f, jacobian, layout),
+            actions=sets.layout,
+            _given_sets=sets,
+            _map=payoffs,
             _declared=hypomonotonicity,
             _lipschitz=lipschitz,
             _potential=potential,
@@ -351,7 +402,7 @@ class Game:
         return payoffs.copy()
 
     def hypomonotonicity(self) -> float:
-        """Return μ, the least constant with Δx·ΔU ≤ μ|Δx|² on the simplices.
+        """Return μ, the least constant with Δx·ΔU ≤ μ|Δx|² on the action sets.
 
         For a game from a function this is the declared value, or else a sampled estimate.
 
@@ -371,8 +422,9 @@ class Game:
     def _potential_at(self, x: Array) -> float:
         """Return the declared potential, which is handed what the payoff function would be."""
         assert self._potential is not None
-        own = self._map.strategies(x) if isinstance(self._map, PayoffFunction) else x.copy()
-        return self._potential(own)
+        if isinstance(self._map, PayoffFunction | PayoffOnSets):
+            return self._potential(self._map.strategies(x))
+        return self._potential(x.copy())
 
     @property
     def _tensors(self) -> Array | None:
@@ -388,12 +440,14 @@ class Game:
     def _monotonicity(self) -> Monotonicity:
         if self._map is None:
             return monotonicity.of_matrix(self.matrix, self.actions)
+        if isinstance(self._map, AffinePayoff):
+            return monotonicity.of_matrix(self._map.matrix, self.actions, ~self._sets.on_simplex)
         if self._map.multilinear:
             return monotonicity.of_jacobians(self._map.vertex_jacobians(), self.actions)
         if self._declared is not None:
             return Monotonicity(self._declared, self._declared, "declared")
-        self.payoff(np.repeat(1 / np.array(self.actions), self.actions))  # names a bad shape
-        sampled = monotonicity.sampled(self._map, self.actions)
+        self.payoff(self._sets.middle)  # names a bad shape
+        sampled = monotonicity.sampled(self._map, self._sets)
         if self._lipschitz is None:
             return sampled
         return Monotonicity(min(sampled.value, self._lipschitz), self._lipschitz, "declared")
@@ -409,18 +463,22 @@ class Game:
             if self._potential is not None:
                 its_own = self._potential == getattr(function, "potential", None)
                 payoffs["potential"] = "method" if its_own else self._potential
+        elif isinstance(self._map, AffinePayoff):
+            slopes, small = self._map.matrix, sum(self.actions) <= _LARGEST_TABLE
+            payoffs = {"matrix": slopes.toarray() if small else slopes, "offset": self._map.offset}
         elif self._map is not None:
             payoffs = {"tensors": self._tensors}
         else:
             small = sum(self.actions) <= _LARGEST_TABLE
             payoffs = {"matrix": self.matrix.toarray() if small else self.matrix}
         names = {"title": self.title, "players": self.players, "labels": self.labels}
-        return {"actions": self.actions} | payoffs | {"names": names}
+        actions = self.actions if self._sets.are_shares else self.action_sets
+        return {"actions": actions} | payoffs | {"names": names}
 
     @classmethod
     def _from_arguments(
         cls,
-        actions: Sequence[int],
+        actions: Actions,
         names: dict[str, Any],
         matrix: Any = None,
         tensors: Any = None,
@@ -429,29 +487,35 @@ class Game:
         hypomonotonicity: float | None = None,
         lipschitz: float | None = None,
         potential: Any = None,
+        offset: Any = None,
     ) -> Game:
-        layout = as_layout(actions, "actions")
+        sets = ActionSets.of(actions)
+        layout = sets.layout
         if function is not None:
             slopes = function.jacobian if jacobian == "method" else jacobian
             if slopes is not None and not callable(slopes):
                 raise BlockError(f"a game's jacobian must be a function; got {slopes!r:.60}")
+            if type(function) is Routes and not sets.are_shares:
+                raise BlockError("the congestion game's bounds hold only for a mass of 1")
             if type(function) is Routes:  # a file may hold stale bounds, or those of other routes
                 hypomonotonicity, lipschitz = function.hypomonotonicity, function.lipschitz
             game = cls.from_function(
                 function,
-                layout,
+                sets.players,
                 jacobian=slopes,
                 hypomonotonicity=hypomonotonicity,
                 lipschitz=lipschitz,
                 potential=function.potential if potential == "method" else potential,
             )
+        elif offset is not None:
+            game = cls.affine(matrix, offset, sets.players)
         elif tensors is not None:
             game = cls.from_tensors(tensors)
         else:
             given = matrix if sparse.issparse(matrix) else payoff_matrix(matrix, "the matrix")
             game = cls(actions=layout, matrix=Entries.of(given).matrix(*given.shape))
         square = (sum(layout),) * 2
-        if game.actions != layout or (game.matrix is not None and game.matrix.shape != square):
+        if game._sets != sets or (game.matrix is not None and game.matrix.shape != square):
             raise BlockError(f"the payoffs do not fit the actions {layout!r:.60}")
         return game.named(**names)
 
@@ -495,6 +559,8 @@ class GameMap(Block):
         return Ports(players=self.game.actions)
 
     def realise(self, inputs: Layout, outputs: Layout) -> Realisation:
+        if isinstance(self.game._map, AffinePayoff):
+            return self.game._map.equations()
         if self.game.matrix is None:
             return Realisation(output=self.game._map)
         return ByMatrix(self.game.matrix)
@@ -527,7 +593,8 @@ class GameMap(Block):
             return []
         if isinstance(game._map, TensorPayoff):
             return list(game_inequalities.of_tensors(game._map))
-        has_potential = game._potential is not None
+        # What follows from a potential is stated for tangent spaces of simplices.
+        has_potential = game._potential is not None and bool(game._sets.on_simplex.all())
         return list(game_inequalities.declared(game._declared, game._lipschitz, has_potential))
 
     def self_description(self) -> Description:

@@ -1,19 +1,21 @@
-"""μ, the least constant with Δx·ΔU ≤ μ|Δx|² on the simplices."""
+"""μ, the least constant with Δx·ΔU ≤ μ|Δx|² on the action sets."""
 
 from collections.abc import Iterable
 from typing import Any, Literal, NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 from scipy import linalg, sparse
 from scipy.sparse.csgraph import reverse_cuthill_mckee
 from scipy.sparse.linalg import ArpackNoConvergence, eigsh
 
+from ..core.action_sets import ActionSets
 from ..core.arrays import EPS, Array, Sparse
 from ..core.balls import Ball
 from ..core.contract import Map
 from ..core.definite import is_positive, margin_of
 from ..core.exact_numbers import Exact, rationals
-from ..core.layout import Layout, offsets, owners, tangent_basis
+from ..core.layout import Layout, offsets, owners, player_slices, tangent_basis
 from ..core.matrices import by_fill
 
 DENSE_SIZE = 1500
@@ -30,15 +32,20 @@ class Monotonicity(NamedTuple):
     basis: Literal["proved", "declared", "estimated"]
 
 
-def of_jacobians(batches: Iterable[Array], layout: Layout) -> Monotonicity:
-    """Return the largest μ of stacks of dense Jacobians."""
+def of_jacobians(
+    batches: Iterable[Array], layout: Layout, free: NDArray[np.bool_] | None = None
+) -> Monotonicity:
+    """Return the largest μ of stacks of dense Jacobians; the ``free`` channels keep no sum."""
     first = offsets(layout)[owners(layout)]
+    if free is not None:  # they move against an extra channel, on which nothing depends
+        first = np.where(free, len(first), first)
+        batches = (np.pad(batch, [(0, 0)] * (batch.ndim - 2) + [(0, 1)] * 2) for batch in batches)
     others = np.flatnonzero(first != np.arange(len(first)))
     if not len(others):
         return Monotonicity(0.0, 0.0, "proved")
     first = first[others]
     # The coordinates are moves from a player's first action, in which an offset cancels exactly.
-    gram = np.eye(len(first)) + (first[:, None] == first)
+    gram = np.eye(len(first)) + ((first[:, None] == first) & (first < sum(layout)))
 
     def on_moves(jacobians: Any) -> Any:
         columns = jacobians[..., others] - jacobians[..., first]
@@ -61,12 +68,14 @@ def of_jacobians(batches: Iterable[Array], layout: Layout) -> Monotonicity:
     )
 
 
-def of_matrix(matrix: Sparse, layout: Layout) -> Monotonicity:
-    """Return μ of U(x) = matrix @ x."""
+def of_matrix(
+    matrix: Sparse, layout: Layout, free: NDArray[np.bool_] | None = None
+) -> Monotonicity:
+    """Return μ of U(x) = matrix @ x; the ``free`` channels keep no sum."""
     if sum(layout) <= DENSE_SIZE:
-        return of_jacobians([matrix.toarray()], layout)
+        return of_jacobians([matrix.toarray()], layout, free)
     symmetric = sparse.csr_array(matrix + matrix.T) / 2
-    basis = by_fill(tangent_basis(layout))
+    basis, dimensions = _tangent_space(layout, free)
     # The error below bounds sums in any order, and a dense product only adds exact zeros to them.
     projected = sparse.csr_array(basis.T @ by_fill(symmetric) @ basis)
     terms = max(layout) ** 2 + int(np.diff(symmetric.indptr).max())
@@ -74,22 +83,37 @@ def of_matrix(matrix: Sparse, layout: Layout) -> Monotonicity:
     reach = float(abs(projected).sum(axis=1).max(initial=0.0)) if projected.nnz else 0.0
     if reach <= error:
         return Monotonicity(0.0, reach + error, "proved")
-    bound = _comparison_bound(projected, tuple(size - 1 for size in layout if size > 1))
+    bound = _comparison_bound(projected, tuple(size for size in dimensions if size))
     value = min(bound, _largest_eigenvalue(projected, fallback=bound))
     return Monotonicity(value, min(bound, _banded_bound(projected, value, reach)) + error, "proved")
 
 
-def sampled(payoff: Map, layout: Layout) -> Monotonicity:
+def _tangent_space(layout: Layout, free: NDArray[np.bool_] | None) -> tuple[Sparse, Layout]:
+    """Return an orthonormal basis, and how many of its columns each player has."""
+    if free is None:
+        return by_fill(tangent_basis(layout)), tuple(size - 1 for size in layout)
+    bases = [
+        sparse.eye_array(size) if free[part.start] else tangent_basis((size,))
+        for size, part in zip(layout, player_slices(layout), strict=True)
+    ]
+    return sparse.block_diag(bases, format="csr"), tuple(basis.shape[1] for basis in bases)
+
+
+def sampled(payoff: Map, sets: ActionSets) -> Monotonicity:
     """Estimate μ from the Jacobian at random strategies, many of them near a vertex."""
-    generator = np.random.default_rng(0)
+    generator, layout = np.random.default_rng(0), sets.layout
     starts = offsets(layout)[:-1]
 
     def jacobian(spread: float) -> Array:
-        weights = generator.gamma(spread, size=sum(layout)) + 1e-4
-        point = weights / np.repeat(np.add.reduceat(weights, starts), layout)
+        if sets.are_shares:
+            weights = generator.gamma(spread, size=sum(layout)) + 1e-4
+            point = weights / np.repeat(np.add.reduceat(weights, starts), layout)
+        else:
+            point = sets.sample(generator)
         return np.asarray(sparse.csr_array(payoff.jacobian(0.0, point)).toarray())
 
-    estimate = of_jacobians(map(jacobian, np.geomspace(0.02, 5.0, _SAMPLES)), layout)
+    jacobians = map(jacobian, np.geomspace(0.02, 5.0, _SAMPLES))
+    estimate = of_jacobians(jacobians, layout, ~sets.on_simplex)
     return Monotonicity(estimate.value, np.inf, "estimated")
 
 

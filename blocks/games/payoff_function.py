@@ -1,4 +1,4 @@
-"""A user's payoff function, which is handed mixed strategies whatever its block reads."""
+"""A user's payoff function, which is handed strategies whatever its block reads."""
 
 from collections.abc import Callable
 
@@ -6,6 +6,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy import sparse
 
+from ..core.action_sets import ActionSets
 from ..core.arrays import EPS, Array, Sparse
 from ..core.custom import PythonFunction
 from ..core.layout import TOLERANCE, Layout, offsets, onto_simplices, owners
@@ -67,4 +68,42 @@ class PayoffFunction(PythonFunction):
                 here = self(0.0, x) if here is None else here
                 change = 4 * (self(0.0, x + move) - here) - (self(0.0, x + 2 * move) - here)
             columns.append(change / (2 * step))
+        return np.column_stack(columns)
+
+
+class PayoffOnSets(PythonFunction):
+    """U(x) = f(the nearest strategies to x), for sets other than those of mixed strategies."""
+
+    cuts_to_simplices = True
+
+    def __init__(
+        self,
+        function: Callable[[Array], ArrayLike],
+        derivative: Callable[[Array], ArrayLike] | None,
+        sets: ActionSets,
+    ) -> None:
+        super().__init__(function, derivative)
+        self.sets = sets
+
+    def strategies(self, values: Array) -> Array:
+        """Return what the user's functions are handed."""
+        return self.sets.project(values)
+
+    def __call__(self, t: float, values: Array) -> Array:
+        x = self.strategies(values)
+        return x + np.nan if np.isnan(x).any() else np.array(self.function(x))
+
+    def jacobian(self, t: float, values: Array) -> Array | Sparse:
+        if self.derivative and (self.sets.distance(values) <= TOLERANCE).all():
+            return self.derivative(self.strategies(values))
+        lower, upper = self.sets.bounds
+        steps = EPS ** (1 / 3) * np.minimum(self.sets.widths, np.maximum(np.abs(values), 1.0))
+        columns = []
+        for i, step in enumerate(steps):
+            above, below = values.copy(), values.copy()
+            above[i] += step
+            below[i] -= step
+            if self.sets.in_box[i] and lower[i] <= values[i] <= upper[i]:  # the slope from inside
+                above[i], below[i] = min(above[i], upper[i]), max(below[i], lower[i])
+            columns.append((self(t, above) - self(t, below)) / (above[i] - below[i]))
         return np.column_stack(columns)

@@ -52,8 +52,12 @@ def write_payoffs(page: Notation, game: Shown, x: str, u: str) -> None:
         page.equation(u, matrix([["0", A], [B + r"^\top", "0"]]) + grouped(x))
     elif game.matrix is not None:
         page.equation(u, rf"{page.parameter('A', game.matrix)}\,{grouped(x)}")
+    elif "offset" in (given := game._arguments()):
+        A = page.parameter("A", given["matrix"])
+        b = page.parameter("b", tuple(given["offset"].tolist()), "channel")
+        page.equation(u, rf"{A}\,{grouped(x)} + {b}")
     elif tensors is None:
-        if recipe_of(function := game._arguments()["function"]):  # it is one of ours
+        if recipe_of(function := given["function"]):  # it is one of ours
             function._write_equations(page, x, u)
         else:
             name = shortened(game.title) or call_text(function)

@@ -34,7 +34,7 @@ def high_temperature_parameter(system: RestEquations) -> float:
     if resting := newton(system.family, system.start, _INFINITE_TEMPERATURE, steps=3):
         sizes = np.maximum(sizes, np.abs(resting.work))
     span = max(
-        (abs(system.readers[k]) @ sizes * system.weights[k] / c.temperatures[c.owners]).max()
+        (abs(system.readers[k]) @ sizes * system.weights[k] / c.score_units).max()
         for k, c in system.choices.items()
     )
     return -math.log(100 * span or 1.0)
@@ -119,7 +119,8 @@ def _fits_the_state(point: Point) -> bool:
     system = point.system
     work = system.common_modes.restore(point.work)
     again = system.flat.work(0.0, work[: system.flat.size])
-    return bool((np.abs(again - work)[system.chosen + system.flat.size - system.size] < 1e-3).all())
+    moved = np.abs(again - work)[system.chosen + system.flat.size - system.size]
+    return bool((moved < 1e-3 * system.widths).all())
 
 
 def explain_no_rest_point(system: RestEquations) -> str:
@@ -162,7 +163,7 @@ def _is_sound(point: Point) -> bool:
     system = point.system
     if len(system.common_modes.drifting):
         for k, choice in system.choices.items():
-            if choice.interior and point.work[system.spans[k]].min() < 1e-12:
+            if choice.interior and choice.sets.room(point.work[system.spans[k]]).min() < 1e-12:
                 return False
     return point.strategy_error <= LARGEST_STRATEGY_ERROR
 

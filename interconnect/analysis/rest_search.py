@@ -22,6 +22,7 @@ from nashloop.blocks.core import (
     player_slices,
     whole_number,
 )
+from nashloop.blocks.core.action_sets import ActionSets
 
 from ..model import FlatForm, Wiring, channels, flat_form
 from ..model.flat import Initial
@@ -142,7 +143,7 @@ def _starts(system: RestEquations, rng: np.random.Generator) -> Iterator[Array]:
             state[node.states] = shares.start(_random_strategies(shares.layout, rng))
         work = np.zeros(system.width)
         for k, choice in system.choices.items():
-            work[system.spans[k]] = _random_strategies(choice.layout, rng)
+            work[system.spans[k]] = _random_amounts(choice.sets, rng)
         y = _state_for(system, state[system.quotient.kept], work)
         yield y
         if system.choices and (point := try_evaluate(family, y, 0.0)):
@@ -191,6 +192,15 @@ def _players(system: RestEquations) -> list[Indices]:
     return [channels(span)[part] for span, layout in blocks for part in player_slices(layout)]
 
 
+def _random_amounts(sets: ActionSets, rng: np.random.Generator) -> Array:
+    """Draw strategies from any sets; in a box, each quantity is often at a bound."""
+    shares = _random_strategies(sets.layout, rng)
+    if sets.masses.all():
+        return shares * sets.widths
+    around = sets.bounds[0] + sets.widths * rng.uniform(-0.5, 1.5, len(shares))
+    return np.where(sets.on_simplex, shares * sets.widths, sets.project(around))
+
+
 def _random_strategies(layout: Layout, rng: np.random.Generator) -> Array:
     """Draw strategies on a random face; the supports of an equilibrium tend to be of one size."""
     players, starts = owners(layout), offsets(layout)[:-1]
@@ -206,9 +216,14 @@ def _state_for(system: RestEquations, y: Array, work: Array) -> Array:
     y = y.copy()
     for k, choice in system.choices.items():
         x = work[system.spans[k]]
-        scores = choice.scaled_scores(np.maximum(x, 1e-6) if choice.interior else x)
+        if choice.interior:
+            (lower, upper), margin = choice.sets.bounds, 1e-6 * choice.sets.widths
+            x = np.clip(x, lower + margin, upper - margin * choice.sets.in_box)
+        scores = choice.scaled_scores(x)
         reader = sparse.csr_array(system.readers[k][:, : system.size])
         gap = scores * choice.temperatures[choice.owners] - reader @ y
         first = choice.starts[choice.owners]
-        y += lsmr(reader - reader[first], gap - gap[first], atol=1e-12, btol=1e-12)[0]
+        shifts = sparse.diags_array(1.0 * choice.sets.on_simplex)  # which only a simplex ignores
+        reader, gap = reader - shifts @ reader[first], gap - shifts @ gap[first]
+        y += lsmr(reader, gap, atol=1e-12, btol=1e-12)[0]
     return y

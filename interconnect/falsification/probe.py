@@ -8,9 +8,10 @@ from contextlib import contextmanager
 
 import numpy as np
 
+from nashloop.blocks.core.action_sets import ActionSets
 from nashloop.blocks.core.arrays import Array
 from nashloop.blocks.core.contract import Realisation
-from nashloop.blocks.core.layout import Layout, centre, offsets
+from nashloop.blocks.core.layout import Layout, offsets
 
 from ..model.network import Node
 
@@ -26,9 +27,14 @@ class Probe:
     """A block's equations. ``tested`` says whether a trial has run, and ``obstacle`` why not."""
 
     def __init__(
-        self, equations: Realisation, inputs: Layout, outputs: Layout, on_simplex: bool = False
+        self,
+        equations: Realisation,
+        inputs: Layout,
+        outputs: Layout,
+        sets: ActionSets | None = None,
     ) -> None:
-        self.equations, self.on_simplex = equations, on_simplex
+        self.equations, self.sets = equations, sets
+        """A game is tried only within its action ``sets``."""
         self.input_layout, self.output_layout = inputs, outputs
         self.input_size, self.output_size = sum(inputs), sum(outputs)
         self.states = equations.states
@@ -41,7 +47,12 @@ class Probe:
     @classmethod
     def of(cls, node: Node) -> Probe:
         """Return the probe of a diagram's block."""
-        return cls(node.equations, node.input_layout, node.layout, node.is_game)
+        return cls(
+            node.equations,
+            node.input_layout,
+            node.layout,
+            node.action_sets if node.is_game else None,
+        )
 
     @property
     def is_square(self) -> bool:
@@ -50,7 +61,7 @@ class Probe:
     @property
     def dimension(self) -> int:
         """In how many directions the input can move."""
-        return self.input_size - len(self.input_layout) if self.on_simplex else self.input_size
+        return self.input_size - (int(np.count_nonzero(self.sets.masses)) if self.sets else 0)
 
     def _function(
         self,
@@ -100,8 +111,10 @@ class Probe:
     def draw(self, generator: np.random.Generator) -> Array:
         """Return an input: strategies for a game, and otherwise of a size from 0.01 to 100."""
         size, layout = self.input_size, self.input_layout
-        if not self.on_simplex:
+        if not self.sets:
             return 10 ** generator.uniform(-2, 2) * generator.standard_normal(size)
+        if not self.sets.are_shares:
+            return self.sets.sample(generator)
         weights = generator.gamma(10 ** generator.uniform(-1.5, 0.7), size=size) + 1e-300
         totals = np.add.reduceat(weights, offsets(layout)[:-1])
         uniform = np.repeat(1 / np.array(layout), layout)
@@ -109,8 +122,10 @@ class Probe:
 
     def tangent(self, move: Array) -> Array:
         """Return the part of a move that the input can make."""
-        return centre(move, self.input_layout) if self.on_simplex else move
+        return self.sets.tangent(move) if self.sets else move
 
     def small_step(self, u: Array) -> float:
         """Return how far each channel may move in an estimate of the slope at u."""
-        return float(0.5 * u.min() if self.on_simplex else 1e-3 * np.abs(u).max())
+        if not self.sets:
+            return float(1e-3 * np.abs(u).max())
+        return float(0.5 * (self.sets.room(u) * self.sets.widths).min())

@@ -9,7 +9,6 @@ import scipy
 
 from nashloop.blocks.core.arrays import Array, real_number
 from nashloop.blocks.core.errors import BlockError
-from nashloop.blocks.core.layout import centre
 
 from ..model.network import Node
 from .claims import Claim, FormClaim, GradientClaim
@@ -82,7 +81,7 @@ def _along_line(
     work, error, *_ = scipy.integrate.quad(
         lambda share: probe(first + share * way) @ way, 0, 1, full_output=1
     )
-    spread = max(np.abs(centre(payoffs, probe.input_layout)) @ np.abs(way) for payoffs in ends)
+    spread = max(np.abs(probe.tangent(payoffs)) @ np.abs(way) for payoffs in ends)
     rounding = ROUNDING * (abs(low) + abs(high) + np.abs(ends).sum())
     if abs(high - low - work) <= RELATIVE_VIOLATION * spread + rounding + 100 * error:
         return []

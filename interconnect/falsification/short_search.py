@@ -53,7 +53,7 @@ def check_declarations(nodes: Iterable[Node]) -> None:
     for subject, probe, claims in tests.values():
         if example := next(against_claims(probe, claims, trials, 0), None):
             fault = f"{subject} breaks what it declares: {example}"
-            if probe.on_simplex and example.claim in ("input_index", "output_index"):
+            if probe.sets and example.claim in ("input_index", "output_index"):
                 fault += " (for a game, input_index is −μ)"
             raise BrokenDeclaration(fault)
 

@@ -124,10 +124,10 @@ def coupled(probe: Probe, claim: FormClaim, generator: np.random.Generator) -> l
     """Hold some input channels and move the others: the held ones' outputs must stay."""
     first, second = probe.draw(generator), probe.draw(generator)
     held = generator.random(probe.input_size) < 0.5
-    if probe.on_simplex:  # each player's moving shares keep their total
+    if probe.sets:  # each player's moving shares keep their total
         player = owners(probe.input_layout)
         before, after = (np.bincount(player, shares * ~held)[player] for shares in (first, second))
-        second = second * before / after
+        second = np.where(probe.sets.on_simplex, second * before / after, second)
     pair = _Pair(probe, first, np.where(held, first, second))
     moved = float(np.abs(pair.dy[held]).max(initial=0.0))
 
@@ -148,7 +148,7 @@ def asymmetric(
         return []
     middle = probe.draw(generator)
     # Long steps rise above noise, and short ones fit between kinks.
-    step = probe.small_step(middle) * 10 ** generator.uniform(-3, 0 if probe.on_simplex else 2)
+    step = probe.small_step(middle) * 10 ** generator.uniform(-3, 0 if probe.sets else 2)
     a, b = (probe.tangent(generator.standard_normal(probe.input_size)) for _ in range(2))
     a, b = step * a / np.abs(a).max(), step * b / np.abs(b).max()
     along_a, error_a = _slope(probe, middle, a, generator)

@@ -10,6 +10,7 @@ import numpy as np
 
 from nashloop.blocks.choice.annealing import AnnealedChoice
 from nashloop.blocks.choice.choice_map import ChoiceFunction
+from nashloop.blocks.core.action_sets import ActionSets
 from nashloop.blocks.core.arrays import Array, Indices, Sparse
 from nashloop.blocks.core.certificate import Certificate
 from nashloop.blocks.core.contract import Block, Description, Map, Realisation
@@ -134,6 +135,13 @@ class Node:
         """The game that the block plays, if it names one and keeps its split into players."""
         game: Game | None = self.description.parameters.get("game") if self.is_game else None
         return game if game and game.actions == self.layout else None
+
+    @cached_property
+    def action_sets(self) -> ActionSets:
+        """The sets of a choice map's output or a game's input; for any other, mixed strategies."""
+        if choice := self.starting_choice:
+            return choice.sets
+        return self.game._sets if self.game else ActionSets.simplices(self.layout)
 
     @property
     def sole_map(self) -> Map | None:

@@ -19,7 +19,8 @@ from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
 from nashloop.blocks.choice.choice_map import ChoiceFunction
-from nashloop.blocks.core import Array, Entries, SimulationError, Sparse, centre, quoted
+from nashloop.blocks.core import Array, Entries, SimulationError, Sparse, quoted
+from nashloop.blocks.core.action_sets import ActionSets
 from nashloop.blocks.core.layout import player_slices, simplex_fault
 from nashloop.blocks.core.matrices import dense, multiplied_out
 
@@ -54,7 +55,8 @@ class StrategyStart:
         self.named = {
             s.name: k for k, s in stages if s.name in names and nodes[s.name].starting_choice
         }
-        self.layout = tuple(size for name in self.named for size in nodes[name].layout)
+        choices = [choice for name in self.named if (choice := nodes[name].starting_choice)]
+        self.sets = ActionSets(tuple(player for c in choices for player in c.sets.players))
         holders, kept = _roles(network, names)
         self.given = [name for name in holders if name in names]
         scored = _rest_states([nodes[name] for name in holders if name not in names], network.size)
@@ -101,9 +103,10 @@ class StrategyStart:
         missed, rates = np.split(np.abs(self._centred(misfit)), [len(wanted) - len(self.filters)])
         rounding = 1e-8 * np.abs(work).max()
         # Where the search stalls, both kinds of equation are left unmet; the worse is the cause.
+        widths = {k: self.network.nodes[n].action_sets.widths for n, k in self.named.items()}
         for name, k in self.named.items():
             played = stages[k].evaluate(0.0, evaluator.readers[k] @ work)
-            if not np.abs(played - held[k]).max() <= _MISS:
+            if not np.abs((played - held[k]) / widths[k]).max() <= _MISS:
                 cause = "no start of the blocks before it was found that gives these strategies"
                 if self.given:
                     cause = f"the state given for {quoted(self.given)} makes it play otherwise"
@@ -176,7 +179,7 @@ class StrategyStart:
 
     def _centred(self, values: Array) -> Array:
         count = len(values) - len(self.filters)
-        return np.append(centre(values[:count], self.layout), values[count:])
+        return np.append(self.sets.tangent(values[:count]), values[count:])
 
     def _norm(self, misfit: Array) -> float:
         return float(np.linalg.norm(self._centred(misfit)))
@@ -337,6 +340,8 @@ def _even(stage: Stage) -> Array:
 def _checked(name: str, choice: ChoiceFunction, given: Array) -> Array:
     """Return strategies whose sums are 1 to the last digits."""
     size, what = len(choice.owners), f"initial[{name!r}]"
+    if not choice.sets.are_shares:
+        return _checked_amounts(what, choice, given)
     if given.shape not in ((), (size,)):
         raise SimulationError(
             f"{what} has shape {given.shape}; give {size} probabilities in one list, "
@@ -356,9 +361,30 @@ def _checked(name: str, choice: ChoiceFunction, given: Array) -> Array:
     return np.asarray(strategies / choice.totals(strategies)[choice.owners])
 
 
+def _checked_amounts(what: str, choice: ChoiceFunction, given: Array) -> Array:
+    """Return strategies that lie in boxes, or in simplices of any mass, to the last digits."""
+    sets, size = choice.sets, len(choice.owners)
+    if given.shape not in ((), (size,)):
+        raise SimulationError(
+            f"{what} has shape {given.shape}; give {size} amounts in one list, player after player"
+        )
+    if fault := sets.fault(amounts := np.full(size, given)):
+        raise SimulationError(f"{what}: a choice map starts in its action sets, but {fault}")
+    if choice.interior and sets.room(amounts).min() <= 0:
+        raise SimulationError(
+            f"{what}: the {choice.label} never reaches a bound of its set; start a little inside"
+        )
+    if not choice.interior:
+        return sets.project(amounts)
+    totals = choice.totals(amounts)[choice.owners]  # scaling keeps a tiny amount's digits
+    factors = np.divide(sets.widths, totals, out=np.ones(size), where=sets.on_simplex)
+    return np.asarray(amounts * factors)
+
+
 def _scores_for(name: str, choice: ChoiceFunction, strategies: Array) -> Array:
     """Return scores that give the strategies; an unplayed action is on the verge of play."""
-    scaled = choice.scaled_scores(np.maximum(strategies, np.finfo(float).tiny))
+    least = np.where(choice.sets.on_simplex, np.finfo(float).tiny, -np.inf)
+    scaled = choice.scaled_scores(np.maximum(strategies, least))
     if not choice.invertible:
         for size, own in zip(choice.layout, player_slices(choice.layout), strict=True):
             scaled[own] = _inverted(choice.for_players((size,), np.ones(1)), strategies[own])

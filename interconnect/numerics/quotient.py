@@ -67,7 +67,8 @@ class Quotient:
         bases = np.full(height, -1)
         for k, choice in flat.choices.items():
             scores = flat.stages[k].inputs
-            bases[scores] = scores.start + choice.starts[choice.owners]
+            first = scores.start + choice.starts[choice.owners]
+            bases[scores] = np.where(choice.sets.on_simplex, first, -1)  # a box sees every shift
         read = _differences(np.arange(height), bases, height) @ flat.stage_inputs[:, : flat.size]
         linear = flat.dynamics[:, : flat.size]
         while True:

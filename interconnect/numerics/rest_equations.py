@@ -71,6 +71,8 @@ class RestEquations:
         for k in self.choices:
             chosen[self.spans[k]] = True
         self.chosen = np.flatnonzero(chosen)
+        self.widths = np.concatenate([np.zeros(0), *(c.sets.widths for c in self.choices.values())])
+        """How far each of those strategies can move, which is 1 for a share."""
         self.absolute = abs(self.dynamics)
         self.smoothness = {stage.map.smoothness for stage in flat.stages if length(stage.inputs)}
         self.accuracy = 1e-7 if "unknown" in self.smoothness else 1e-10
@@ -131,7 +133,7 @@ class RestEquations:
         rates = np.bincount(own.rows, np.abs(own.values), self.flat.size)[kept]
         nonlinear = np.array([not node.equations.linear for node in network.nodes.values()])
         sizes = np.abs(work)
-        sizes[self.chosen] = 1.0
+        sizes[self.chosen] = self.widths
         states = sizes[: self.size]
         # A user's guess may be of any size, so it says nothing of the states' own.
         states[:] = np.abs(self.quotient.reduce @ self.flat.start())
@@ -181,7 +183,7 @@ class Point:
     @cached_property
     def units(self) -> Array:
         """The change in each state that moves it, or else a strategy, by its whole size."""
-        moved = np.ones(len(self.system.chosen)) @ abs(self.strategy_slopes)
+        moved = (1 / self.system.widths) @ abs(self.strategy_slopes)
         return np.asarray(1 / (1 / self.scale + moved[:-1]))
 
     @cached_property
@@ -199,7 +201,7 @@ class Point:
     def strategy_error(self) -> float:
         """How far the last digit of the state moves the strategies."""
         moved = abs(self.strategy_slopes) @ np.append(np.abs(self.y), 0.0)
-        return EPS * float(moved.max(initial=0.0))
+        return EPS * float((moved / self.system.widths).max(initial=0.0))
 
     def varying(self, by_parameter: Array, work_by_parameter: Array) -> "Point":
         """Return the point with its derivatives in some other parameter than the temperature."""
@@ -208,7 +210,7 @@ class Point:
 
     def offset(self, other: "Point") -> Array:
         """Return the difference to another point, in strategies and relative states."""
-        strategies = (other.work - self.work)[self.system.chosen]
+        strategies = (other.work - self.work)[self.system.chosen] / self.system.widths
         return np.append(strategies, (other.y - self.y) / self.scale)
 
     def distance(self, other: "Point") -> float:

@@ -12,7 +12,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from nashloop.blocks.core import EPS, Array, NashloopError, SimulationError, centre
+from nashloop.blocks.core import EPS, Array, NashloopError, SimulationError
 from nashloop.blocks.core.markup import card, paragraph
 
 from ..analysis.displays import strategy_table
@@ -277,7 +277,7 @@ def resting_part(flat: FlatForm, state: Array) -> str | None:
         moved, sizes = slopes @ motion, abs(slopes) @ terms
         scores, bounds = flat.stage_inputs @ moved, abs(flat.stage_inputs) @ sizes
         for stage, choice in choices:
-            drift = np.abs(centre(scores[stage.inputs], choice.layout))
+            drift = np.abs(choice.sets.tangent(scores[stage.inputs]))
             if (drift > _ROUNDING * choice.totals(bounds[stage.inputs])[choice.owners]).any():
                 return None
             moved[stage.outputs] = sizes[stage.outputs] = 0.0

@@ -15,7 +15,7 @@ from nashloop.blocks.core.contract import Block, Description, Realisation
 from nashloop.blocks.core.custom import PythonFunction
 from nashloop.blocks.core.entries import Entries
 from nashloop.blocks.core.errors import WiringError
-from nashloop.blocks.core.exact_numbers import Exact
+from nashloop.blocks.core.exact_numbers import Exact, rationals
 from nashloop.blocks.core.layout import Layout, offsets, owners, tangent_basis
 from nashloop.blocks.populations.delta_passive import DeltaCertificate
 
@@ -26,11 +26,13 @@ from ...model.shapes import Placement, UnknownSizeError
 from ...model.signals import Output
 from ...model.wiring import Wiring, flat_form, placements
 from ...numerics.exact_matrix import ExactMatrix
+from .amounts import Amounts, stays_within
 from .claim import RuleNotApplicable
 from .exact_network import ExactNetwork
 from .reductions.score_form import in_scores
 from .reductions.settling import settled, settling_times
 from .reductions.stand_ins import rest_choice, with_stand_ins
+from .reductions.unit_simplices import RecodedChoice, needs_recoding, on_unit_simplices
 
 
 @dataclass(frozen=True)
@@ -78,6 +80,8 @@ class CutLoop:
     idle
         The blocks that stand as wires, for which `idle_blocks` vouches; with each, the blocks whose
         Python code was trusted for that.
+    amounts
+        If boxes or masses were written as unit simplices, the way back to the user's strategies.
     choices, functions
         The choosers, and each one's choice map; for a population, the map by which it rests.
     """
@@ -99,6 +103,12 @@ class CutLoop:
         populations = _populations(flat.network) if at_populations else []
         names = [name for name, node in nodes.items() if node.choice or name in populations]
         self.exact_with_watchers = ExactNetwork(flat.network)
+        self.amounts: Amounts | None = None
+        if any(needs_recoding(node) or _is_on_other_sets(node) for node in nodes.values()):
+            if any(isinstance(node.block, AnyGame) for node in nodes.values()):
+                raise RuleNotApplicable("with boxes or masses, close the diagram with a game")
+            self.exact_with_watchers = on_unit_simplices(self.exact_with_watchers)
+            self.amounts = Amounts([RecodedChoice.of(nodes[name]) for name in names])
         self.exact = self.exact_with_watchers.upstream(names)
         self.settling = settling_times(self.exact, names)
         if self.settling:
@@ -250,6 +260,20 @@ class CutLoop:
         parts = zip(self.functions, self.split_channels(scores).values(), strict=True)
         return np.concatenate([function(0.0, own) for function, own in parts])
 
+    def in_amounts(self, shares: Array) -> Array:
+        """Return all players' strategies as the user sees them, in floats."""
+        return self.amounts.estimate(shares) if self.amounts else shares
+
+    def feeds(self, game: Node, rows: ExactMatrix, slack: float = 2 * EPS) -> bool:
+        """Whether a game's input, given over the outputs, always lies in its action sets."""
+        if game.game is None or game.game._sets.are_shares:
+            return self.seats(rows, game.layout, slack) is not None
+        sources, values = self.constant_outputs
+        if not np.isin(rows.entries.columns, np.append(self.strategies, sources)).all():
+            return False
+        constant = rationals((rows.columns(sources) @ ExactMatrix.column(values)).dense()[:, 0])
+        return stays_within(game.game._sets, rows.columns(self.strategies), constant, self.layout)
+
     def seats(self, rows: ExactMatrix, layout: Layout, slack: float = 2 * EPS) -> Indices | None:
         """Return who plays each of a game's players, or None if its input is not strategies.
 
@@ -290,6 +314,11 @@ class _RestLoop(CutLoop):
     @property
     def at_rest(self) -> CutLoop:
         return self
+
+
+def _is_on_other_sets(node: Node) -> bool:
+    """Whether it is a game with boxes or masses."""
+    return node.game is not None and not node.game._sets.are_shares
 
 
 def _with_wires(exact: ExactNetwork, names: Collection[str]) -> ExactNetwork:

@@ -47,7 +47,7 @@ def _declared(loop: CutLoop, node: Node, inputs: ExactMatrix) -> float:
     if gain == math.inf or length(node.inputs) != length(node.outputs):
         needed = "lipschitz= of Game.from_function" if node.is_game else "an output_index above 0"
         raise RuleNotApplicable(f"block '{node.name}' has no known gain; declare {needed}")
-    if node.is_game and loop.seats(inputs, node.layout) is None:
+    if node.is_game and not loop.feeds(node, inputs):
         raise RuleNotApplicable(
             f"the game '{node.name}' is not fed straight from choice maps, "
             "and its Lipschitz constant holds only on the simplices"

@@ -72,9 +72,22 @@ def check_hypotheses(loop: CutLoop) -> list[str]:
                 f"the game in block '{name}' overrides {quoted(changed)}, so its payoffs are not "
                 "known; make a game with other payoffs by Game.from_function"
             )
+    _check_action_sets(loop)
     if loop.delays:
         _refuse_neutral_loops(loop)
     return integrators
+
+
+def _check_action_sets(loop: CutLoop) -> None:
+    """No rule may take a nonlinear game on boxes or masses for one that is played on shares."""
+    for node in loop.other_nonlinear:
+        if node.game is None or node.game._sets.are_shares:
+            continue
+        if not loop.feeds(node, loop.exact.linear_part[0][node.inputs]):
+            raise RuleNotApplicable(
+                f"the nonlinear game '{node.name}' has boxes or masses, and is not fed straight "
+                "from choice maps within them; its constants hold only there"
+            )
 
 
 def _check_delay(part: Part) -> None:

@@ -6,9 +6,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from nashloop.blocks.core.action_sets import Simplex
 from nashloop.blocks.core.arrays import EPS, Array, Indices
 from nashloop.blocks.core.balls import TINY, Ball
-from nashloop.blocks.core.entries import Entries
+from nashloop.blocks.core.entries import NO_ENTRIES, Entries
 from nashloop.blocks.core.exact_numbers import Exact, floats, nearest, rationals
 from nashloop.blocks.core.layout import offsets, owners
 from nashloop.blocks.games.tensors import TensorPayoff
@@ -18,6 +19,7 @@ from ...numerics.exact_matrix import LARGEST_EXACT_LOOP, ExactMatrix
 from .claim import OtherKindOfLoop, RuleNotApplicable
 from .cut_loop import AnyGame, CutLoop, tensor_games
 from .prices import prices_among
+from .reductions.unit_simplices import ONE, Recoding, game_offset
 
 OTHER = "rest point"
 _ROUNDING = 1e-12
@@ -188,7 +190,7 @@ def _output_size(node: Node) -> float:
     if node.game is None:
         return 1.0
     if (payoffs := node.game._tensors) is None:
-        payoffs = node.game.payoff(np.repeat(1 / np.array(node.layout), node.layout))
+        payoffs = node.game.payoff(node.game._sets.middle)
     return float(np.abs(payoffs).max()) or 1.0
 
 
@@ -203,17 +205,35 @@ def limit_of(rest: RestMap, integrators: list[str]) -> Limit:
     if 0 < len(inner) < len(games):
         return Limit(OTHER, f"the learner holds a game of its own, '{inner[0]}'")
     payoffs, scores = _payoffs(loop, integrators), rest.inputs[loop.scores]
-    limit = _named(rest, scores, payoffs, rest.lossless)
+    limit = _named(rest, scores, payoffs + _box_offsets(loop, rest.lossless), rest.lossless)
     projects = np.concatenate([np.full(len(f.layout), f.projects) for f in loop.functions])
     stepping = projects & ~rest.lossless
     if limit.name == OTHER and stepping.any():
         # Gradient play: x is the projection of x + e/ε exactly when x is a best reply to e.
         weights = ExactMatrix.diagonal((loop.temperatures * stepping)[loop.player])
         steps = scores - weights @ ExactMatrix.picking(loop.strategies, scores.shape[1])
-        as_gradient_play = _named(rest, steps, payoffs, rest.lossless | stepping)
+        replying = rest.lossless | stepping
+        as_gradient_play = _named(rest, steps, payoffs + _box_offsets(loop, replying), replying)
         if as_gradient_play.name != OTHER:
             limit = as_gradient_play
     return limit._replace(games=len(games))
+
+
+def _box_offsets(loop: CutLoop, replying: np.ndarray) -> ExactMatrix:
+    """Return what recoding adds to the scores of a projection; a best reply has no such term."""
+    if loop.amounts is None:
+        return ExactMatrix(NO_ENTRIES, len(loop.strategies), loop.exact.width)
+    return _times_one(loop, np.where(replying[loop.player], 0, loop.amounts.score_offset))
+
+
+def _times_one(loop: CutLoop, values: Exact) -> ExactMatrix:
+    """Return constants as rows over the outputs of a recoded loop."""
+    column = ExactMatrix.column(values)
+    if not column:
+        return ExactMatrix(NO_ENTRIES, len(values), loop.exact.width)
+    if ONE not in loop.network.nodes:
+        raise RuleNotApplicable("a constant shifts the scores")
+    return column @ ExactMatrix.picking(channels(loop.network.nodes[ONE].outputs), loop.exact.width)
 
 
 def _named(rest: RestMap, scores: ExactMatrix, payoffs: ExactMatrix, replying: np.ndarray) -> Limit:
@@ -323,6 +343,8 @@ def _payoffs(loop: CutLoop, integrators: list[str]) -> ExactMatrix:
         raise RuleNotApplicable("no game drives the scores")
     # This only finds who plays which game, so it may overlook rounding and integrators on the way.
     cut = RestMap(loop, integrators, [node.name for node in games])
+    if loop.amounts:
+        return _recoded_payoffs(loop, games, cut)
     position, parts = np.full(width, -1), []
     position[loop.strategies] = np.arange(len(loop.strategies))
     seated = np.zeros(len(loop.layout), dtype=bool)
@@ -348,3 +370,53 @@ def _payoffs(loop: CutLoop, integrators: list[str]) -> ExactMatrix:
     if not seated.all():
         raise RuleNotApplicable("a choice map plays no game")
     return ExactMatrix(Entries.join(parts), len(loop.strategies), width)
+
+
+def _recoded_payoffs(loop: CutLoop, games: list[Node], cut: RestMap) -> ExactMatrix:
+    """Return the same for boxes and masses, scaled for each share as its scores are."""
+    amounts, width = loop.amounts, loop.exact.width
+    assert amounts is not None
+    parts, seated = [], np.zeros(len(loop.strategies), dtype=bool)
+    for node in games:
+        played, size = cut.inputs[node.inputs], length(node.outputs)
+        channel, shares = _shares_played(loop, node, played)
+        paid = ExactMatrix.picking(channels(node.outputs), width)
+        if node.equations.linear:
+            paid = ExactMatrix(node.equations.D, size, size) @ played
+        if (offset := game_offset(loop.diagram_flat.network.nodes[node.name])) is not None:
+            paid += _times_one(loop, offset)
+        scaled = paid[channel].scaled(amounts.score_gain[shares]).entries
+        parts.append(scaled._replace(rows=shares[scaled.rows]))
+        seated[shares] = True
+    if not seated.all():
+        raise RuleNotApplicable("a choice map plays no game")
+    return ExactMatrix(Entries.join(parts), len(loop.strategies), width)
+
+
+def _shares_played(loop: CutLoop, node: Node, played: ExactMatrix) -> tuple[Indices, Indices]:
+    """Return each share that plays a game, after the game's channel that it stands behind.
+
+    It raises unless each seat is taken by one player who has just the game's set to choose from.
+    """
+    refusal = RuleNotApplicable(
+        f"at rest, game '{node.name}' is not played by the strategies alone, on its action sets"
+    )
+    amounts, width = loop.amounts, loop.exact.width
+    if amounts is None or node.game is None:
+        raise refusal
+    code = Recoding.of(node.game._sets, node.name)
+    channel, shares, gains = played.columns(loop.strategies).entries
+    if not (np.array_equal(channel, code.channel) and (rationals(gains) == code.gain).all()):
+        raise refusal
+    constant = played.where(~np.isin(played.entries.columns, loop.strategies))
+    seats = loop.seats(ExactMatrix.picking(loop.strategies[shares], width), code.layout)
+    if constant - _times_one(loop, code.centre) or seats is None:
+        raise refusal
+    if len(np.unique(seats)) < len(seats):
+        raise RuleNotApplicable(f"one player holds several seats of game '{node.name}'")
+    wanted = owners(node.layout)[channel[offsets(code.layout)[:-1]]]
+    for seat, player in zip(wanted, amounts.players[seats], strict=True):
+        asked, has = node.game.action_sets[seat], amounts.sets.players[player]
+        if has != asked and not (type(asked) is Simplex and has == Simplex(asked.actions)):
+            raise refusal
+    return channel, shares

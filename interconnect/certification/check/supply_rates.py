@@ -158,8 +158,7 @@ def cut_blocks(loop: CutLoop, exact_games: bool) -> tuple[list[Node], ExactMatri
         misfed = [
             node
             for node in games
-            if node.name in kept
-            and loop.seats(wires[node.inputs], node.layout, slack(node)) is None
+            if node.name in kept and not loop.feeds(node, wires[node.inputs], slack(node))
         ]
         if not misfed:
             return [node for name, node in nodes.items() if name in kept], wires

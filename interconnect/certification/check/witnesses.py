@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from nashloop.blocks.core.arrays import EPS, Array
+from nashloop.blocks.core.arrays import EPS, Array, Indices
 from nashloop.blocks.core.balls import TINY, Ball
 from nashloop.blocks.core.layout import Layout, offsets, player_slices
 from nashloop.blocks.core.precision import precision
@@ -30,6 +30,8 @@ class RestPoint(NamedTuple):
     strategies: Ball
     jacobian: Any
     scores: Ball
+    amounts: Ball
+    """The strategies as the user sees them, which differ for boxes and masses."""
 
     @property
     def state(self) -> Array:
@@ -45,8 +47,8 @@ class RestPoint(NamedTuple):
         return bool(((gap.lower > 0) | (gap.upper < 0)).any())
 
     def __str__(self) -> str:
-        shown = enclosed_point(self.strategies.mid, self.strategies.radius)
-        return shown or f"near {point(self.strategies.mid)}"
+        shown = enclosed_point(self.amounts.mid, self.amounts.radius)
+        return shown or f"near {point(self.amounts.mid)}"
 
 
 def rest_point_near(part: SeenPart, state: Array) -> RestPoint:
@@ -72,7 +74,10 @@ def rest_point_near(part: SeenPart, state: Array) -> RestPoint:
                 image = (identity - picked * over.jacobian * Y) * steps - residual
                 if all(abs(own) <= radius for own in image.entries()) and _is_tight(over):
                     scores = _below_highest(over.scores, part.loop.layout)
-                    return RestPoint(box, _in_floats(over.strategies), over.jacobian, scores)
+                    shares = amounts = _in_floats(over.strategies)
+                    if part.loop.amounts:
+                        amounts = _in_floats(part.loop.amounts.of_balls(over.strategies))
+                    return RestPoint(box, shares, over.jacobian, scores, amounts)
     raise RuleNotApplicable("Krawczyk's test fails, as it does at a singular Jacobian or a kink")
 
 
@@ -114,7 +119,7 @@ def several(points: Sequence[RestPoint]) -> Witness | None:
     return Witness(
         "several rest points",
         f"several rest points, among them {points[0]} and {points[1]}",
-        strategies=tuple(rest.strategies.mid for rest in points),
+        strategies=tuple(rest.amounts.mid for rest in points),
         states=tuple(rest.state for rest in points),
     )
 
@@ -138,7 +143,7 @@ def unstable(part: SeenPart, rest: RestPoint) -> Witness | None:
         return None
     kind, mode = ("eigenvalue of one round", 1 + dt * mode) if dt else ("eigenvalue", mode)
     text = f"the rest point {rest} is unstable ({kind} ≈ {complex_number(mode)})"
-    return Witness("unstable rest point", text, mode, (rest.strategies.mid,), (rest.state,))
+    return Witness("unstable rest point", text, mode, (rest.amounts.mid,), (rest.state,))
 
 
 def seen_by(loop: CutLoop, player: int) -> Ball:
@@ -172,7 +177,17 @@ def growing(loop: CutLoop, player: int) -> Witness | None:
     place = int(np.searchsorted(np.cumsum([len(n.layout) for n in loop.choices]), player, "right"))
     require_enclosures(node := loop.choices[place])  # ours all follow a score that runs away
     text = f"the strategies of '{node.name}' see a growing mode at {mode_at(mode, loop.dt)}"
-    return Witness("growing mode", text, 1 + loop.dt * mode if loop.dt else mode, player=player)
+    return Witness(
+        "growing mode",
+        text,
+        1 + loop.dt * mode if loop.dt else mode,
+        player=int(_users_players(loop)[player]),
+    )
+
+
+def _users_players(loop: CutLoop) -> Indices:
+    """Return the player of each simplex; each quantity in a box has one of its own."""
+    return loop.amounts.players if loop.amounts else np.arange(len(loop.layout))
 
 
 def at_choice_maps(loop: CutLoop) -> CutLoop:
@@ -213,9 +228,11 @@ def witness_holds(loop: CutLoop, witness: Witness) -> bool:
 
 def _rebuilt(loop: CutLoop, witness: Witness) -> Witness | None:
     if witness.kind == "growing mode":
-        player = witness.player
-        known = type(player) is int and 0 <= player < len(loop.layout)
-        return growing(loop, player) if known and player is not None else None
+        if type(witness.player) is not int:
+            return None
+        players = enumerate(_users_players(loop).tolist())
+        found = (growing(loop, simplex) for simplex, player in players if player == witness.player)
+        return next(filter(None, found), None)
     part = SeenPart(loop)
     if not (part.size and _are_vectors(witness.states, part.size)):
         return None

@@ -163,6 +163,10 @@ class RestSearch:
         return several if several.evidence and not unstable.witness else unstable
 
     def _strategies(self, rest: Equilibrium) -> Array:
+        """Return them as the user sees them."""
+        return self.loop.in_amounts(self._chosen(rest)) if self.part else self._chosen(rest)
+
+    def _chosen(self, rest: Equilibrium) -> Array:
         return np.concatenate([rest[name] for name in self.names])
 
     def _plausible(self, found: Iterable[Equilibrium]) -> list[Equilibrium]:
@@ -175,7 +179,7 @@ class RestSearch:
         interior = np.concatenate(
             [np.full(sum(own.layout), own.interior) for own in self.loop.functions]
         )
-        return [rest for rest in found if not (self._strategies(rest)[interior] == 0).any()]
+        return [rest for rest in found if not (self._chosen(rest)[interior] == 0).any()]
 
     def _proved(self, found: Iterable[Equilibrium]) -> Iterator[witnesses.RestPoint]:
         for rest in found if self.part else ():

@@ -6,6 +6,8 @@ from contextlib import suppress
 from itertools import groupby
 from typing import NamedTuple, Protocol
 
+import numpy as np
+
 from nashloop.blocks.core.markup import card, paragraph, table
 from nashloop.blocks.core.wording import (
     enclosed_point,
@@ -250,7 +252,7 @@ def block_lines(checker: Checker, proof: Proof | None, *, watchers: bool = True)
     nodes, lines = checker.loop.diagram_flat.network.nodes, []
     words = words_for(checker, proof) if proof else None
     if not watchers:
-        nodes = {name: nodes[name] for name in checker.loop.network.nodes}
+        nodes = {name: nodes[name] for name in checker.loop.network.nodes if name in nodes}
     width = min(max(map(len, nodes)), 24)
     for name, node in nodes.items():
         line = _block_line(checker, proof, words, node)
@@ -307,30 +309,40 @@ def _claim(checker: Checker, proof: Proof, margin: float, limit: Limit, port: st
     claim = f"{starts(checker.loop)} the strategies converge to"
     if limit.name != OTHER:
         named = f"{claim} {limit_name(limit)}"
-        if checker.loop.populations and limit.exact and len(checker.loop.strategies) <= MOST_SHOWN:
+        shown = checker.loop.populations or checker.loop.amounts
+        if shown and limit.exact and is_short(checker.loop):
             with suppress(RuleNotApplicable):
                 return named + _where(checker, proof, margin)
         return named
-    if not port and len(checker.loop.strategies) <= MOST_SHOWN:
+    if not port and is_short(checker.loop):
         with suppress(RuleNotApplicable):
             return f"{claim} one point{_where(checker, proof, margin)}"
     return f"{claim} one point"
+
+
+def is_short(loop: CutLoop) -> bool:
+    """Whether the strategies are few enough to write a point out."""
+    return len(loop.amounts.centre if loop.amounts else loop.strategies) <= MOST_SHOWN
 
 
 def _where(checker: Checker, proof: Proof, margin: float) -> str:
     """Return the limit with the digits that its enclosure fixes, or else as an estimate."""
     if shown := enclosed_limit(checker, proof, margin):
         return f", {shown}"
-    return f", estimated as {point(limit_point(checker.loop, checker.integrators).strategies)}"
+    shares = limit_point(checker.loop, checker.integrators).strategies
+    return f", estimated as {point(checker.loop.in_amounts(shares))}"
 
 
 def enclosed_limit(checker: Checker, proof: Proof, margin: float) -> str:
     """Return the limit with the digits that its enclosure fixes; empty if there are none."""
     check, guess = rule_for(checker, proof).applied, limit_point(checker.loop, checker.integrators)
     try:
-        return enclosed_point(*check.enclosed_limit(proof, margin, guess.state, guess.strategies))
+        middle, radius = check.enclosed_limit(proof, margin, guess.state, guess.strategies)
     except RuleNotApplicable:
         return ""
+    if checker.loop.amounts and np.isfinite(radius).all():
+        middle, radius = checker.loop.amounts.enclosure(middle, radius)
+    return enclosed_point(middle, radius)
 
 
 def words_for(checker: Checker, proof: Proof) -> Words:

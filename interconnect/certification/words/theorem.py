@@ -26,6 +26,7 @@ from .report_text import (
     enclosed_limit,
     game_sizes,
     headline,
+    is_short,
     limit_name,
     set_name,
     starts,
@@ -139,7 +140,7 @@ def _claim(report: Findings, checker: Checker, proof: Proof, port: str | None) -
             r", such that $(a - b)\cdot(U(a) - U(b)) \le \mu|a - b|^2$ for all strategies $a$ and "
             rf"$b$, with some $\mu < {_bound(report)}$. {claim}."
         )
-    if len(checker.loop.strategies) <= MOST_SHOWN and math.isfinite(report.margin):
+    if is_short(checker.loop) and math.isfinite(report.margin):
         with suppress(RuleNotApplicable):
             if shown := enclosed_limit(checker, proof, report.margin):
                 return f"{claim}. The limit rounds to {sentence(shown)}."
@@ -157,6 +158,12 @@ def _outline(report: Findings, checker: Checker, proof: Proof, diagram: Wiring) 
         return
     if in_scores(diagram) is not diagram:
         yield "In the interior a population block is a soft-max of scores, which stands for it."
+    if loop.amounts:
+        yield (
+            "Each population is written as its mass times its shares, and each quantity in a box "
+            "as a player with two actions, whose shares $s$ give it as its centre plus $s_1 - s_2$ "
+            "times half its width. This is exact, and in this outline strategies are those shares."
+        )
     if loop.idle:
         yield (
             "Bounds carried along the wires show that every run ends up where some blocks pass "

@@ -1,4 +1,4 @@
-"""The routines of the choice maps. Their parameters are the inverse temperatures."""
+"""The routines of the choice maps. Their first parameters are the inverse temperatures."""
 
 from typing import Any
 
@@ -9,6 +9,7 @@ from .compiling import Integers, Numbers, Words, inlined, inner
 from .evaluation import parts
 from .simd import (
     absolute,
+    after,
     any_lane,
     exponent_from_low_bits,
     fused,
@@ -16,10 +17,12 @@ from .simd import (
     keep_loop_plain,
     larger,
     root,
+    smaller,
     where,
     zero,
 )
 
+_LOG2_E = 1.4426950408889634
 _ROUNDER = 1.5 * 2.0**52 + 1023  # adding it leaves a biased exponent in the low bits
 # (2ʳ − 1)/r, interpolated at the Chebyshev points of [−1/2, 1/2]; 2ʳ is then right to 2e-17.
 _SERIES = (
@@ -123,25 +126,30 @@ def soft_max(
             x[i] = x[i] * share
 
 
+@inlined
+def _onto_simplex(x: Any, first: int, last: int, mass: Any) -> None:
+    """Project one player's shifted scores, by raising a threshold until it holds."""
+    threshold, rising = zero(x) - mass, True
+    while rising:
+        total, count = zero(x) - mass, zero(x)
+        for i in range(first, last):
+            keep_loop_plain()
+            total += where(x[i] > threshold, x[i], 0.0)
+            count += where(x[i] > threshold, 1.0, 0.0)
+        rising = any_lane(total / count > threshold)
+        threshold = larger(total / count, threshold)
+    for i in range(first, last):
+        keep_loop_plain()
+        x[i] = larger(0.0, x[i] - threshold)
+
+
 def sparse_max(
     record: Integers, plan: Integers, values: Numbers, work: Numbers, links: Words
 ) -> None:
-    """Project shifted scores on the simplices, by raising a threshold until it holds."""
+    """Project shifted scores on the simplices."""
     starts, players, x = shifted(record, plan, values, work)
     for p in range(players):
-        first, last = starts[p], starts[p + 1]
-        threshold, rising = zero(x) - 1.0, True
-        while rising:
-            total, count = zero(x) - 1.0, zero(x)
-            for i in range(first, last):
-                keep_loop_plain()
-                total += where(x[i] > threshold, x[i], 0.0)
-                count += where(x[i] > threshold, 1.0, 0.0)
-            rising = any_lane(total / count > threshold)
-            threshold = larger(total / count, threshold)
-        for i in range(first, last):
-            keep_loop_plain()
-            x[i] = larger(0.0, x[i] - threshold)
+        _onto_simplex(x, starts[p], starts[p + 1], zero(x) + 1.0)
 
 
 def ent_max(record: Integers, plan: Integers, values: Numbers, work: Numbers, links: Words) -> None:
@@ -163,3 +171,62 @@ def ent_max(record: Integers, plan: Integers, values: Numbers, work: Numbers, li
             keep_loop_plain()
             excess = larger(0.0, x[i] - threshold)
             x[i] = excess * excess / total
+
+
+@inlined
+def _on_sets(record: Any, plan: Any, values: Any, work: Any) -> tuple[Any, Any, Any, Any, Any]:
+    """Put out z/ε, less its highest for a population; return the players, the bounds, and that.
+
+    After the players' starts comes a flag for each, set for a simplex. The lower and the upper
+    bounds follow the inverse temperatures; a simplex's upper bound is its mass.
+    """
+    starts, parameters, scores, x = parts(record, plan, values, work)
+    players = record[at.PLAYERS]
+    is_simplex, lower = after(starts, players + 1), after(parameters, players)
+    for p in range(players):
+        first, last, highest = starts[p], starts[p + 1], zero(x)
+        if is_simplex[p]:
+            highest = scores[first]
+            for i in range(first + 1, last):
+                keep_loop_plain()
+                highest = larger(scores[i], highest)
+        for i in range(first, last):
+            keep_loop_plain()
+            x[i] = (scores[i] - highest) * parameters[p]
+    return starts, is_simplex, lower, after(lower, starts[players]), x
+
+
+def project_on_sets(
+    record: Integers, plan: Integers, values: Numbers, work: Numbers, links: Words
+) -> None:
+    """Project z/ε on boxes, and on simplices of any mass."""
+    starts, is_simplex, lower, upper, x = _on_sets(record, plan, values, work)
+    for p in range(record[at.PLAYERS]):
+        first, last = starts[p], starts[p + 1]
+        if is_simplex[p]:
+            _onto_simplex(x, first, last, upper[first])
+        else:
+            for i in range(first, last):
+                keep_loop_plain()
+                x[i] = smaller(upper[i], larger(lower[i], x[i]))
+
+
+def entropy_on_sets(
+    record: Integers, plan: Integers, values: Numbers, work: Numbers, links: Words
+) -> None:
+    """The logistic map on boxes, and the soft-max on simplices of any mass."""
+    starts, is_simplex, lower, upper, x = _on_sets(record, plan, values, work)
+    for p in range(record[at.PLAYERS]):
+        first, last, total = starts[p], starts[p + 1], zero(x)
+        for i in range(first, last):
+            keep_loop_plain()
+            weight = power_of_two(absolute(x[i]) * -_LOG2_E)
+            if is_simplex[p]:
+                x[i], total = weight, total + weight
+            else:
+                gap = (upper[i] - lower[i]) * (weight / (1.0 + weight))
+                x[i] = where(x[i] > 0.0, upper[i] - gap, lower[i] + gap)
+        if is_simplex[p]:
+            for i in range(first, last):
+                keep_loop_plain()
+                x[i] = x[i] / total * upper[first]

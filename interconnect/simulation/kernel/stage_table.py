@@ -18,6 +18,7 @@ from nashloop import blocks
 from nashloop.blocks import DynamicBlock
 from nashloop.blocks.choice.annealing import AnnealedChoice
 from nashloop.blocks.choice.choice_map import ChoiceFunction
+from nashloop.blocks.choice.mirror_map import MirrorFunction
 from nashloop.blocks.choice.regularised import RegularisedFunction
 from nashloop.blocks.core import Array, Layout, Map, offsets
 from nashloop.blocks.core.custom import PythonFunction, StateFunction
@@ -100,6 +101,16 @@ def _choice(name: str, choice: ChoiceFunction, stage: Stage) -> CompiledStage:
     return CompiledStage(f".compiled_choices.{name}", layout, parameters)
 
 
+def _mirror_map(choice: MirrorFunction, stage: Stage) -> CompiledStage:
+    sets = choice.sets
+    if sets.others:
+        return PYTHON
+    name = "project_on_sets" if choice.projects else "entropy_on_sets"
+    parameters = [inverse_temperature(choice, choice.temperatures), *sets.bounds]
+    integers = offsets(sets.layout), sets.masses > 0
+    return CompiledStage(f".compiled_choices.{name}", sets.layout, parameters, integers=integers)
+
+
 def _map(name: str, *parameters: Array, layout: Layout = (), scratch: int = 0) -> CompiledStage:
     return CompiledStage(f".compiled_maps.{name}", layout, parameters, scratch)
 
@@ -133,7 +144,8 @@ def _schedule(own: ScheduleFunction, stage: Stage) -> CompiledStage:
 
 
 def _annealed(own: AnnealedChoice, stage: Stage) -> CompiledStage:
-    if (choice := compiled_stage(replace(stage, map=own.start))) is PYTHON:
+    choice = compiled_stage(replace(stage, map=own.start))
+    if choice is PYTHON or len(choice.parameters) > 1:  # it is handed nothing but temperatures
         return PYTHON
     factor = inverse_temperature(own.start, np.ones(1))
     links = *(choice.links or [None]), choice.routine
@@ -207,6 +219,7 @@ def _product(own: MatrixProduct, stage: Stage) -> CompiledStage:
 
 _STAGES: dict[type[Map], Callable[[Any, Stage], CompiledStage]] = {
     **{function: partial(_choice, name) for function, name in _CHOICES.items()},
+    MirrorFunction: _mirror_map,
     TensorPayoff: lambda f, _: _map(
         "tensor_payoff", f.tensors.ravel(), layout=f.layout, scratch=prod(f.layout)
     ),

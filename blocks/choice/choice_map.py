@@ -35,6 +35,7 @@ class ChoiceFunction(Map):
         "finite_regulariser": False,
         "projects": False,
         "interior": False,
+        "is_logit": False,
         "invertible": False,
         "anchored_actions": 0,
         "anchored": AnchoredChoice,
@@ -60,6 +61,8 @@ class ChoiceFunction(Map):
     """Whether `finite_regulariser` was only tried, and so is known for these sizes alone."""
     projects: bool = False
     """Whether σ is the Euclidean projection on the simplex."""
+    is_logit: bool = False
+    """Whether it is the soft-max, of which `many_action_bounds` knows more."""
     interior: bool = False
     """Whether every action keeps a positive probability at finite scores."""
     invertible: bool = False

@@ -22,7 +22,7 @@ class SoftMaxFunction(ChoiceFunction):
     symbol = r"\sigma"
     definition = "(a)_i", r"\frac{\exp a_i}{\sum_j \exp a_j}"
     smoothness = "smooth"
-    finite_regulariser = interior = invertible = encloses = True
+    finite_regulariser = interior = is_logit = invertible = encloses = True
     anchored_actions = MOST_ACTIONS
     anchored = AnchoredSoftMax
 

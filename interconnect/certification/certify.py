@@ -66,6 +66,7 @@ def certify(diagram: Wiring, sharper: bool, refute: bool, effort: Effort, progre
         # An unstable rest point is cheaper to find than the failure of every LMI.
         if not (rests and rests.principal.witness):
             found = search.first(rules_at(Stage.SHARPER)) or search.anchored()
+            found = found or search.first(rules_at(Stage.CAPPED))
         if not found:
             # So are several rest points, before the costly rules.
             report = _refuted(report, rests) if refute else report
@@ -110,7 +111,7 @@ def _without_idle_blocks(report: Report, given: Search) -> Report | None:
         return None
     search = Search(checker, given.effort, given.advance)
     found = search.first(rules_at(Stage.PLAIN_SUM, Stage.SHARPER)) or search.anchored()
-    later = rules_at(Stage.FROM_REST_POINT, Stage.COMPOSED, Stage.COMPOSED_AT_REST)
+    later = rules_at(Stage.CAPPED, Stage.FROM_REST_POINT, Stage.COMPOSED, Stage.COMPOSED_AT_REST)
     if not (found := found or search.first(later)):
         return None
     report = replace(report, skipped=search.skipped, evidence="", _checker=checker)

@@ -1,12 +1,12 @@
 """The weighted sum of all supply rates, with the wiring substituted: one quadratic form."""
 
 from collections.abc import Iterator
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 from scipy import sparse
 
-from nashloop.blocks.core.arrays import EPS, Array
+from nashloop.blocks.core.arrays import EPS, Array, Sparse
 from nashloop.blocks.core.balls import TINY, Ball
 from nashloop.blocks.core.definite import Margin, margin_of
 from nashloop.blocks.core.entries import NO_ENTRIES, Entries
@@ -194,6 +194,23 @@ class WeightedSum:
         basis = self.loop.coordinates(self.others)
         return basis.T @ form @ basis
 
+    def without_learners(self, weights: Exact) -> tuple[Sparse, Sparse, ExactMatrix]:
+        """Return the sum with no κ: over the strategies, with bounds on its errors; and the rest.
+
+        The last is exact, over all outputs, and is meant for its entries beside the strategies'.
+        """
+        strategies, (rows, columns, _) = self.loop.strategies, self.wiring.entries
+        apart = self.is_strategy[rows] & self.is_strategy[columns]
+        rest = self._form(weights, 0 * self.loop.constants, self.wiring.where(~apart))
+        self._check_left_out(rest)
+        between = self.wiring.where(apart)[strategies].columns(strategies)
+        halves = floats(weights)[self.loop.player] / 2
+        half = sparse.diags_array(halves) @ between.rounded()
+        remaining = rest[strategies].columns(strategies)
+        underflow = TINY * (between.pattern() + between.pattern().T + remaining.pattern())
+        radius = 4 * EPS * (abs(half) + abs(half.T) + abs(remaining.rounded())) + underflow
+        return sparse.csr_array(half + half.T + remaining.rounded()), sparse.csr_array(radius), rest
+
     def margin(self, weights: Exact, cocoercivity: Array, mass: Exact | None = None) -> Margin:
         """Return the largest m with form ≤ −m Σ mass·|Δx|²; the mass is the players' weights."""
         loop, (rows, columns, _) = self.loop, self.wiring.entries
@@ -293,9 +310,9 @@ class SumCheck(Check):
 
     def __init__(self, loop: CutLoop, integrators: list[str]) -> None:
         super().__init__(loop, integrators)
-        self.sum = WeightedSum(
-            loop, integrators, exact_games=self.exact_games, prefer_rho=self.prefers_output_index
-        )
+        options = {"exact_games": self.exact_games, "prefer_rho": self.prefers_output_index}
+        make = partial(WeightedSum, loop, integrators, **options)
+        self.sum = loop.once(("weighted sum", *options.values()), make)
 
     def shapes(self) -> ProofShapes:
         groups = {name: (length(span),) for name, span in self.sum.groups.items()}

@@ -10,6 +10,7 @@ from .behind_integrators import Dominance, ZeroMargin
 from .closed_forms import ClosedForms, CubicTerms, FittedForms
 from .composition import Composed, ComposedAtRest, ComposedOnRates, ComposedRate, ComposedToSet
 from .delta_passivity import DeltaFrequency, DeltaFrequencyToSet, DeltaSum, DeltaSumToSet
+from .many_action_rules import OneNorm, ShareCaps
 from .plain_sum import PlainSum
 from .player_weights import PlayerWeights
 from .popov import DelayedPopov, Popov
@@ -26,6 +27,8 @@ RULES: list[type[Rule]] = [
     DelayedPopov,
     SmallGain,
     UniquePotential,
+    OneNorm,
+    ShareCaps,
     ClosedForms,
     FittedForms,
     CubicTerms,

@@ -28,16 +28,23 @@ class PlayerWeights(PlainSum):
         return map(self.proof, _candidate_weights(self.applied.sum, cocoercivity))
 
 
+def guessed_weights(total: WeightedSum) -> Iterator[Array]:
+    """Yield weights that need no solver: the plain sum's, and those that balance the players."""
+    yield (base := floats(total.base_weights))
+    if total.families.any() and total.loop.has_choice.any():
+        guess = base * _balancing_factors(total)[total.families]
+        if np.isfinite(guess).all() and guess.min() > 0 and (guess != base).any():
+            yield guess / guess[: len(total.loop.layout)].max()
+
+
 def _candidate_weights(total: WeightedSum, cocoercivity: Array) -> Iterator[Array]:
     """Yield weights worth checking, the cheapest first."""
-    yield (base := floats(total.base_weights))
+    starts: list[Array] = []
+    for guess in guessed_weights(total):
+        starts.insert(0, guess)
+        yield guess
     if not (total.families.any() and total.loop.has_choice.any()):
         return
-    guess = base * _balancing_factors(total)[total.families]
-    starts = [base]
-    if np.isfinite(guess).all() and guess.min() > 0 and (guess != base).any():
-        starts.insert(0, guess / guess[: len(total.loop.layout)].max())
-        yield starts[0]
     check_size(total.loop.tangent.shape[1] + len(total.free))
     total.check_balance()
     for start in starts:

@@ -23,6 +23,8 @@ class Stage(Enum):
     """First, and even with ``sharper=False``."""
     SHARPER = auto()
     """A proof holds at every higher temperature too, as the plain sum's does."""
+    CAPPED = auto()
+    """For one temperature alone, but quicker than the search for a witness."""
     FROM_REST_POINT = auto()
     """A proof is for one temperature alone."""
     COMPOSED = auto()

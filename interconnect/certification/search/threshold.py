@@ -247,7 +247,7 @@ def _anchored_threshold(search_at: Callable[[float], Search], unanchored: float)
 
 def _local_threshold(search_at: Callable[[float], Search], high: float, effort: Effort) -> float:
     """Walk on with the rules that work from the rest point, which prove one temperature each."""
-    rules, reached, failed = rules_at(Stage.FROM_REST_POINT), [high], 0.0
+    rules, reached, failed = rules_at(Stage.CAPPED, Stage.FROM_REST_POINT), [high], 0.0
     for step in effort.steps:
         while len(reached) <= (most := 2.5 / effort.steps[0]):
             # Where proofs go on and on, the steps grow, and the walk ends somewhere.

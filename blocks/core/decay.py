@@ -21,7 +21,7 @@ class Clock(NamedTuple):
     @property
     def decay(self) -> float:
         """An α for which dV/dt ≤ −αV makes V ≥ 0 fall as exp(−2λt)."""
-        if not self.dt:
+        if self.rate * self.dt < 1e-12:  # 2λ always serves, and the product may underflow
             return 2 * self.rate
         return -math.expm1(-2 * self.rate * self.dt) / self.dt * (1 + 1e-12)
 

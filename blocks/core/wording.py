@@ -46,7 +46,7 @@ def complex_number(value: complex, digits: int = 6) -> str:
 
 def mode_at(value: complex, dt: float) -> str:
     """Return "s ≈ ..." for an eigenvalue of the rates; in rounds, that of one round's map."""
-    return f"z ≈ {complex_number(1 + dt * value)}" if dt else f"s ≈ {complex_number(value)}"
+    return f"q ≈ {complex_number(1 + dt * value)}" if dt else f"s ≈ {complex_number(value)}"
 
 
 def blocks_named(names: Sequence[str]) -> str:

@@ -89,7 +89,7 @@ def certify_rate(
     """Return a proof of this rate, or else a report that is not certified."""
     if diagram._input is not None:
         raise AnalysisError("a rate needs a closed loop; close the diagram with a game")
-    why = "certified_rate() looks for one that has a proof"
+    why = "certified_rate() looks for one that has"
     with suppress(RuleNotApplicable):  # the report below gives the reason
         for checker, idle in with_idle_blocks_first(tested_checker(CutLoop(closed_form(diagram)))):
             if found := (search := Search(checker)).at_rate(rate):
@@ -100,7 +100,7 @@ def certify_rate(
     report = certify(diagram, True, refute, effort, progress)
     if not report.certified:
         return report
-    reason = f"the strategies are proved to converge, but not at the rate {rate:g}: {why}"
+    reason = f"the strategies are proved to converge, but the rate {rate:g} has no proof: {why}"
     return Report(margin=-math.inf, reason=reason, _diagram=report._diagram)
 
 

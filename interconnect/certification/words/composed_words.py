@@ -70,7 +70,7 @@ class ComposedWords(Words):
             )
         if proof.anchor:
             text += "The inequalities between rest points enclose the rest point. "
-        if self.check.parts.has_lagged_strategies:
+        if self.check.parts.has_lagged_strategies and not self.check.clock(proof).rate:
             text += (
                 "A lagged strategy that starts off the simplex adds a term whose integral is "
                 "finite, which is left out here. "
@@ -85,7 +85,7 @@ class ExponentialWords(ComposedWords):
         return "the blocks' inequalities add up to a storage that falls exponentially"
 
     def argument(self, proof: Proof, margin: str, headline: str) -> str:
-        falls = r"V^+ \le e^{-2\lambda\,dt} V" if self.loop.dt else r"\dot V \le -2\lambda V"
+        falls = r"V^+ \le e^{-2\lambda h} V" if self.loop.dt else r"\dot V \le -2\lambda V"
         return (
             f"{_SETTING}{self._caveats(proof)}Each storage lies between two quadratic forms. With "
             f"the upper ones, a form that is negative definite shows that ${falls}$. With the "

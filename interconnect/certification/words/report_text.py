@@ -285,6 +285,9 @@ def _block_line(checker: Checker, proof: Proof | None, words: Words | None, node
         used = words.choice_line(proof, node) if proof and words else cocoercivity_line(node, None)
         slopes = f"; Λ = {numbers(proof.slopes[name])}" if proof and proof.slopes else ""
         return f"{function.label} at ε = {numbers(function.temperatures)}: {used}{slopes}"
+    if (proof is None or words is None) and node.dt and node.equations.states:
+        # The certificate of a continuous block does not speak of its Euler step.
+        return f"{kind}: {node.certificate if node.is_discrete else 'takes Euler steps'}"
     if proof is None or words is None:
         return kind if node.is_gain else f"{kind}: {node.certificate}"
     return words.block_line(proof, node)
@@ -402,7 +405,8 @@ def _unproved(
     if checker and attempt and plain and not port:
         advice += _remedies(report, checker, attempt, plain)
     elif checker and checker.loop.dt:
-        advice.append("certified_step() looks for a step that is certified.")
+        if not (report.witness and report.witness.kind == "several rest points"):
+            advice.append("certified_step() looks for a step that is certified.")
     elif checker and not checker.loop.temperatures.all():
         pass  # a population that rests at best replies has no temperature to raise
     elif checker and (fruitless or (report.witness and report.witness.kind != "growing mode")):

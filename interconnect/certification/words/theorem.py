@@ -70,7 +70,7 @@ def theorem_of(report: Findings, diagram: Wiring, checker: Checker | None) -> st
             )
         outline += _outline(report, checker, proof, diagram)
     if witness:
-        claim, reason = _refutation(witness)
+        claim, reason = _refutation(witness, in_rounds=bool(loop.dt))
         statement.append(claim)
         outline.append(reason)
     elif not report.certified:
@@ -197,10 +197,16 @@ def _outline(report: Findings, checker: Checker, proof: Proof, diagram: Wiring) 
     )
 
 
-def _refutation(witness: Witness) -> tuple[str, str]:
+def _refutation(witness: Witness, *, in_rounds: bool) -> tuple[str, str]:
     """Return what a witness shows, and why. Its eigenvalue is only an estimate, so is left out."""
     points = [enclosed_point(own, 1e-12) for own in witness.strategies if len(own) <= MOST_SHOWN]
     shown = ", ".join(map(sentence, [own for own in points if own][:_MOST_POINTS]))
+    if in_rounds:
+        bound, matrix, beyond = 1, "the Jacobian of one round", "of modulus above"
+        grows = "outside the unit circle"
+    else:
+        bound, matrix, beyond = 0, "the Jacobian", "to the right of"
+        grows = "with a positive real part"
     if witness.kind == "several rest points":
         return (
             f"There are at least {len(witness.strategies)} rest points with different strategies"
@@ -216,13 +222,13 @@ def _refutation(witness: Witness) -> tuple[str, str]:
             + ". Some runs from arbitrarily near it leave its strategies by a fixed distance. "
             "Nothing is claimed of where those runs end.",
             rf"{_KRAWCZYK} encloses the rest point. By the inertia theorem there is an $\alpha > "
-            r"0$ such that the Jacobian has an eigenvalue to the right of $\alpha$, and has none "
+            rf"{bound}$ such that {matrix} has an eigenvalue {beyond} $\alpha$, and has none "
             "there once the strategies are held still. So the growing mode moves a strategy.",
         )
     return (
         "There are two starts from which the strategies share no limit.",
         f"The differences between the scores of player {witness.player}, counted from 0, observe a "
-        "mode of the linear part with a positive real part, and all that drives that part is "
+        f"mode of the linear part {grows}, and all that drives that part is "
         "bounded. Starts far out on either side of the mode give, again and again, differences "
         "that are arbitrarily large and of opposite sign.",
     )

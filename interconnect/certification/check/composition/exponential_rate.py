@@ -69,8 +69,12 @@ def floor_coordinates(form: MovingForm) -> Indices:
 def holds_at_each_time(offer: Offer, form: MovingForm) -> bool:
     """Whether an offer has no storage, and reads no more than V does."""
     stores = offer.inequality.storage is not None or offer.member.role is Role.DELAY
-    rates = np.setdiff1d(form.loop.columns.rates_of_outputs, form.states)
-    return not (stores or offer.inequality.only_at_rest or np.isin(offer.columns, rates).any())
+    reads_more = np.isin(offer.columns, _free_rates(form)).any()
+    return not (stores or offer.inequality.only_at_rest or reads_more)
+
+
+def _free_rates(form: MovingForm) -> Indices:
+    return np.setdiff1d(form.loop.columns.rates_of_outputs, form.states)
 
 
 def floor_terms(form: MovingForm, pointwise: list[Offer]) -> list[Term]:
@@ -81,6 +85,8 @@ def floor_terms(form: MovingForm, pointwise: list[Offer]) -> list[Term]:
     for offer in form.offers:
         if bounds := offer.inequality.storage_bounds:
             least = replace(offer, inequality=replace(offer.inequality, products=bounds[0]))
+            if np.isin(least.columns, _free_rates(form)).any():
+                raise RuleNotApplicable(f"the storage of {offer.name!r} reads a free rate")
             terms.append(term_of(least, least.left, -least.right, coordinates))
     for offer in pointwise:
         if not holds_at_each_time(offer, form):

@@ -29,6 +29,7 @@ from nashloop.blocks.core.arrays import (
     whole_number,
 )
 from nashloop.blocks.core.markup import card, paragraph
+from nashloop.blocks.core.wording import lower_bound
 from nashloop.interconnect import Diagram, Report
 from nashloop.interconnect.certification.search.effort import Effort, EffortName
 from nashloop.interconnect.simulation.progress import Progress
@@ -49,7 +50,7 @@ MAX_STATES = 120
 TIE = 1e-4
 """Figures this close, relatively, count as equal, and a second aim decides."""
 
-AIMS = ("decay", "critical_temperature", "proof")
+AIMS = ("decay", "critical_temperature", "proof", "step")
 
 MOST_PROOFS = 12
 """How many filters are handed to `certify`."""
@@ -78,7 +79,10 @@ class TunedFilter:
     critical_temperature : float or None
         Where the loop loses stability as the temperature falls; None if it does not.
     report : Report or None
-        For ``aim="proof"``, the loop's verified proof; None for the other aims.
+        For ``aim="proof"``, the loop's verified proof; for ``aim="step"``, that of
+        ``loop.discretise(step)``. None for the other aims.
+    step : float or None
+        For ``aim="step"``, the loop's longest certified step.
 
     Examples
     --------
@@ -96,6 +100,7 @@ class TunedFilter:
     decay_rate: float
     critical_temperature: float | None
     report: Report | None = None
+    step: float | None = None
 
     def __str__(self) -> str:
         sections = zip(self.gains, self.corners, strict=True)
@@ -105,6 +110,8 @@ class TunedFilter:
             decay += " (not stable: widen the bounds, or raise the temperature)"
         critical = self.critical_temperature
         limit = "never loses stability" if critical is None else f"stable above ε = {critical:.4g}"
+        if self.step:
+            limit += f"; certified in rounds at the step {lower_bound(self.step)}"
         proof = "" if self.report is None else f"\n{self.report}"
         return f"H(s) = {formula}\n{decay}; {limit}\n{self.certificate}{proof}"
 
@@ -119,7 +126,7 @@ def tune_filter(
     game: Game,
     temperature: float,
     *,
-    aim: Literal["decay", "critical_temperature", "proof"] = "decay",
+    aim: Literal["decay", "critical_temperature", "proof", "step"] = "decay",
     sections: int = 1,
     gain: tuple[float, float] = (0.1, 10.0),
     corner: tuple[float, float] = (0.1, 10.0),
@@ -129,8 +136,8 @@ def tune_filter(
 ) -> TunedFilter:
     """Search the sums of high-pass sections for the best filter in ``schemes.h_exp_d_rl``.
 
-    The aim ``"proof"`` speaks for every start. The others are local, about the rest point that
-    ``loop.equilibrium()`` finds. Each search is repeatable, but proves no optimum.
+    The aims ``"proof"`` and ``"step"`` speak for every start. The others are local, about the rest
+    point that ``loop.equilibrium()`` finds. Each search is repeatable, but proves no optimum.
 
     Parameters
     ----------
@@ -138,11 +145,12 @@ def tune_filter(
         The game to learn.
     temperature : float
         Where the decay rate is taken, and the proof holds.
-    aim : {"decay", "critical_temperature", "proof"}
+    aim : {"decay", "critical_temperature", "proof", "step"}
         The fastest local decay, or the lowest critical temperature. The decay rate counts every
         mode, so it cannot pass γ or the slowest corner; ties go to the filter whose strategies
         settle fastest. Ties in the critical temperature go to the fastest decay.
-        ``"proof"`` returns the first filter found with which the loop is certified.
+        ``"proof"`` returns the first filter found with which the loop is certified, and
+        ``"step"`` the one with the longest ``loop.certified_step()``.
     sections : int
         How many high-pass sections to add up, from 1 to 6.
     gain : (float, float)
@@ -168,7 +176,7 @@ def tune_filter(
     NashloopError
         If the loop has more than 120 free states: (actions − players) × (sections + 1).
     AnalysisError
-        If the aim is a proof and no filter that was tried has one. The message says why.
+        If the aim is a proof or a step, and no filter that was tried has one. The message says why.
 
     Notes
     -----
@@ -177,6 +185,9 @@ def tune_filter(
     For a proof, a grid of 7 gains and 5 corners is screened by linear stability. Up to 12 of the
     stable filters go to ``certify``, by turns the fastest and the weakest that is left; those that
     stay stable a third colder come first. Several sections share the gain equally.
+
+    For a step, the filter with the longest critical step joins that grid, and up to 12 are tried
+    in the order of their critical steps, which no certified step can exceed.
 
     Examples
     --------
@@ -231,6 +242,16 @@ def tune_filter(
         loops = [wired(gains[k], corners[k])[1] for k in order[:MOST_PROOFS]]
         place, report = _first_proved(loops, unfiltered, temperature, effort, progress)
         return described(gains[order[place]], corners[order[place]], report)
+
+    if aim == "step":
+        critical_steps = partial(modes.critical_steps, temperature)
+        best = space.filters(space.minimise(lambda *filters: -critical_steps(*filters))[:, None])
+        gains, corners = (np.vstack(pair) for pair in zip(best, space.grid(), strict=True))
+        limits = critical_steps(gains, corners)
+        order = np.argsort(-limits, kind="stable")[:MOST_PROOFS].tolist()
+        loops = [wired(gains[k], corners[k])[1] for k in order]
+        place, step, report = _longest_proved(loops, limits[order], temperature, progress)
+        return replace(described(gains[order[place]], corners[order[place]], report), step=step)
 
     fastest = result(space.minimise(growth_rate))
     if aim == "decay" or fastest.critical_temperature is None:
@@ -305,6 +326,31 @@ def _first_proved(
         f"{none}: the {len(loops)} tried make the rest point stable, but no rule proved more; "
         f"try {harder}other bounds on gain and corner, or a higher temperature"
     )
+
+
+def _longest_proved(
+    loops: list[Diagram], critical_steps: Array, temperature: float, progress: bool
+) -> tuple[int, float, Report]:
+    """Return the place of the loop with the longest certified step, that step, and its proof."""
+
+    def proof_at(loop: Diagram, step: float) -> Report:
+        return loop.discretise(step).certify(refute=False, progress=False)
+
+    best, longest = 0, 0.0
+    with Progress("trying filters", len(loops), "{n_fmt}/{total_fmt}", shown=progress) as bar:
+        for place, loop in enumerate(loops):
+            bar.reach(place)
+            to_beat = 1.01 * longest
+            if critical_steps[place] <= to_beat or (longest and not proof_at(loop, to_beat)):
+                continue
+            if (step := loop.certified_step(progress=False) or 0.0) > longest:
+                best, longest = place, step
+    if not (longest and (report := proof_at(loops[best], longest)).verify()):
+        raise NoFilterFound(
+            f"found no filter with a certified step at temperature {temperature:g}; "
+            "try other bounds on gain and corner, or a higher temperature"
+        )
+    return best, longest, report
 
 
 @dataclass(frozen=True)
@@ -394,6 +440,16 @@ class _FilterModes:
 
     def growth(self, temperature: float, gains: Array, corners: Array) -> Array:
         """Return the largest real part of the modes; each row of the arrays is one filter."""
+        return np.asarray(self._modes(temperature, gains, corners).real.max(axis=1))
+
+    def critical_steps(self, temperature: float, gains: Array, corners: Array) -> Array:
+        """Return the steps at which Euler's method turns unstable; negative if the ODE is."""
+        modes = self._modes(temperature, gains, corners)
+        seen = (-2 * modes.real / np.abs(modes) ** 2).min(axis=1)
+        # Off the tangent space only the learner's and the filter's own poles remain.
+        return np.asarray(np.minimum(seen, 2 / corners.max(axis=1).clip(min=np.max(self._gamma))))
+
+    def _modes(self, temperature: float, gains: Array, corners: Array) -> NDArray[np.complex128]:
         plain, slope = self._linearised(temperature)
         size, (count, sections) = len(plain), gains.shape
         blocks = np.zeros((count, sections + 1, size, sections + 1, size))
@@ -404,7 +460,7 @@ class _FilterModes:
             blocks[:, k + 1, :, 0] = a[:, k] * slope
             blocks[:, k + 1, :, k + 1] = -a[:, k] * np.eye(size)
         modes = np.linalg.eigvals(blocks.reshape(count, (sections + 1) * size, -1))
-        return np.asarray(modes.real.max(axis=1))
+        return np.asarray(modes, dtype=np.complex128)
 
     def critical_temperatures(self, falling: list[float], gains: Array, corners: Array) -> Array:
         """Return where, along falling temperatures, each loop first turns unstable; 0 if never."""

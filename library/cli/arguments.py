@@ -24,6 +24,7 @@ examples:
   nashloop simulate rps:loss=8 --filter high-pass:gain=2 --plot run.png --output run.csv
   nashloop simulate matching-pennies --temperature 0.5 --step 0.45
   nashloop equilibrium game.nfg --temperature 0.5,2 --json
+  nashloop certify matching-pennies --temperature 0.5 --step 0.2 --rate 0.5
   nashloop certify design.json --proof proof.json
   nashloop verify proof.json
   nashloop tune rps:loss=8 --temperature 0.5 --proof proof.json
@@ -89,6 +90,12 @@ def parse(arguments: Sequence[str]) -> argparse.Namespace:
 
     certify = command(
         "certify", "prove that learning converges", "the block diagram", ".json, .txt"
+    )
+    certify.add_argument(
+        "--rate",
+        type=positive_number,
+        metavar="R",
+        help="also prove that the distance from the limit falls as exp(-R t), or faster",
     )
     tune = command("tune", "find a filter that has a proof", "the block diagram", ".json, .txt")
     _add_search_options(tune)

@@ -112,7 +112,7 @@ def save(result: Result, options: Namespace) -> None:
 
 def certify(problem: Problem, options: Namespace) -> Result:
     """Look for a proof of convergence."""
-    return _reported(problem, problem.loop.certify(effort=options.effort))
+    return _reported(problem, problem.loop.certify(effort=options.effort, rate=options.rate))
 
 
 def tune(problem: Problem, options: Namespace) -> Result:

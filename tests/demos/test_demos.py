@@ -56,6 +56,11 @@ def test_compare_filters(demo):
     assert pictures("output") == ["compare_filters"]
 
 
+def test_longer_steps(demo):
+    assert "The filter allows a step 4.8 times as long." in demo("longer_steps")
+    assert pictures("output") == ["longer_steps"]
+
+
 def test_check_and_mend(demo):
     text = demo("check_and_mend", "--effort=quick")
     assert "== the draft ==\nnot certified, and refuted" in text

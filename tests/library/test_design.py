@@ -130,3 +130,19 @@ def test_the_search_for_a_proof_repeats():
 def test_a_search_that_finds_no_proof_says_why(game, options, cause):
     with pytest.raises(AnalysisError, match=f"found no filter .*{cause}"):
         tune_filter(game, 0.5, aim="proof", **options)
+
+
+def test_the_longest_certified_step():
+    tuned = tune_filter(games.matching_pennies(), 0.1, aim="step")
+    (gain,), (corner,) = tuned.gains, tuned.corners
+    modes = np.roots([1, 1 - 10j + corner + 5 * gain, corner * (1 - 10j)])
+    critical = (-2 * modes.real / abs(modes) ** 2).min()
+    assert 0.0951 < tuned.step < critical  # s/(s + 1) is unstable above the first
+    assert tuned.report.verify()
+    assert tuned.report._diagram.dt == tuned.step
+    assert "certified in rounds at the step 0." in str(tuned)
+
+
+def test_no_step_is_certified_with_several_rest_points():
+    with pytest.raises(AnalysisError, match="no filter with a certified step"):
+        tune_filter(Game.symmetric(np.eye(2)), 0.1, aim="step")

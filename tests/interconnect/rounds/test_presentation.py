@@ -60,3 +60,14 @@ def test_the_command_line_takes_a_step(capsys, tmp_path):
     _, rest = answer("equilibrium", str(path), "--step", "0.2")
     assert rest["eigenvalues"][0] == pytest.approx({"real": 0.8, "imag": 0.4})
     assert main(["simulate", *loop, "--step", "0"]) == 2
+
+
+def test_the_command_line_proves_a_step_and_a_rate(capsys, tmp_path):
+    certify = ["certify", "matching-pennies", "--temperature", "0.5", "--step", "0.2"]
+    assert main(certify) == 0
+    assert main([*certify, "--rate", "0.55", "--proof", path := str(tmp_path / "proof.json")]) == 0
+    capsys.readouterr()
+    assert main(["verify", path, "--json"]) == 0
+    assert json.loads(capsys.readouterr().out)["rate"] == 0.55
+    assert main([*certify, "--rate", "0.56"]) == 1  # the local rate is 0.558
+    assert main([*certify, "--rate", "0"]) == 2

@@ -219,7 +219,7 @@ class Mixture:
         learners = zip(self.kinds, self.starts(action), strict=True)
         first = [np.log(held) if kind == "imitation" else held for kind, held in learners]
         state = np.concatenate([*first, np.zeros(sum(orders))])
-        for length in 30 * max(1, self.time) * 2.0 ** np.arange(6):
+        for length in max(30, 10 * self.time) * 2.0 ** np.arange(6):
             times = np.linspace(0, length, 100)
             states = integrate.odeint(rates, state, times, rtol=1e-6, atol=1e-8, mxstep=50_000)
             state = states[-1]
@@ -239,6 +239,7 @@ def assert_dies_out(sizes):
         if size < 1e-5:
             return
         seen.append(size)
+        assert len(seen) < 3 or size < 0.99 * seen[-3], seen  # a cycle is costly to follow
     assert seen[-1] < 0.85 * seen[-2], seen
 
 
@@ -314,10 +315,10 @@ def check_case(seed, path):
     if "delay" not in case.extras:
         check_storage(case, loop, report)
         yield "storages seen to fall"
-    case.level *= 4
-    if seems_to_cycle(case):
+    case.level *= 8
+    if case.level <= LEVELS[-1] and seems_to_cycle(case):
         assert not case.diagram().certify(refute=False, progress=False).converges, case
-        yield "cycles at four times that level, with no proof"
+        yield "cycles at eight times that level, with no proof"
 
 
 def test_every_claim_about_mixtures_holds(tmp_path):

@@ -154,7 +154,7 @@ class ValueReader:
         if not isinstance(saved, dict):
             return saved
         if "user" in saved:
-            return self._users(with_keys(saved, "a user's object", ("user", "parameters")))
+            return self._users(with_keys(saved, "a user's object", ("user", "parameters")), users)
         kind = checked(saved.get("type", ""), str, "a type")
         if not users and HOLDERS.get(kind, holder) != holder:
             raise DesignFileError(f"the type {kind!r} may stand only in a {HOLDERS[kind]}")
@@ -178,7 +178,7 @@ class ValueReader:
                     raise DesignFileError(f"{kind}'s {key} cannot be {arguments[key]!r:.60}")
         return made
 
-    def _users(self, saved: dict[str, Any]) -> Any:
+    def _users(self, saved: dict[str, Any], is_parameter: bool) -> Any:
         name = checked(saved["user"], str, "the name of a user's object")
         parameters = checked(saved["parameters"], dict, f"the parameters of {name!r:.60}")
         if self._offered:
@@ -188,7 +188,8 @@ class ValueReader:
             self.used.add(name)
         else:
             raise _NotHandedIn(f"{name:.60}({', '.join(parameters):.100})")
-        if isinstance(given, type) and to_value(given) != saved:
+        # A class is saved like an instance with no parameters, but only a parameter can be one.
+        if isinstance(given, type) and not (is_parameter and to_value(given) == saved):
             arguments = {key: self.value(own, users=True) for key, own in parameters.items()}
             try:
                 given = given(**arguments)

@@ -256,3 +256,14 @@ def test_what_would_not_load_is_not_written(path):
     with pytest.raises(DesignFileError, match="too large"):
         loop.save(path)
     assert (path.read_bytes(), list(path.parent.iterdir())) == (before, [path])
+
+
+class Tanh(StaticBlock):
+    def output(self, u):
+        return np.tanh(u)
+
+
+def test_a_class_with_no_parameters_is_handed_in_like_any_other(path):
+    (loop := wired(RPS8, 1, adjustment=Tanh())).save(path)
+    for handed in {"Tanh": Tanh}, {"v": Tanh}, {"Tanh": Tanh()}:
+        assert_same_runs(loop, Diagram.load(path, blocks=handed))

@@ -20,6 +20,7 @@ from .check.reductions.score_form import in_scores
 from .check.seen_part import MOST_STATES
 from .report import Report
 from .rules import rule_for, rules_at
+from .rules.composition import Composed
 from .rules.plain_sum import PlainSum
 from .rules.rule import Stage
 from .search import refutation
@@ -64,20 +65,24 @@ def certify(diagram: Wiring, sharper: bool, refute: bool, effort: Effort, progre
     with Progress("certifying", math.inf, "{n} steps", shown=progress) as bar:
         search.advance = bar.advance
         # An unstable rest point is cheaper to find than the failure of every LMI.
-        if not (rests and rests.principal.witness):
+        unstable = bool(rests and rests.principal.witness)
+        if not unstable:
             found = search.first(rules_at(Stage.SHARPER)) or search.anchored()
             found = found or search.first(rules_at(Stage.CAPPED))
-        if not found:
-            # So are several rest points, before the costly rules.
-            report = _refuted(report, rests) if refute else report
-            if not report.witness:
-                found = search.first(rules_at(Stage.FROM_REST_POINT)) or proof_from_below(search)
+        # So are several rest points, before the costly rules, unless there seems to be only one.
+        refute_first = refute and not found and (unstable or not _seems_unique(search))
+        if refute_first:
+            report = _refuted(report, rests)
+        if not (found or report.witness):
+            found = search.first(rules_at(Stage.FROM_REST_POINT)) or proof_from_below(search)
         if not (found or report.witness):
             if proved := _without_idle_blocks(report, search):
                 return proved
             found = search.first(rules_at(Stage.COMPOSED, Stage.COMPOSED_AT_REST))
         if found:
             return _proved(replace(report, skipped=search.skipped, evidence=""), checker, *found)
+        if refute and not refute_first:
+            report = _refuted(report, rests)
         report = _with_set_proof(_with_obstacle(report, loop), search)
     return _with_notes(report, search)
 
@@ -104,6 +109,14 @@ def certify_rate(
     return Report(margin=-math.inf, reason=reason, _diagram=report._diagram)
 
 
+def _seems_unique(search: Search) -> bool:
+    """Whether the solver finds that the blocks' inequalities leave only one rest point."""
+    try:
+        return bool(search.effort.work) and Composed(search.checker).has_form_at_rest()
+    except (RuleNotApplicable, np.linalg.LinAlgError):
+        return False
+
+
 def _without_idle_blocks(report: Report, given: Search) -> Report | None:
     """Return a proof of one point in which saturations that stay idle count as wires, if any."""
     checker, idle = with_idle_blocks_first(given.checker)[0]
@@ -119,7 +132,7 @@ def _without_idle_blocks(report: Report, given: Search) -> Report | None:
 
 
 def _with_obstacle(report: Report, loop: CutLoop) -> Report:
-    obstacle = obstacle_of(loop)
+    obstacle = None if report.witness else obstacle_of(loop)
     return replace(report, _obstacle=obstacle_line(obstacle)) if obstacle else report
 
 

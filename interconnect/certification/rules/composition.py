@@ -67,6 +67,11 @@ class Composed(Rule):
         if at_rest and (moving := lmi.in_motion()):
             yield self._proof(moving, at_rest, self.within_reach)
 
+    def has_form_at_rest(self) -> bool:
+        """Whether the small LMI between two rest points has a solution."""
+        require_bounded_outputs(self.parts)
+        return bool(self._everywhere(self.loop.cocoercivity)[1])
+
     def _everywhere(self, cocoercivity: Array) -> tuple[ComposedLMI, dict[str, Array] | None]:
         """Return the LMIs that need no rest point, and the solution of the one at rest."""
 

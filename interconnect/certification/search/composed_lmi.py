@@ -45,6 +45,7 @@ class ComposedLMI:
 
     def at_rest(self) -> dict[str, Array] | None:
         """Return multipliers that make the form at rest negative."""
+        _check_size(len(self.loop.free))
         offers = [offer for offer in self.offers if offer.member.role is not Role.DELAY]
         terms = [
             t for t in terms_at_rest(self.loop, offers) if t.left.mid.any() and t.right.mid.any()

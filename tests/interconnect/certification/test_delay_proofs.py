@@ -108,7 +108,6 @@ def wired(learner, wiring):
     [
         # With a lag for the delay this inner loop would be stable.
         (Integrator(), lambda z, x, u, p: [(u - p, z), (z, p), (z, x)], "through no choice map"),
-        (Integrator(), lambda z, x, u, p: [(u, p), (p, z), (z, x)], "does not cover the true"),
         (LTI(ct.tf([1, 2], [1, 1])), lambda z, x, u, p: [(u, p), (p, z), (z, x)], "neutral loop"),
         (LTI(ct.tf(1, [1, -1])), lambda z, x, u, p: [(u, p), (p, z), (z, x)], "unstable mode"),
     ],
@@ -121,6 +120,15 @@ def test_a_loop_that_no_rule_covers_names_the_reason(learner, wiring, reason):
     assert not (report.converges)
     assert not (report.refuted)
     assert loop.certified_temperature(progress=False) is None
+
+
+def test_an_integrator_behind_a_delay_is_left_to_the_composed_rules():
+    """The gap d between the scores obeys ḋ(t) = −tanh(d(t − 2)/2ε): stable if ε > 2/π."""
+    loop = wired(Integrator(), lambda z, x, u, p: [(u, p), (p, z), (z, x)])
+    assert loop.certify().method == "composed inequalities"
+    assert "does not cover the true" in str(loop.certify(effort="quick"))
+    assert 2 / np.pi < loop.certified_temperature(progress=False) < 1.01
+    assert not loop.replace("x", SoftMax(0.63)).certify().converges
 
 
 def test_a_delay_that_only_watches_changes_nothing():

@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 import control as ct
 import numpy as np
 import pytest
+from scipy.integrate import solve_ivp
 
 from nashloop.blocks import (
     LTI,
@@ -28,6 +29,7 @@ LAG, LEAD = 1 / (s + 1), 1 + 5 * s / (s + 1)
 A = Game.symmetric(-np.array([[3, 0, 1], [0, 2, 1], [1, 1, 3]]))
 RPS, SMITH, BNN = games.rock_paper_scissors, protocols.smith(), protocols.bnn()
 PENNIES, ONE = np.array([[1.0, -1], [-1, 1]]), np.eye(2)
+SEMIDEFINITE = Game.symmetric(-np.diag([1, 0, 0]))
 WEIGHTED = Game.polymatrix({(0, 0): -ONE, (1, 1): -ONE, (0, 1): 30 * PENNIES, (1, 0): -PENNIES})
 
 
@@ -140,7 +142,8 @@ def test_potential_games_converge(game, protocol, tmp_path):
 
 def test_positive_correlation_needs_a_known_protocol_and_no_filter():
     game = Game.bimatrix(ONE, ONE)
-    assert not behind(game, SMITH, LAG).certify().converges
+    assert behind(game, SMITH, LAG).certify().method == "composed inequalities to a set"
+    assert not behind(game, SMITH, LAG * LAG).certify().converges
     assert not behind(game, protocols.delta_passive(squared)).certify().converges
 
 
@@ -240,14 +243,14 @@ class Contrary(type(SMITH)):
         (behind(A, squared), "not known to be δ-passive"),
         (behind(A, Contrary()), "not known to be δ-passive"),
         (
-            behind(Game.symmetric(-1 - np.diag(np.arange(1, 21))), SMITH, LAG),
+            behind(Game.symmetric(-1 - np.diag(np.arange(1, 25))), SMITH, LAG),
             "too large for the exact test",
         ),
-        (behind(Game.symmetric(-np.diag([1, 0, 0])), SMITH, LAG), "leaves no storage"),
+        (behind(SEMIDEFINITE, protocols.delta_passive(squared), LAG), "leaves no storage"),
         (behind(A, SMITH, Integrator()), "may be unbounded"),
         (behind(A, SMITH, 1 / (s - 1)), "unstable mode"),
         (schemes.mean_dynamics(A, SMITH, adjustment=Sluggish()), "nonlinear and has states"),
-        (behind(A, SMITH, SoftMax()), "does not cover the populations in"),
+        (behind(A, SMITH, SoftMax()), "without success: composed inequalities"),
     ],
 )
 def test_what_is_not_covered_is_named(loop, words):
@@ -255,6 +258,18 @@ def test_what_is_not_covered_is_named(loop, words):
     assert not (report.converges)
     assert not (report.refuted)
     assert words in str(report)
+
+
+def test_smith_behind_a_lag_reaches_the_equilibria_of_a_semidefinite_potential_game():
+    def field(t, state):
+        x, p = state[:3], state[3:]
+        gains = np.maximum(p - p[:, None], 0)
+        return np.concatenate([x @ gains - x * gains.sum(axis=1), [-x[0], 0, 0] - p])
+
+    assert solve_ivp(field, (0, 500), [0.8, 0.1, 0.1, 1, 0, -1]).y[0, -1] < 2e-3
+    report = behind(SEMIDEFINITE, SMITH, LAG).certify()
+    assert report.verify()
+    assert (report.converges, report.certified) == (True, False)
 
 
 def test_a_changed_proof_fails():

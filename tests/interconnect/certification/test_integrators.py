@@ -5,7 +5,7 @@ from dataclasses import replace
 import control
 import numpy as np
 import pytest
-from scipy import optimize, special
+from scipy import integrate, optimize, special
 
 from nashloop.blocks import (
     LTI,
@@ -183,7 +183,7 @@ def test_other_prices(loop):
     ("loop", "reason"),
     [
         *((priced(limit), "may be no rest point") for limit in (-0.1, 0, 0.5, 0.6)),
-        (priced([0.25, 0.25, 0.5 + 1e-16], use=np.eye(3)), "may be no rest point"),
+        (priced([0.2, 0.2 + 1e-16], use=[USE, USE]), "may be no rest point"),
         (priced(charge=np.array([[0.5], [0.1], [0]])), "does not decay"),
         (priced(charge=-USE[:, None]), "'q'"),
     ],
@@ -192,6 +192,21 @@ def test_a_price_that_cannot_rest_gets_no_proof(loop, reason):
     report = loop.certify()
     assert not report.certified
     assert reason in report.reason
+
+
+def test_prices_may_drift_together_where_no_strategy_sees_it():
+    limits = np.array([0.35, 0.35, 0.6])  # they add up to 1.3, so each price falls for ever
+
+    def field(t, state):
+        z, q = state[:3], state[3:]
+        x = special.softmax(z / 0.1)
+        return np.concatenate([SLOPES * x + BONUS - q - z, x - limits])
+
+    scores = integrate.solve_ivp(field, (0, 60), np.zeros(6), rtol=1e-8).y[:3, -1]
+    assert special.softmax(scores / 0.1) == pytest.approx([0.25, 0.25, 0.5], abs=1e-4)
+    report = priced(limits, use=np.eye(3)).certify()
+    assert report.verify()
+    assert "one point, (0.2500, 0.2500, 0.5000)" in str(report)
 
 
 def imitating(game, gamma, temperature, adjustment=None):

@@ -5,8 +5,15 @@ import re
 import sys
 from pathlib import Path
 
+import easy_loops
+import pytest
+from loops import S
+from runs import closed_chain
+
+from nashloop.blocks import LTI, Game, GameMap, MeanDynamics, Saturation
 from nashloop.interconnect import Report
 from nashloop.interconnect.certification import proof_file
+from nashloop.library import protocols
 
 ROOT = Path(__file__).parents[3]
 
@@ -22,9 +29,9 @@ def listed():
     return tuple(paths)
 
 
-def files_run_by_verify(path):
+def files_run_by_verify(path, blocks=None):
     """Start from the file's bare claims, as `Report.load` would leave results in caches."""
-    stored, modules = proof_file.read(path, None), set()
+    stored, modules = proof_file.read(path, blocks), set()
     report = Report(
         margin=stored.margin, proof=stored.proof, witness=stored.witness, _diagram=stored.diagram
     )
@@ -55,3 +62,37 @@ def test_verify_runs_only_what_is_listed():
     run = {file for path in proofs for file in files_run_by_verify(path)}
     assert "interconnect/certification/check/checker.py" in run
     assert sorted(file for file in run if not file.startswith(listed())) == []
+
+
+def lagged_coordination():
+    game = GameMap(Game.symmetric([[1, 0], [0, 1]]))
+    return closed_chain({"u": game, "p": LTI(1 / (S + 1)), "x": MeanDynamics(protocols.smith())})
+
+
+@pytest.mark.parametrize(
+    ("loop", "method"),
+    [
+        (easy_loops.loop_of("mixed", ("delay", "own block"), "function"), ""),
+        (easy_loops.loop_of("Smith", ("lag",), "tensor"), " on rates"),
+        (easy_loops.loop_of("Smith", ("saturation", "own block"), "matrix"), " at the rest point"),
+        (lagged_coordination(), " to a set"),
+    ],
+)
+def test_so_it_does_for_composed_proofs(loop, method, tmp_path):
+    report = loop.certify(refute=False)
+    assert report.method == "composed inequalities" + method
+    assert unlisted(report, tmp_path) == []
+
+
+def test_so_it_does_where_a_saturation_counts_as_a_wire(tmp_path):
+    loop = easy_loops.loop_of("undiscounted", ("saturation",), "matrix")
+    report = loop.replace("e0", Saturation(-5, 5)).certify()
+    assert report.proof.idle
+    assert unlisted(report, tmp_path) == []
+
+
+def unlisted(report, folder):
+    report.save(folder / "proof.json")
+    blocks = {"Squash": easy_loops.Squash, "crowding": easy_loops.crowding}
+    run = files_run_by_verify(folder / "proof.json", blocks)
+    return sorted(file for file in run if not file.startswith(listed()))

@@ -35,6 +35,7 @@ SECTIONS = {
     "rounds": ("in_rounds", "100,000 rounds against a NumPy loop"),
     "coverage": ("proofs", "the share of random games that get a proof"),
     "catalogue": ("proofs", "the same for Gambit's games, and the cost of certify()"),
+    "composition": ("proofs", "the same for 462 mixtures of learners and other blocks"),
     "threshold": ("proofs", "the cost of certified_temperature()"),
 }
 PACKAGES = "nashloop numpy scipy numba control bdsim pathsim diffrax jax heyoka"

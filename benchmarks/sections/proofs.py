@@ -1,7 +1,10 @@
 """How many convergent loops get a proof, and what `certify` costs."""
 
 import json
+import runpy
 import statistics
+from itertools import chain, groupby
+from operator import itemgetter
 from pathlib import Path
 from typing import NamedTuple
 
@@ -15,6 +18,7 @@ from solvers import with_scipy
 
 CATALOGUE = Path(__file__).parents[3] / "shared" / "reference" / "coverage.json"
 """Loops in Gambit's games, each with what simulation showed. They are not part of the project."""
+EASY_LOOPS = Path(__file__).parents[2] / "tests" / "easy_loops.py"
 GAMES = 40
 HEADER = ["loops", "seem to converge", 'certified, "quick"', 'certified, "normal"']
 
@@ -109,6 +113,42 @@ def catalogue():
         Target("certify(): longest time over a `solve_ivp` run", most, "≤", 100),
     ]
     return [shares, cost]
+
+
+def _easy_loops():
+    """Return, for each line-up, whether each loop is certified and in how many plain runs' time."""
+    easy, results = runpy.run_path(str(EASY_LOOPS)), {}
+    for line_up, cases in groupby(easy["cases"](), key=itemgetter(0)):
+        unit = race({"run": with_scipy.single()})["run"].seconds
+        for case in cases:
+            loop, start = easy["loop_of"](*case), now()
+            certified = loop.certify(progress=False).certified
+            results.setdefault(line_up, []).append((certified, (now() - start) / unit))
+    return results
+
+
+def _easy_row(name, results):
+    certified, units = zip(*results, strict=True)
+    share = f"{sum(certified)} ({statistics.mean(certified):.0%})"
+    return [name, str(len(results)), share, times(statistics.median(units)), times(max(units))]
+
+
+def composition():
+    """The share of easy loops that are certified, whatever they are made of, and the cost."""
+    line_ups = _easy_loops()
+    everything = list(chain(*line_ups.values()))
+    header = ["learners", "loops", "certified", "median time / hand-written run", "most"]
+    table = Table("Mixtures of blocks that get a proof", header)
+    table.rows = [_easy_row(*row) for row in (line_ups | {"all": everything}).items()]
+    certified, units = zip(*everything, strict=True)
+    least = min(statistics.mean(proved for proved, _ in rows) for rows in line_ups.values())
+    table.targets = [
+        Target("mixtures: loops certified", sum(certified), "≥", 420, ""),
+        Target("mixtures: least share of a line-up", 100 * least, "≥", 66.6, "%"),
+        Target("mixtures: median time over a `solve_ivp` run", statistics.median(units), "≤", 5),
+        Target("mixtures: longest time over a `solve_ivp` run", max(units), "≤", 100),
+    ]
+    return [table]
 
 
 def threshold():

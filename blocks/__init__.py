@@ -17,6 +17,7 @@ from .core.opt_in import compiled
 from .core.recipe import saved_as as _saved_as
 from .elementwise import Saturation
 from .games import congestion as _congestion  # noqa: F401
+from .games.any_game import AnyGame
 from .games.game import Game, GameMap
 from .linear.beliefs import Beliefs
 from .linear.discrete import UnitDelay
@@ -32,6 +33,7 @@ from .transport_delay import TransportDelay
 __all__ = [
     "LTI",
     "ActionSet",
+    "AnyGame",
     "Beliefs",
     "Block",
     "BlockError",

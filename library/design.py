@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING, Literal
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from nashloop.blocks import LTI, Game
+from nashloop.blocks import LTI, AnyGame, Game
 from nashloop.blocks.core import (
     AnalysisError,
     NashloopError,
@@ -30,7 +30,9 @@ from nashloop.blocks.core.arrays import (
 )
 from nashloop.blocks.core.markup import card, paragraph
 from nashloop.blocks.core.wording import lower_bound
+from nashloop.blocks.games.edge_games import edge_slopes
 from nashloop.interconnect import Diagram, Report
+from nashloop.interconnect.certification.check.cut_loop import form_for_proofs
 from nashloop.interconnect.certification.search.effort import Effort, EffortName
 from nashloop.interconnect.simulation.progress import Progress
 
@@ -123,7 +125,7 @@ class TunedFilter:
 
 
 def tune_filter(
-    game: Game,
+    game: Game | AnyGame,
     temperature: float,
     *,
     aim: Literal["decay", "critical_temperature", "proof", "step"] = "decay",
@@ -141,8 +143,9 @@ def tune_filter(
 
     Parameters
     ----------
-    game : Game
-        The game to learn.
+    game : Game or AnyGame
+        The game to learn, or a class of games. For a class the proof is for every game, and the
+        local figures are those of the worst among some linear games from its edge.
     temperature : float
         Where the decay rate is taken, and the proof holds.
     aim : {"decay", "critical_temperature", "proof", "step"}
@@ -201,12 +204,16 @@ def tune_filter(
     temperature = real_number(temperature, "temperature")
     rates = positive_per_player(gamma, "gamma")
     unfiltered = schemes.exp_d_rl(game, rates, temperature)
-    unfiltered.flatten()  # The blocks check their own values.
+    form_for_proofs(unfiltered)  # The blocks check their own values.
     sections = whole_number(sections, "sections", 1, 6, NashloopError)
     _check_request(game, aim, sections)
     Effort.named(effort)
     space = _SearchSpace(sections, _bounds(gain, "gain"), _bounds(corner, "corner"))
-    modes = _FilterModes(game, rates)
+    modes = (
+        _ClassModes(game, rates, temperature)
+        if isinstance(game, AnyGame)
+        else _FilterModes(game, rates)
+    )
 
     def growth_rate(gains: Array, corners: Array) -> Array:
         seen = modes.growth(temperature, gains, corners)
@@ -224,14 +231,15 @@ def tune_filter(
 
     def described(gains: Array, corners: Array, report: Report | None = None) -> TunedFilter:
         system, loop = wired(gains, corners)
+        decay_rate, critical_temperature = modes.figures(loop, temperature, gains, corners)
         return TunedFilter(
             system=system,
             certificate=LTI(system).certificate(),
             gains=tuple(gains.tolist()),
             corners=tuple(corners.tolist()),
             loop=loop,
-            decay_rate=-float(loop.equilibrium().eigenvalues.real.max()),
-            critical_temperature=loop.critical_temperature(),
+            decay_rate=decay_rate,
+            critical_temperature=critical_temperature,
             report=report,
         )
 
@@ -254,7 +262,7 @@ def tune_filter(
         return replace(described(gains[order[place]], corners[order[place]], report), step=step)
 
     fastest = result(space.minimise(growth_rate))
-    if aim == "decay" or fastest.critical_temperature is None:
+    if aim == "decay" or fastest.critical_temperature is None or isinstance(game, AnyGame):
         return fastest
     # Above μ/2 every positive-real filter is stable; an estimated μ may fall short.
     top = max(game.hypomonotonicity() / 2, 1.1 * fastest.critical_temperature)
@@ -412,9 +420,13 @@ def _bounds(given: object, what: str) -> tuple[float, float]:
     return float(values[0]), float(values[1])
 
 
-def _check_request(game: Game, aim: str, sections: int) -> None:
+def _check_request(game: Game | AnyGame, aim: str, sections: int) -> None:
     if aim not in AIMS:
         raise NashloopError(f"aim must be one of {quoted(AIMS)}; got {aim!r}")
+    if isinstance(game, AnyGame):
+        if game._mu is None:
+            raise NashloopError("give the AnyGame a hypomonotonicity or a lipschitz")
+        return
     states = (sum(game.actions) - len(game.actions)) * (sections + 1)
     if states == 0:
         raise NashloopError("no player has a choice of actions, so there is nothing to tune")
@@ -450,9 +462,13 @@ class _FilterModes:
         return np.asarray(np.minimum(seen, 2 / corners.max(axis=1).clip(min=np.max(self._gamma))))
 
     def _modes(self, temperature: float, gains: Array, corners: Array) -> NDArray[np.complex128]:
-        plain, slope = self._linearised(temperature)
+        return self._modes_of(*self._linearised(temperature), gains, corners)
+
+    def _modes_of(
+        self, plain: Array, slope: Array, gains: Array, corners: Array
+    ) -> NDArray[np.complex128]:
         size, (count, sections) = len(plain), gains.shape
-        blocks = np.zeros((count, sections + 1, size, sections + 1, size))
+        blocks = np.zeros((count, sections + 1, size, sections + 1, size), plain.dtype)
         K, a = gains[:, :, None, None], corners[:, :, None, None]
         blocks[:, 0, :, 0] = plain - K.sum(axis=1) * self._rates[:, None] * slope
         for k in range(sections):  # Section k is K(x − w), with dw/dt = a(x − w).
@@ -461,6 +477,12 @@ class _FilterModes:
             blocks[:, k + 1, :, k + 1] = -a[:, k] * np.eye(size)
         modes = np.linalg.eigvals(blocks.reshape(count, (sections + 1) * size, -1))
         return np.asarray(modes, dtype=np.complex128)
+
+    def figures(
+        self, loop: Diagram, temperature: float, gains: Array, corners: Array
+    ) -> tuple[float, float | None]:
+        """Return the decay rate and the critical temperature of the loop with one filter."""
+        return -float(loop.equilibrium().eigenvalues.real.max()), loop.critical_temperature()
 
     def critical_temperatures(self, falling: list[float], gains: Array, corners: Array) -> Array:
         """Return where, along falling temperatures, each loop first turns unstable; 0 if never."""
@@ -487,3 +509,29 @@ class _FilterModes:
             basis = self._basis
             self._known[temperature] = basis.T @ plain @ basis, basis.T @ slope @ basis
         return self._known[temperature]
+
+
+class _ClassModes(_FilterModes):
+    """The same for the worst of some linear games from a class's edge, at equal shares of two.
+
+    Such a game acts on the tangent coordinates of two players as one complex slope does.
+    """
+
+    def __init__(self, games: AnyGame, gamma: PerPlayer, temperature: float) -> None:
+        if isinstance(gamma, tuple):
+            raise NashloopError("for an AnyGame, tune_filter takes one gamma for all the players")
+        self._mu, self._gamma, self._rates = games._mu or 0.0, gamma, np.array([gamma])
+        self._slopes = edge_slopes(games._mu, games.lipschitz, 2 * temperature)
+
+    def _modes(self, temperature: float, gains: Array, corners: Array) -> NDArray[np.complex128]:
+        choice = np.array([[0.5 / temperature]])
+        plains = (self._rates * (slope * choice - 1) for slope in self._slopes)
+        return np.hstack([self._modes_of(plain, choice, gains, corners) for plain in plains])
+
+    def figures(
+        self, loop: Diagram, temperature: float, gains: Array, corners: Array
+    ) -> tuple[float, float | None]:
+        seen = float(self.growth(temperature, gains[None], corners[None])[0])
+        # Above μ/2 every such filter is certified, and none helps in the game μx below it.
+        critical = self._mu / 2 if self._mu > 0 else None
+        return min(-seen, float(corners.min()), float(self._rates[0])), critical

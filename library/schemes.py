@@ -15,6 +15,7 @@ from numpy.typing import ArrayLike
 
 from nashloop.blocks import (
     LTI,
+    AnyGame,
     Beliefs,
     Block,
     BlockError,
@@ -28,6 +29,7 @@ from nashloop.blocks import (
     MeanDynamics,
     MirrorMap,
     SoftMax,
+    SparseMax,
     TransportDelay,
     UnitDelay,
 )
@@ -67,13 +69,13 @@ __all__ = [
 Filter: TypeAlias = "control.LTI | Block"
 
 
-def exp_d_rl(game: Game, gamma: ArrayLike = 1, temperature: Temperature = 1) -> Diagram:
+def exp_d_rl(game: Game | AnyGame, gamma: ArrayLike = 1, temperature: Temperature = 1) -> Diagram:
     """Return exponentially discounted learning: dz/dt = γ(U(x) − z), x = σ(z/ε).
 
     Parameters
     ----------
-    game : Game
-        The game to learn.
+    game : Game or AnyGame
+        The game to learn, or a class of games.
     gamma : float or sequence of float
         The learning rate γ > 0, or one for each player.
     temperature : float, sequence of float, Schedule or callable
@@ -99,14 +101,14 @@ def exp_d_rl(game: Game, gamma: ArrayLike = 1, temperature: Temperature = 1) -> 
 
 
 def h_exp_d_rl(
-    game: Game, adjustment: Filter, gamma: ArrayLike = 1, temperature: Temperature = 1
+    game: Game | AnyGame, adjustment: Filter, gamma: ArrayLike = 1, temperature: Temperature = 1
 ) -> Diagram:
     """Return higher-order discounted learning: dz/dt = γ(U(x) − v − z), with v = H_a(s) x.
 
     Parameters
     ----------
-    game : Game
-        The game to learn.
+    game : Game or AnyGame
+        The game to learn, or a class of games.
     adjustment : python-control system or Block
         The filter H_a. A SISO system acts on each action. With H_a(0) = 0, the rest points are
         those of `exp_d_rl`.
@@ -134,14 +136,14 @@ def h_exp_d_rl(
 
 
 def exp_rl(
-    game: Game, temperature: Temperature = 1, *, adjustment: Filter | None = None
+    game: Game | AnyGame, temperature: Temperature = 1, *, adjustment: Filter | None = None
 ) -> Diagram:
     """Return undiscounted exponential learning, dz/dt = U(x): x follows the replicator dynamics.
 
     Parameters
     ----------
-    game : Game
-        The game to learn.
+    game : Game or AnyGame
+        The game to learn, or a class of games.
     temperature : float, sequence of float, Schedule or callable
         The temperature ε > 0, or one for each player; or how that varies with time.
     adjustment : python-control system or Block, optional
@@ -163,7 +165,7 @@ def exp_rl(
 
 
 def leaky_exp_rl(
-    game: Game,
+    game: Game | AnyGame,
     discount: ArrayLike = 1,
     temperature: Temperature = 1,
     *,
@@ -175,8 +177,8 @@ def leaky_exp_rl(
 
     Parameters
     ----------
-    game : Game
-        The game to learn.
+    game : Game or AnyGame
+        The game to learn, or a class of games.
     discount : float or sequence of float
         The rate T at which scores are forgotten, 0 or more, or one for each player.
     temperature : float, sequence of float, Schedule or callable
@@ -200,21 +202,26 @@ def leaky_exp_rl(
     if isinstance(rates := number_or_tuple(discount, "discount"), tuple):
         _not_negative(min(rates), "discount")
         learner = {"z": Integrator(), "x": SoftMax(temperature)}
-        per_player(rates, GameMap(game).game.actions, "discount")
+        if not isinstance(game, AnyGame):
+            per_player(rates, GameMap(game).game.actions, "discount")
         return _closed_loop(game, learner, adjustment, leak=Gain(rates))
     lag = _leaky(_not_negative(discount, "discount"))
     return _closed_loop(game, {"z": lag, "x": SoftMax(temperature)}, adjustment)
 
 
 def nth_order_exp_rl(
-    game: Game, order: int = 2, temperature: Temperature = 1, *, adjustment: Filter | None = None
+    game: Game | AnyGame,
+    order: int = 2,
+    temperature: Temperature = 1,
+    *,
+    adjustment: Filter | None = None,
 ) -> Diagram:
     """Return dⁿz/dtⁿ = U(x), with n = ``order``; ``z1``, ``z2``, ... are the derivatives of z.
 
     Parameters
     ----------
-    game : Game
-        The game to learn.
+    game : Game or AnyGame
+        The game to learn, or a class of games.
     order : int
         The number of integrators, 1 or more.
     temperature : float, sequence of float, Schedule or callable
@@ -241,7 +248,7 @@ def nth_order_exp_rl(
 
 
 def anticipatory(
-    game: Game,
+    game: Game | AnyGame,
     horizon: float = 1,
     corner: float = 10,
     gamma: ArrayLike = 1,
@@ -255,8 +262,8 @@ def anticipatory(
 
     Parameters
     ----------
-    game : Game
-        The game to learn.
+    game : Game or AnyGame
+        The game to learn, or a class of games.
     horizon : float
         How far ahead the forecast looks, 0 or more.
     corner : float
@@ -285,7 +292,7 @@ def anticipatory(
 
 
 def smooth_fictitious_play(
-    game: Game,
+    game: Game | AnyGame,
     gamma: ArrayLike = 1,
     temperature: Temperature = 1,
     *,
@@ -298,8 +305,8 @@ def smooth_fictitious_play(
 
     Parameters
     ----------
-    game : Game
-        The game to learn.
+    game : Game or AnyGame
+        The game to learn, or a class of games.
     gamma : float or sequence of float
         The rate γ > 0 at which beliefs follow play, or one for each player.
     temperature : float, sequence of float, Schedule or callable
@@ -335,7 +342,7 @@ def smooth_fictitious_play(
 
 
 def delayed(
-    game: Game,
+    game: Game | AnyGame,
     delay: float,
     gamma: ArrayLike = 1,
     temperature: Temperature = 1,
@@ -348,8 +355,8 @@ def delayed(
 
     Parameters
     ----------
-    game : Game
-        The game to learn.
+    game : Game or AnyGame
+        The game to learn, or a class of games.
     delay : float
         How late the payoffs arrive.
     gamma : float or sequence of float
@@ -385,7 +392,7 @@ def delayed(
 
 
 def induced(
-    game: Game,
+    game: Game | AnyGame,
     gamma: ArrayLike = 1,
     temperature: ArrayLike = 1,
     *,
@@ -396,8 +403,8 @@ def induced(
 
     Parameters
     ----------
-    game : Game
-        The game to learn.
+    game : Game or AnyGame
+        The game to learn, or a class of games.
     gamma : float or sequence of float
         The learning rate γ > 0, or one for each player.
     temperature : float or sequence of float
@@ -424,14 +431,17 @@ def induced(
 
 
 def mean_dynamics(
-    game: Game, protocol: Protocol | Sequence[Protocol], *, adjustment: Filter | None = None
+    game: Game | AnyGame,
+    protocol: Protocol | Sequence[Protocol],
+    *,
+    adjustment: Filter | None = None,
 ) -> Diagram:
     """Return populations that revise their actions by a protocol; start ``x``, not ``z``.
 
     Parameters
     ----------
-    game : Game
-        The game to learn.
+    game : Game or AnyGame
+        The game to learn, or a class of games.
     protocol : callable or sequence of callable
         A protocol from `nashloop.library.protocols` or your own, or one for each population.
     adjustment : python-control system or Block, optional
@@ -453,7 +463,7 @@ def mean_dynamics(
 
 
 def multiplicative_weights(
-    game: Game,
+    game: Game | AnyGame,
     step: float,
     temperature: Temperature = 1,
     discount: float = 0,
@@ -463,8 +473,8 @@ def multiplicative_weights(
 
     Parameters
     ----------
-    game : Game
-        The game to learn.
+    game : Game or AnyGame
+        The game to learn, or a class of games.
     step : float
         The step, which is the diagram's ``dt``.
     temperature : float, sequence of float, Schedule or callable
@@ -494,7 +504,7 @@ def multiplicative_weights(
         raise BlockError(f"optimistic must be True or False; got {optimistic!r:.60}")
     loop, rate = Diagram(), _not_negative(discount, "discount")
     z = loop.add("z", _leaky(rate) if rate else Integrator())
-    x, u = loop.add("x", _soft_max(game, temperature)), loop.add("u", GameMap(game))
+    x, u = loop.add("x", _soft_max(game, temperature)), loop.add("u", _played(game))
     loop.connect(z, x)
     loop.connect(x, u)
     if optimistic:
@@ -506,7 +516,7 @@ def multiplicative_weights(
 
 
 def extragradient(
-    game: Game, step: float, temperature: Temperature = 1, discount: float = 0
+    game: Game | AnyGame, step: float, temperature: Temperature = 1, discount: float = 0
 ) -> Diagram:
     """Return the extragradient method, in rounds: z ← z + step·F(z + step·F(z)).
 
@@ -515,8 +525,8 @@ def extragradient(
 
     Parameters
     ----------
-    game : Game
-        The game to learn.
+    game : Game or AnyGame
+        The game to learn, or a class of games.
     step : float
         The step, which is the diagram's ``dt``. The trial step follows it, if it is changed.
     temperature : float, sequence of float, Schedule or callable
@@ -538,10 +548,10 @@ def extragradient(
     """
     loop, rate = Diagram(), _not_negative(discount, "discount")
     z = loop.add("z", _leaky(rate) if rate else Integrator())
-    x, u = loop.add("x", _soft_max(game, temperature)), loop.add("u", GameMap(game))
+    x, u = loop.add("x", _soft_max(game, temperature)), loop.add("u", _played(game))
     trial = loop.add("trial", StepGain())
     x_trial = loop.add("x_trial", _soft_max(game, temperature))
-    u_trial = loop.add("u_trial", GameMap(game))
+    u_trial = loop.add("u_trial", _played(game))
     loop.connect(z, x)
     loop.connect(x, u)
     loop.connect(u - rate * z if rate else u, trial)
@@ -553,7 +563,7 @@ def extragradient(
 
 
 def mirror_descent(
-    game: Game,
+    game: Game | AnyGame,
     gamma: ArrayLike = 1,
     temperature: Temperature = 1,
     *,
@@ -565,8 +575,8 @@ def mirror_descent(
 
     Parameters
     ----------
-    game : Game
-        The game to learn, on any action sets.
+    game : Game or AnyGame
+        The game to learn, on any action sets; or a class of games in mixed strategies.
     gamma : float or sequence of float
         The learning rate γ > 0, or one for each player.
     temperature : float, sequence of float, Schedule or callable
@@ -590,7 +600,7 @@ def mirror_descent(
     >>> loop.certify().limit
     'Euclidean-regularised equilibrium'
     """
-    choice = MirrorMap(GameMap(game).game.action_sets, temperature, regulariser)
+    choice = _mirror_map(game, temperature, regulariser)
     lag = DiscountedIntegrator(gamma)  # which checks γ
     if discounted:
         return _closed_loop(game, {"z": lag, "x": choice}, adjustment)
@@ -599,7 +609,7 @@ def mirror_descent(
 
 
 def gradient_play(
-    game: Game, gamma: ArrayLike = 1, step: float = 1, *, adjustment: Filter | None = None
+    game: Game | AnyGame, gamma: ArrayLike = 1, step: float = 1, *, adjustment: Filter | None = None
 ) -> Diagram:
     """Return projected gradient play: dz/dt = γ(x + step·U(x) − z), with x the projection of z.
 
@@ -607,8 +617,8 @@ def gradient_play(
 
     Parameters
     ----------
-    game : Game
-        The game to learn, on any action sets.
+    game : Game or AnyGame
+        The game to learn, on any action sets; or a class of games in mixed strategies.
     gamma : float or sequence of float
         The learning rate γ > 0, or one for each player.
     step : float
@@ -630,8 +640,8 @@ def gradient_play(
     """
     loop, reach = Diagram(), positive_number(step, "step")
     z = loop.add("z", DiscountedIntegrator(gamma))
-    x = loop.add("x", MirrorMap(GameMap(game).game.action_sets, 1, "euclidean"))
-    payoffs = loop.add("u", GameMap(game))
+    x = loop.add("x", _mirror_map(game, 1, "euclidean"))
+    payoffs = loop.add("u", _played(game))
     loop.connect(z, x)
     loop.connect(x, payoffs)
     if adjustment is not None:
@@ -641,15 +651,29 @@ def gradient_play(
     return loop
 
 
-def _soft_max(game: Game, temperature: Temperature) -> Block:
+def _played(game: Game | AnyGame) -> Block:
+    return game if isinstance(game, AnyGame) else GameMap(game)
+
+
+def _mirror_map(game: Game | AnyGame, temperature: Temperature, regulariser: Regulariser) -> Block:
+    """Return the mirror map on the game's action sets; for a class, on simplices of any size."""
+    if not isinstance(game, AnyGame):
+        return MirrorMap(GameMap(game).game.action_sets, temperature, regulariser)
+    MirrorMap(2, regulariser=regulariser)  # which checks the name
+    return SparseMax(temperature) if regulariser == "euclidean" else SoftMax(temperature)
+
+
+def _soft_max(game: Game | AnyGame, temperature: Temperature) -> Block:
     """Return the soft-max, or its counterpart for a game with boxes or masses."""
-    if GameMap(game).game._sets.are_shares:
+    if isinstance(game, AnyGame) or GameMap(game).game._sets.are_shares:
         return SoftMax(temperature)
     return MirrorMap(game.action_sets, temperature)
 
 
-def _on_action_sets(game: Game, learner: dict[str, Block]) -> dict[str, Block]:
+def _on_action_sets(game: Game | AnyGame, learner: dict[str, Block]) -> dict[str, Block]:
     """Return the learner, made to put out amounts if the game has boxes or masses."""
+    if isinstance(game, AnyGame):
+        return learner
     sets, (name, last) = GameMap(game).game._sets, list(learner.items())[-1]
     if sets.are_shares or isinstance(last, MirrorMap):
         return learner
@@ -671,7 +695,7 @@ def _leaky(discount: float) -> Block:
 
 
 def _closed_loop(
-    game: Game,
+    game: Game | AnyGame,
     learner: dict[str, Block],
     adjustment: Filter | None,
     p: Block | None = None,
@@ -683,7 +707,7 @@ def _closed_loop(
     """
     loop, learner = Diagram(), _on_action_sets(game, learner)
     chain = [loop.add(name, block) for name, block in learner.items()]
-    payoffs = loop.add("u", GameMap(game))
+    payoffs = loop.add("u", _played(game))
     loop.connect(chain[-1], payoffs)
     if p is not None:
         loop.connect(payoffs, loop.add("p", p))

@@ -32,6 +32,7 @@ class ChoiceFunction(Map):
     facts = Map.facts | {
         "rest_point": "regularised equilibrium",
         "constant": 0.0,
+        "any_size": False,
         "finite_regulariser": False,
         "projects": False,
         "interior": False,
@@ -52,6 +53,8 @@ class ChoiceFunction(Map):
     """The map at ε = 1 in TeX: its argument, as in "(a)_i", and its value there."""
     constant: float = 0.0
     """The c in Δx·Δz ≥ cε|Δx|²; 0 makes no claim."""
+    any_size: bool = False
+    """Whether `constant` and `finite_regulariser` are proved for every number of actions."""
     finite_regulariser: bool = False
     """Whether x = argmax x·z − εψ(x) for a ψ that is finite on the whole simplex.
 

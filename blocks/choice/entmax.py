@@ -14,6 +14,7 @@ class EntMaxFunction(ChoiceFunction):
     label = "entmax"
     rest_point = "Tsallis-regularised equilibrium"
     constant = 1.0  # the Hessian of ψ is diag(1/√x) ⪰ I; with many actions nothing more holds
+    any_size = True
     definition = (
         "(a)_i",
         r"\max(a_i/2 - \theta, 0)^2 \quad\text{with $\theta$ such that they sum to 1}",

@@ -17,6 +17,7 @@ class SoftMaxFunction(ChoiceFunction):
     label = "soft-max"
     rest_point = "Nash distribution"
     constant = 2.0  # the Hessian (diag(x) − xxᵀ)/ε has norm at most 1/(2ε)
+    any_size = True
     published_constant = 1.0
     routine, score_factor = "soft_max", float(np.log2(np.e))  # it works with powers of two
     symbol = r"\sigma"

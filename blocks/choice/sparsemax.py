@@ -14,6 +14,7 @@ class SparseMaxFunction(ChoiceFunction):
     label = "sparsemax"
     rest_point = "Euclidean-regularised equilibrium"
     constant = 1.0  # a projection is firmly nonexpansive
+    any_size = True
     definition = "(a)_i", r"\max(a_i - \theta, 0) \quad\text{with $\theta$ such that they sum to 1}"
     smoothness = "kinked"
     routine = "sparse_max"

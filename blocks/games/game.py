@@ -27,6 +27,7 @@ from ..core.recipe import saved_as
 from ..core.wording import caption_number, number, shortened, upper_bound
 from . import game_inequalities, monotonicity
 from .affine import AffinePayoff
+from .any_game import AnyGame
 from .congestion import Routes
 from .monotonicity import Monotonicity
 from .payoff_function import PayoffFunction, PayoffOnSets
@@ -549,6 +550,8 @@ class GameMap(Block):
     game: Game
 
     def __post_init__(self) -> None:
+        if isinstance(self.game, AnyGame):
+            raise BlockError("GameMap takes one Game; an AnyGame is a block, so add it as it is")
         if not isinstance(self.game, Game):
             raise BlockError(
                 f"GameMap takes a Game, not {type(self.game).__name__}; "

@@ -130,7 +130,10 @@ class MeanDynamics(Block):
 
     def self_description(self) -> Description:
         parameters = {"protocol": self.protocol} | self._protocol_parameters()
-        return self._described(title=type(self).__name__, role="population", parameters=parameters)
+        players = len(self.protocol) if isinstance(self.protocol, tuple) else 1
+        return self._described(
+            title=type(self).__name__, role="population", parameters=parameters, players=players
+        )
 
     def _score_form(self) -> tuple[Block, Block] | None:
         each = self.protocol if isinstance(self.protocol, tuple) else (self.protocol,)

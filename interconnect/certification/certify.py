@@ -25,6 +25,7 @@ from .rules.plain_sum import PlainSum
 from .rules.rule import Stage
 from .search import refutation
 from .search.composed_lmi import obstacle_of
+from .search.counterexamples import ClassSearch
 from .search.declarations import tested_checker
 from .search.effort import NONE_FOUND, Effort
 from .search.proof_search import Search, with_idle_blocks_first
@@ -47,7 +48,8 @@ def certify(diagram: Wiring, sharper: bool, refute: bool, effort: Effort, progre
         if diagram._input is not None:
             return _of_open_diagram(report, checker, diagram._input)
     except GrowingMode as mode:
-        witness, why = refutation.growing_mode(loop, mode)
+        # For a class, the search for a counterexample finds such a witness in one game.
+        witness, why = (None, str(mode)) if loop.classes else refutation.growing_mode(loop, mode)
         report = replace(report, witness=witness, reason=why)
     except RuleNotApplicable as reason:
         report = replace(report, reason=str(reason))
@@ -164,15 +166,15 @@ def _with_set_proof(report: Report, search: Search) -> Report:
     return replace(_proved(report, search.checker, *found), margin=report.margin)  # the plain sum's
 
 
-def _rest_search(diagram: Wiring, loop: CutLoop) -> refutation.RestSearch | None:
-    return (
-        refutation.RestSearch(in_scores(diagram), loop)
-        if loop.diagram_flat.size <= MOST_STATES
-        else None
-    )
+def _rest_search(diagram: Wiring, loop: CutLoop) -> refutation.RestSearch | ClassSearch | None:
+    if loop.diagram_flat.size > MOST_STATES:
+        return None
+    if loop.classes:
+        return ClassSearch(diagram, loop)
+    return refutation.RestSearch(in_scores(diagram), loop)
 
 
-def _refuted(report: Report, rests: refutation.RestSearch | None) -> Report:
+def _refuted(report: Report, rests: refutation.RestSearch | ClassSearch | None) -> Report:
     if rests is None:
         limit = f"its limit is {MOST_STATES} states"
         return replace(report, skipped=report.skipped | {"the search for a witness": limit})

@@ -38,7 +38,11 @@ def write(stored: Stored, path: Path) -> None:
             if own or name != "idle"  # so that a release which has no such field reads the rest
         }
     if stored.witness is not None:
-        witness = {name: to_value(own, depth=1) for name, own in vars(stored.witness).items()}
+        witness = {
+            name: to_value(value, depth=1)
+            for name, value in vars(stored.witness).items()
+            if value is not None or name not in ("actions", "payoffs")  # likewise
+        }
     design_file.write(stored.diagram, path, PROOF, margin=margin, proof=proof, witness=witness)
 
 

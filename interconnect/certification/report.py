@@ -15,24 +15,26 @@ from nashloop.blocks.core.arrays import Array
 from nashloop.blocks.core.errors import NashloopError
 from nashloop.blocks.core.markup import BLUE, GREEN, GREY, RED
 from nashloop.blocks.core.saving import replacing
+from nashloop.blocks.games.game import Game
 
 from ..analysis.trajectory import Trajectory
 from ..model.fingerprint import difference
 from ..model.flat import FlatForm
-from ..model.wiring import Wiring, changed_block, flat_form, snapshot
+from ..model.wiring import Wiring, changed_block, classes_of_games, flat_form, snapshot
 from ..storage.design_file import Handed
 from ..storage.strict_json import FilePath, naming
 from . import proof_file
 from .check.checker import Checker
 from .check.claim import Proof, RuleNotApplicable, Witness
-from .check.cut_loop import CutLoop, closed_form
+from .check.counterexample import game_in, refutes
+from .check.cut_loop import CutLoop, closed_form, form_for_proofs
 from .check.limit import Limit
 from .check.reductions.score_form import in_scores
-from .check.witnesses import witness_holds
 from .lyapunov import lyapunov_along
 from .rules import proved_rate, proves_one_point, rule_for, rule_of
 from .search.declarations import tested_checker
 from .search.evidence import Seen, observe
+from .words.class_words import counterexample_lines
 from .words.report_text import Wording, assumptions_of, other_strategies, wording_of
 
 FORMAT_VERSION = 1
@@ -113,6 +115,14 @@ class Report:
         return self.witness is not None
 
     @property
+    def counterexample(self) -> Game | None:
+        """For a diagram with an `AnyGame`, a game of that class in which it is `refuted`, or None.
+
+        The `witness` speaks of the diagram with this game in place of each `AnyGame`.
+        """
+        return game_in(self.witness)
+
+    @property
     def method(self) -> str | None:
         """The rule that gave the proof."""
         if self.proof is None:
@@ -176,7 +186,7 @@ class Report:
             return False
         if not _confirming(checker, self.proof, self.margin, self._diagram._input):
             return False
-        return self.witness is None or witness_holds(checker.loop, self.witness)
+        return self.witness is None or refutes(self._diagram, checker.loop, self.witness)
 
     def lyapunov(self, run: Trajectory) -> Array:
         """Return the proof's Lyapunov function at each time of a run of this diagram.
@@ -212,6 +222,11 @@ class Report:
             raise NashloopError("the diagram is not certified, so it has no Lyapunov function")
         if self._diagram._input is not None:
             raise NashloopError("close the open diagram with a game, and certify that loop")
+        if self._checker.loop.classes:
+            raise NashloopError(
+                "V is measured from one game's rest point; put that game in place of the AnyGame, "
+                "and certify that loop"
+            )
         if self._checker.loop.delays:
             raise NashloopError(
                 "with a true delay V is a functional of the delay's whole past, which a run does "
@@ -379,14 +394,16 @@ class Report:
     def _to_observe(self) -> FlatForm | None:
         """The ODE as it was certified, if a search for a witness came back empty-handed."""
         wanted = self.evidence == "" and not (self.proof or self.witness or self._diagram._input)
-        return flat_form(self._diagram) if wanted else None
+        return flat_form(self._diagram) if wanted and not classes_of_games(self._diagram) else None
 
     @cached_property
     def _wording(self) -> Wording:
         wording = wording_of(self, self._checker, self._diagram._input, self._limit, self._notes)
+        if game := self.counterexample:
+            wording.lines[:0] = counterexample_lines(classes_of_games(self._diagram), game)
         if self._checker and self._diagram._input is None:
             rewritten = in_scores(self._diagram) is not self._diagram
-            flat = flat_form(self._diagram) if rewritten else self._checker.loop.diagram_flat
+            flat = form_for_proofs(self._diagram) if rewritten else self._checker.loop.diagram_flat
             wording.lines.extend(other_strategies(flat))
         return wording
 
@@ -441,7 +458,7 @@ def _borne_out(report: Report, stored: proof_file.Stored) -> Report:
         failure = f"the file has the unknown field {stored.unknown[0]!r:.60}"
     elif proves_one_point(proof) and witness:
         failure = "the file holds both a proof and a witness against it"
-    elif witness and not (loop and witness_holds(loop, witness)):
+    elif witness and not (loop and refutes(diagram, loop, witness)):
         failure = "the saved witness does not hold for this design"
     else:
         report, checker = replace(report, witness=witness), report._checker

@@ -132,9 +132,9 @@ def at_temperature(loop: AnyDiagram, temperature: float) -> AnyDiagram:
     return Parameter.named(loop, TEMPERATURE).applied(loop, temperature)
 
 
-def without_schedules(loop: AnyDiagram) -> AnyDiagram:
+def without_schedules(loop: AnyDiagram, flat: FlatForm | None = None) -> AnyDiagram:
     """Return the diagram with each scheduled temperature held at its start, for a search."""
-    for name, node in flat_form(loop).network.nodes.items():
+    for name, node in (flat or flat_form(loop)).network.nodes.items():
         if node.annealed:
             start = node.annealed.start.temperatures
             loop = Parameter((name,), TEMPERATURE).applied(loop, start)

@@ -17,6 +17,7 @@ from nashloop.blocks.core import (
     real_number,
 )
 from nashloop.blocks.core.notation import Notation
+from nashloop.blocks.games.any_game import HAS_NO_PAYOFFS, AnyGame
 
 from .fingerprint import detached_copy, fingerprint, holds_users_code
 from .flat import FlatForm
@@ -68,10 +69,12 @@ class Wiring:
     @cached_property
     def _flat(self) -> FlatForm:
         placed = list(placements(self))
-        flat = flat_form_of(Network.resolve(placed))
-        users = {own.name: fingerprint(own.block) for own in placed if holds_users_code(own.block)}
-        flat.fingerprints.update(users)
-        return flat
+        if names := classes_of_games(self):
+            raise WiringError(
+                f"block '{names[0]}' {HAS_NO_PAYOFFS}, and this needs one game. Put one there with "
+                f"replace('{names[0]}', GameMap(game)), such as a report's counterexample"
+            )
+        return fingerprinted(flat_form_of(Network.resolve(placed)))
 
     def _changed(self) -> None:
         vars(self).pop("_flat", None)
@@ -218,6 +221,20 @@ def flat_form(loop: Wiring) -> FlatForm:
     if "_flat" in vars(loop) and changed_block(loop._flat):
         loop._changed()
     return loop._flat
+
+
+def classes_of_games(loop: Wiring) -> list[str]:
+    """Return the names of the blocks that stand for every game of a class."""
+    blocks = _blocks_with_steps(loop, "", 0.0)
+    return [name for name, block, _ in blocks if isinstance(block, AnyGame)]
+
+
+def fingerprinted(flat: FlatForm) -> FlatForm:
+    """Note in a new flat form what each user's block is now, for `changed_block`."""
+    for name, node in flat.network.nodes.items():
+        if holds_users_code(node.block):
+            flat.fingerprints[name] = fingerprint(node.block)
+    return flat
 
 
 def changed_block(flat: FlatForm) -> str | None:

@@ -45,6 +45,8 @@ class Check(ABC):
             blocks = f"the true delay in {quoted(loop.delays)}"
         elif Kind.POPULATIONS in foreign:
             blocks = f"the populations in {quoted(loop.populations)}"
+        elif Kind.CLASSES in foreign:
+            blocks = f"the class of games in {quoted(loop.classes)}"
         elif foreign:
             blocks = "choice maps"
         else:

@@ -10,6 +10,7 @@ from nashloop.blocks.core.arrays import Array
 from nashloop.blocks.core.definite import Margin
 
 from .anchoring import RADIUS, Anchoring
+from .any_size import require_alike
 from .base import Check, SectorCheck
 from .claim import Claim, Proof, RuleNotApplicable
 from .cut_loop import CutLoop, cocoercivity_of
@@ -30,6 +31,9 @@ class Checker:
     def __init__(self, loop: CutLoop) -> None:
         self.loop = loop
         self.integrators = check_hypotheses(loop)
+        for name, games in loop.classes.items():
+            if games._any_size:
+                require_alike(loop.network.nodes.values(), loop.diagram_flat.network.nodes[name])
         self._applied: dict[type[Check], Check] = {}
 
     def applied(self, kind: type[SomeCheck]) -> SomeCheck:
@@ -89,7 +93,7 @@ class Checker:
     def _anchor_is_near(self, kind: type[Check], proof: Proof, margin: Margin) -> bool:
         """Whether the limit is proved to lie where the anchored constants hold."""
         check = self.applied(kind)
-        if self.loop.populations or not isinstance(check, SectorCheck):
+        if self.loop.populations or self.loop.classes or not isinstance(check, SectorCheck):
             return False
         anchor = self.loop.choose(self.loop.joined(proof.anchor))
         return check.distance(proof, margin.floor, anchor) < RADIUS
@@ -136,6 +140,8 @@ class Checker:
         if not (isinstance(proof.rule, str) and all(isinstance(f, dict) for f in fields.values())):
             return False
         if proof.idle.keys() != self.loop.idle.keys():
+            return False
+        if self.loop.any_size and (proof.idle or proof.enclosure):  # bounds are for one size
             return False
         shapes = self.applied(kind).shapes() | {"idle": dict.fromkeys(self.loop.idle)}
         if proof.constants:

@@ -108,6 +108,8 @@ class Witness:
         Those rest points, in the part of the state that the strategies depend on.
     player
         For a growing mode, a player who sees it, counted through all the choice maps.
+    actions, payoffs
+        For a class of games, the players' sizes and the matrix of `Report.counterexample`.
 
     Examples
     --------
@@ -124,3 +126,5 @@ class Witness:
     strategies: tuple[Array, ...] = field(default=())
     states: tuple[Array, ...] = field(default=())
     player: int | None = None
+    actions: tuple[int, ...] | None = None
+    payoffs: Array | None = None

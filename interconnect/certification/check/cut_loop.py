@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Collection, Hashable, Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from enum import Flag, auto
 from functools import cached_property
 from typing import Any, TypeVar
@@ -10,45 +10,28 @@ from typing import Any, TypeVar
 import numpy as np
 
 from nashloop.blocks.core.arrays import EPS, Array, Indices, Sparse
-from nashloop.blocks.core.certificate import Certificate
-from nashloop.blocks.core.contract import Block, Description, Realisation
-from nashloop.blocks.core.custom import PythonFunction
+from nashloop.blocks.core.contract import Realisation
 from nashloop.blocks.core.entries import Entries
 from nashloop.blocks.core.errors import WiringError
 from nashloop.blocks.core.exact_numbers import Exact, rationals
 from nashloop.blocks.core.layout import Layout, offsets, owners, tangent_basis
+from nashloop.blocks.games.any_game import AnyGame
 from nashloop.blocks.populations.delta_passive import DeltaCertificate
 
 from ...model.flat import FlatForm
 from ...model.flatten import flatten
 from ...model.network import Network, Node, channels, length
-from ...model.shapes import Placement, UnknownSizeError
-from ...model.signals import Output
-from ...model.wiring import Wiring, flat_form, placements
+from ...model.shapes import Placement
+from ...model.wiring import Wiring, classes_of_games, fingerprinted, flat_form, placements
 from ...numerics.exact_matrix import ExactMatrix
 from .amounts import Amounts, stays_within
+from .any_size import with_sizes
 from .claim import RuleNotApplicable
 from .exact_network import ExactNetwork
 from .reductions.score_form import in_scores
 from .reductions.settling import settled, settling_times
 from .reductions.stand_ins import rest_choice, with_stand_ins
 from .reductions.unit_simplices import RecodedChoice, needs_recoding, on_unit_simplices
-
-
-@dataclass(frozen=True)
-class AnyGame(Block):
-    """Closes an open diagram: some monotone game, to which the margin may add any μ."""
-
-    any_size: bool = False
-
-    def realise(self, inputs: Layout, outputs: Layout) -> Realisation:
-        return Realisation(output=PythonFunction(np.zeros_like))
-
-    def certificate(self) -> Certificate:
-        return Certificate(input_index=0.0, sign=-1, basis="proved", note="any game")
-
-    def self_description(self) -> Description:
-        return self._described(role="game")
 
 
 class Kind(Flag):
@@ -58,6 +41,7 @@ class Kind(Flag):
     POPULATIONS = auto()
     DELAYS = auto()
     ROUNDS = auto()
+    CLASSES = auto()
 
 
 Made = TypeVar("Made")
@@ -82,6 +66,9 @@ class CutLoop:
         Python code was trusted for that.
     amounts
         If boxes or masses were written as unit simplices, the way back to the user's strategies.
+    classes, any_size
+        Each `AnyGame` but the one that closes an open diagram; and whether two actions a player
+        stand for any size there, so that a check may use only what carries over.
     choices, functions
         The choosers, and each one's choice map; for a population, the map by which it rests.
     """
@@ -100,6 +87,12 @@ class CutLoop:
                 )
         self.diagram_flat, self.dt = flat, flat.dt
         self._made: dict[Hashable, Any] = {}
+        self.classes = {
+            name: node.block
+            for name, node in nodes.items()
+            if isinstance(node.block, AnyGame) and not node.block._is_port
+        }
+        self.any_size = any(games._any_size for games in self.classes.values())
         populations = _populations(flat.network) if at_populations else []
         names = [name for name, node in nodes.items() if node.choice or name in populations]
         self.exact_with_watchers = ExactNetwork(flat.network)
@@ -170,6 +163,8 @@ class CutLoop:
             kinds |= Kind.DELAYS
         if self.dt:
             kinds |= Kind.ROUNDS
+        if self.classes:
+            kinds |= Kind.CLASSES
         return kinds
 
     @property
@@ -390,42 +385,27 @@ def _without_choice_map(network: Network) -> str:
 
 
 def closed_form(diagram: Wiring) -> FlatForm:
-    """Return the flat form, in scores; an open diagram is first closed by an unnamed game."""
+    """Return the flat form, in scores; an open diagram is first closed by any monotone game."""
     diagram = in_scores(diagram)
     if diagram._input is None:
-        return flat_form(diagram)
+        return form_for_proofs(diagram)
     if diagram._output is None:
         raise WiringError("to certify an open diagram, name its strategies with output()")
 
     def closed(placed: Placement) -> Placement:
-        is_port = placed.name == diagram._input
-        return replace(placed, block=AnyGame(), wire=diagram._output) if is_port else placed
+        if placed.name != diagram._input:
+            return placed
+        return replace(placed, block=AnyGame(0.0)._marked(_is_port=True), wire=diagram._output)
 
-    placed_blocks = [closed(placed) for placed in placements(diagram)]
-    try:
-        network = Network.resolve(placed_blocks)
-    except UnknownSizeError:
-        network = Network.resolve(_with_any_size(placed_blocks, diagram._input))
+    network = with_sizes([closed(placed) for placed in placements(diagram)])
     try:
         return flatten(network)
     except WiringError as error:
         raise RuleNotApplicable(f"closed by a game, it is not well posed: {error}") from None
 
 
-def _with_any_size(placed_blocks: list[Placement], port: str) -> list[Placement]:
-    """Give each player two actions, which stands for any number if all channels are alike."""
-    players = 1
-    for placed in placed_blocks:
-        description = placed.block.self_description()
-        sliced = not all(isinstance(term, Output) for _, term in placed.wire or ())
-        if sliced or not description.channels_alike:
-            raise UnknownSizeError(
-                f"block '{placed.name}' treats channels differently, so the players' sizes "
-                f"matter; give them as input('{port}', actions=...)"
-            )
-        players = max(players, description.players)
-    stand_in = AnyGame(any_size=True)
-    return [
-        replace(placed, block=stand_in, actions=(2,) * players) if placed.name == port else placed
-        for placed in placed_blocks
-    ]
+def form_for_proofs(diagram: Wiring) -> FlatForm:
+    """Return a closed diagram's flat form. If it holds an `AnyGame`, that cannot be run."""
+    if diagram._input is None and classes_of_games(diagram):
+        return fingerprinted(flatten(with_sizes(list(placements(diagram)))))
+    return flat_form(diagram)

@@ -158,6 +158,8 @@ class RatesCheck(SectorCheck):
 class DeltaSumCheck(RatesCheck, PlayerWeightsCheck):
     """The weighted sum, on rates. Each block enters by itself, so it reaches any size."""
 
+    takes = Kind.POPULATIONS | Kind.CLASSES
+
     def margin(self, proof: Proof, cocoercivity: Array) -> Margin:
         return super().margin(proof, self.surplus(cocoercivity))
 

@@ -14,13 +14,14 @@ from nashloop.blocks.core.exact_numbers import Exact, floats, over, rationals, r
 from nashloop.blocks.core.layout import offsets, owners
 from nashloop.blocks.core.wording import blocks_named
 from nashloop.blocks.games import monotonicity
+from nashloop.blocks.games.any_game import AnyGame
 
 from ...model.network import Node, channels, length
 from ...numerics.exact_matrix import LARGEST_EXACT_LOOP, ExactMatrix
 from .base import Check, ProofShapes, SectorCheck
 from .cancellation import cancel
 from .claim import Proof, RuleNotApplicable, TooLarge
-from .cut_loop import AnyGame, CutLoop
+from .cut_loop import CutLoop, Kind
 from .linear_part import at_vertices
 from .prices import is_strictly_feasible
 from .supply_rates import Supply, as_lag, choose_supply, cut_blocks, fixed_sign, pair_learners
@@ -93,7 +94,7 @@ class WeightedSum:
             )
         if len(paid) > LARGEST_EXACT_LOOP:
             raise TooLarge(f"its limit is {LARGEST_EXACT_LOOP} prices")
-        any_size = any(node.block == AnyGame(any_size=True) for node in self.blocks)
+        any_size = any(isinstance(n.block, AnyGame) and n.block._any_size for n in self.blocks)
         finite = all(function.finite_regulariser for function in loop.functions)
         if any_size or not finite or not is_strictly_feasible(loop, reads):
             raise RuleNotApplicable(
@@ -353,6 +354,8 @@ class SumCheck(Check):
 
 class PlainSumCheck(SumCheck, SectorCheck):
     """The sum with games entering by μ."""
+
+    takes = Kind.CHOICE_MAPS | Kind.CLASSES
 
     def tolerated_game(self, proof: Proof, port: str) -> Margin:
         """For an open diagram, return the μ below which the sum is negative."""

@@ -12,11 +12,12 @@ from nashloop.blocks.core.balls import TINY, Ball
 from nashloop.blocks.core.layout import Layout, offsets, player_slices
 from nashloop.blocks.core.precision import precision
 from nashloop.blocks.core.wording import complex_number, enclosed_point, mode_at, point
+from nashloop.blocks.games.any_game import AnyGame
 
 from ...model.network import channels
 from ...numerics.inertia import all_left_of, growing_mode, growth
 from .claim import RuleNotApplicable, Witness
-from .cut_loop import AnyGame, CutLoop, Kind
+from .cut_loop import CutLoop, Kind
 from .seen_part import Enclosure, SeenPart, observed, require_enclosures, stacked
 
 _NEWTON_STEPS = 8
@@ -155,7 +156,11 @@ def seen_by(loop: CutLoop, player: int) -> Ball:
 
 def require_bounded_drive(loop: CutLoop) -> None:
     """Raise unless every nonlinear block's output stays bounded, however the scores grow."""
-    others = [node for node in loop.other_nonlinear if not isinstance(node.block, AnyGame)]
+    others = [
+        node
+        for node in loop.other_nonlinear
+        if not (isinstance(node.block, AnyGame) and node.block._is_port)
+    ]
     if not others:
         return
     for node in others:

@@ -260,6 +260,8 @@ def require_bounded_outputs(loop: Interconnection) -> None:
                 if member.role is Role.GAME
                 else "Inequality.gain"
             )
+            if member.name in loop.loop.classes:
+                declare = "lipschitz= of AnyGame"
             raise RuleNotApplicable(f"block '{member.name}' has no known gain; declare {declare}")
 
 

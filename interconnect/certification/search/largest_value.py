@@ -9,7 +9,7 @@ import numpy as np
 from nashloop.blocks.core.errors import AnalysisError
 
 from ...analysis.critical_step import critical_step
-from ...model.wiring import Wiring, discretised, step_of
+from ...model.wiring import Wiring, classes_of_games, discretised, step_of
 from ...simulation.progress import Progress
 from ..check.checker import Checker
 from ..check.claim import RuleNotApplicable
@@ -32,7 +32,7 @@ def certified_step(diagram: Wiring, effort: Effort, progress: bool) -> float | N
     _require_closed(diagram, "certified_step")
     guess, tested = step_of(diagram) or 1.0, False
     with suppress(AnalysisError):
-        if (critical := critical_step(diagram)) == 0:
+        if (critical := None if classes_of_games(diagram) else critical_step(diagram)) == 0:
             return None
         guess = critical or guess
 

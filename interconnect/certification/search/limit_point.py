@@ -21,7 +21,7 @@ from ...model.network import channels, length
 from ...model.signals import Signal, stack
 from ...model.wiring import Wiring, add, connect, flat_form
 from ...numerics.rest_equations import RestEquations
-from ..check.claim import RuleNotApplicable
+from ..check.claim import OtherKindOfLoop, RuleNotApplicable
 from ..check.cut_loop import CutLoop
 from ..check.limit import RestMap
 from ..check.seen_part import SeenPart
@@ -37,6 +37,8 @@ class LimitPoint(NamedTuple):
 
 def limit_point(loop: CutLoop, integrators: list[str]) -> LimitPoint:
     """Return the point that a proof is measured from, or raise `RuleNotApplicable`."""
+    if loop.classes:
+        raise OtherKindOfLoop("each game of a class has a limit of its own")
     return loop.once("limit point", lambda: _limit_point(loop.at_rest, integrators))
 
 

@@ -107,6 +107,8 @@ class Search:
     def anchor(self) -> Anchor | None:
         """The scores at rest and estimates of the constants there, if some player gains."""
         checker, loop = self.checker, self.checker.loop
+        if loop.classes:
+            return None
         try:
             anchoring, _ = checker.anchoring, checker.rest_map
             strategies = np.maximum(limit_point(loop, checker.integrators).strategies, 1e-300)

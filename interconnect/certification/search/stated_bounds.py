@@ -23,7 +23,7 @@ _MOST_ANCHORED = 4  # actions
 def within_reach(parts: Interconnection) -> dict[str, Known]:
     """Return bounds on the inputs of those members that may offer more for them."""
     reach, known = parts.loop.once("reach", lambda: Reach(parts)), {}
-    for member in parts.members:
+    for member in () if parts.loop.any_size else parts.members:
         seeks_best_replies = member.role is Role.POPULATION and member.rests_at_best_replies
         if seeks_best_replies or (member.role is Role.STATIC and saturates(member.node)):
             with suppress(RuleNotApplicable):

@@ -11,11 +11,11 @@ from nashloop.blocks.core.definite import Margin
 
 from ...model.network import Node
 from ...model.parameters import TEMPERATURE, Parameter, with_temperatures, without_schedules
-from ...model.wiring import Wiring, flat_form
+from ...model.wiring import Wiring
 from ...simulation.progress import Progress
 from ..check.checker import Checker
 from ..check.claim import Proof, RuleNotApplicable
-from ..check.cut_loop import CutLoop, cocoercivity_of
+from ..check.cut_loop import CutLoop, cocoercivity_of, form_for_proofs
 from ..check.reductions.score_form import in_scores
 from ..rules import proved_margin, rule_for, rules_at
 from ..rules.plain_sum import PlainSum
@@ -57,8 +57,8 @@ def temperature_threshold(
     diagram: Wiring, effort: str = "normal", progress: bool = True
 ) -> Threshold | None:
     """Return the threshold; it is 0 if every temperature is certified, and None if none is."""
-    diagram = without_schedules(diagram)
-    flat, spend = flat_form(in_scores(diagram)), Effort.named(effort)
+    diagram = without_schedules(diagram, form_for_proofs(diagram))
+    flat, spend = form_for_proofs(in_scores(diagram)), Effort.named(effort)
     moved = Parameter.named(diagram, TEMPERATURE).blocks  # says so if there is none
     heated = [name for name, node in flat.network.nodes.items() if _has_temperature(node)]
     # A population block that was split lives on in its runs of players, "x.0" and so on.

@@ -18,6 +18,7 @@ from nashloop.blocks.core.wording import (
     quoted,
     upper_bound,
 )
+from nashloop.blocks.games.any_game import AnyGame
 
 from ...model.flat import FlatForm
 from ...model.network import Node
@@ -25,13 +26,14 @@ from ..check.checker import Checker
 from ..check.claim import NEAR_MISS, Proof, RuleNotApplicable, Witness
 from ..check.composition.composed import as_declared
 from ..check.composition.signal_bounds import code_assumptions
-from ..check.cut_loop import AnyGame, CutLoop, cocoercivity_of
+from ..check.cut_loop import CutLoop, cocoercivity_of
 from ..check.limit import OTHER, Limit
 from ..rules import proved_rate, rule_for, rule_of
 from ..rules.plain_sum import PlainSum
 from ..search.effort import NONE_FOUND, UNTRIED
 from ..search.evidence import Seen
 from ..search.limit_point import limit_point
+from .class_words import games_covered
 from .proof_words import Words, cocoercivity_line
 from .sum_words import Contributions, SumWords
 
@@ -189,14 +191,16 @@ def _proved(
 def game_sizes(checker: Checker, port: str) -> tuple[int, ...]:
     """Return the actions of the games that close an open diagram; nothing if any number will do."""
     game = checker.loop.network.nodes[port]
-    any_size = game.block == AnyGame(any_size=True) and not _known_at_one_size(checker)
+    any_size = (
+        isinstance(game.block, AnyGame) and game.block._any_size and not _known_at_one_size(checker)
+    )
     return () if any_size else game.layout
 
 
 def _known_at_one_size(checker: Checker) -> list[str]:
     """Return the blocks for which two actions cannot stand for any number, if they are meant to."""
     nodes = checker.loop.network.nodes.values()
-    if not any(isinstance(node.block, AnyGame) and node.block.any_size for node in nodes):
+    if not any(isinstance(node.block, AnyGame) and node.block._any_size for node in nodes):
         return []
     return [
         node.name
@@ -222,7 +226,7 @@ def _converging(
             lines.append(_higher_effort(untried))
     plural = set_name(checker, limit)
     refuted = ", and refuted as to one point" * bool(witness)
-    claim = f"{starts(checker.loop)} the strategies approach the set of {plural}"
+    claim = f"{_scope(checker.loop)} the strategies approach the set of {plural}"
     return Wording(f"not certified{refuted}, but converges: {claim}", lines)
 
 
@@ -298,6 +302,10 @@ def starts(loop: CutLoop) -> str:
     return "from every start" + " in the interior" * interior
 
 
+def _scope(loop: CutLoop) -> str:
+    return f"{games_covered(loop)}, {starts(loop)}" if loop.classes else starts(loop)
+
+
 def limit_name(limit: Limit) -> str:
     """Return, say, "the Nash distribution"."""
     if limit.exact:
@@ -309,7 +317,7 @@ def limit_name(limit: Limit) -> str:
 
 
 def _claim(checker: Checker, proof: Proof, margin: float, limit: Limit, port: str | None) -> str:
-    claim = f"{starts(checker.loop)} the strategies converge to"
+    claim = f"{_scope(checker.loop)} the strategies converge to"
     if limit.name != OTHER:
         named = f"{claim} {limit_name(limit)}"
         shown = checker.loop.populations or checker.loop.amounts
@@ -416,7 +424,8 @@ def _unproved(
     if advice:
         lines += ["What may help:", *(f"- {own}" for own in advice)]
     if report.witness:
-        return Wording(f"not certified, and refuted: {report.witness.description}", lines)
+        where = "" if report.witness.payoffs is None else " in a game of the class"
+        return Wording(f"not certified, and refuted{where}: {report.witness.description}", lines)
     verdict = f"not certified: {reason or 'no proof was found'}"
     return Wording(verdict, lines, undecided=not reason)
 

@@ -13,10 +13,12 @@ from ...model.equations import equations_of
 from ...model.wiring import Wiring, placements
 from ..check.checker import Checker
 from ..check.claim import Proof, RuleNotApplicable, Witness
+from ..check.counterexample import game_in
 from ..check.cut_loop import CutLoop, closed_form
 from ..check.limit import OTHER
 from ..check.reductions.score_form import in_scores
 from ..rules import proved_rate, rule_for
+from .class_words import CLASS_IN_LATEX, counterexample_in_latex, sizes_covered
 from .proof_words import Words
 from .report_text import (
     MOST_SHOWN,
@@ -71,6 +73,8 @@ def theorem_of(report: Findings, diagram: Wiring, checker: Checker | None) -> st
         outline += _outline(report, checker, proof, diagram)
     if witness:
         claim, reason = _refutation(witness, in_rounds=bool(loop.dt))
+        if game := game_in(witness):
+            statement.append(counterexample_in_latex(game))
         statement.append(claim)
         outline.append(reason)
     elif not report.certified:
@@ -112,6 +116,8 @@ def _setting(loop: CutLoop, assumptions: Sequence[str]) -> Iterator[str]:
         yield f"The strategies are the outputs of all {len(names)} {_kind(loop)}."
     else:
         yield f"The strategies are {', '.join(f'${own}$' for own in names)}."
+    if loop.classes:
+        yield CLASS_IN_LATEX
     if loop.delays:
         yield "A start includes a bounded past of each delay."
     if loop.settling:
@@ -126,12 +132,16 @@ def _kind(loop: CutLoop) -> str:
 
 
 def _claim(report: Findings, checker: Checker, proof: Proof, port: str | None) -> str:
-    then = f"Then {starts(checker.loop)} the strategies"
+    games = "".join(
+        f"for every such game ${signal_symbol(name)}$ {sizes_covered(checker.loop, name)}, and "
+        for name in checker.loop.classes
+    )
+    then = f"Then {games}{starts(checker.loop)} the strategies"
     if not report.certified:
         return f"{then} approach the set of {sentence(set_name(checker, checker.limit))}."
     limit = checker.limit
-    claim = f"{then} converge to {'one point' if limit.name == OTHER else limit_name(limit)}"
-    claim = sentence(claim)
+    point = "one point" if limit.name == OTHER else limit_name(limit)
+    claim = f"{then} converge to {sentence(point)}"
     if port:
         sized = f" and has actions ${sizes}$" if (sizes := game_sizes(checker, port)) else ""
         return (
@@ -191,6 +201,12 @@ def _outline(report: Findings, checker: Checker, proof: Proof, diagram: Wiring) 
         argument = Words.argument if stale else rule.words.argument
         balance = sentence(headline(checker, proof))
         yield argument(rule.words(rule.applied), proof, _bound(report), balance)
+    if loop.any_size:
+        yield (
+            "This is checked for two actions a player. The linear blocks treat all actions alike, "
+            "and each inequality is a sum over orthonormal coordinates of the tangent spaces. So "
+            "the same form, summed over those coordinates, serves at every size."
+        )
     yield (
         "The check allows for every rounding error. It uses all digits of the weights and "
         "multipliers, which are rounded above; the saved proof holds them."

@@ -63,7 +63,7 @@ def bounds_key(field: str, member: str) -> str:
 class ComposedCheck(Check):
     """The form is negative definite, so Δx is square integrable."""
 
-    takes = Kind.CHOICE_MAPS | Kind.POPULATIONS | Kind.DELAYS | Kind.ROUNDS
+    takes = Kind.CHOICE_MAPS | Kind.POPULATIONS | Kind.DELAYS | Kind.ROUNDS | Kind.CLASSES
     prefixes: ClassVar[tuple[str, ...]] = ("", AT_REST)
     """What may stand before an offer's name among the multipliers: one for each form."""
     known_fields: ClassVar[tuple[str, ...]] = ("reach",)
@@ -204,6 +204,7 @@ class ComposedCheck(Check):
 class ComposedAtRestCheck(ComposedCheck):
     """The same, with offers that hold only from an enclosed rest point."""
 
+    takes = ComposedCheck.takes & ~Kind.CLASSES  # each game has a rest point of its own
     known_fields, needs_form_at_rest = Known._fields, True
 
     def shapes(self) -> ProofShapes:

@@ -22,6 +22,21 @@ from ..form import whole
 from ..seen_part import stacked
 from .interconnection import Interconnection, Member, Role
 
+_OF_CHOICE = {"cocoercive", "gradient", "gradient from above", "gradient from below", "δ-passive"}
+_OF_ANY_SIZE = {
+    Role.CHOICE: {*_OF_CHOICE, "uphill"},
+    Role.INTEGRATING: {choice_inequalities.LOSSLESS, "uphill"},
+    Role.POPULATION: {*_OF_CHOICE, "best reply"},  # Smith's other constants grow with the actions
+    Role.GAME: {"input index", "gain"},
+    Role.DELAY: {
+        "energy of differences",
+        "change of differences",
+        "energy of means",
+        "change of means",
+    },
+}
+"""By name, the offers that a proof for games of any size may use."""
+
 
 @dataclass(frozen=True, eq=False)
 class Offer:
@@ -128,12 +143,19 @@ def _named_offers(
     offers, counts = {}, Counter[str]()
     for inequalities, belief in _inequalities(member, kappa, known, clock):
         for inequality in for_clock(inequalities, clock):
+            if loop.loop.any_size and not _carries_over(member.role, inequality):
+                continue
             name = f"{member.name}: {inequality.name}"
             counts[name] += 1
             if counts[name] > 1:
                 name += f" ({counts[name]})"
             offers[name] = Offer(name, loop, member, inequality, belief)
     return offers
+
+
+def _carries_over(role: Role, inequality: Inequality) -> bool:
+    """Whether it holds at every size, as a sum of one form over the tangent coordinates."""
+    return inequality.name.removesuffix(" on rates") in _OF_ANY_SIZE.get(role, ())
 
 
 def _inequalities(

@@ -16,7 +16,7 @@ from ....model.flat import FlatForm
 from ....model.network import Network
 from ....model.shapes import Placement, Shapes, UnknownSizeError
 from ....model.signals import Output, Player, Stack, Sum
-from ....model.wiring import THROUGH, Wiring, flat_form, placements, step_of
+from ....model.wiring import THROUGH, Wiring, classes_of_games, flat_form, placements, step_of
 
 
 def in_scores(diagram: Wiring) -> Wiring:
@@ -25,7 +25,7 @@ def in_scores(diagram: Wiring) -> Wiring:
     placed = [part for whole in _split_by_kind(given) for part in _rewritten(whole)]
     if len(placed) == len(given) or step_of(diagram):  # Euler's step depends on the coordinates
         return diagram
-    if diagram._input is None:
+    if diagram._input is None and not classes_of_games(diagram):
         placed = _sized(placed, flat_form(diagram))  # which names a fault in the user's own terms
     twin = Wiring()
     twin._parts = {own.name: own.block for own in placed}

@@ -243,6 +243,12 @@ def tune_filter(
             report=report,
         )
 
+    if aim == "proof" and isinstance(game, AnyGame) and (game._mu or 0) > 2 * temperature:
+        raise NoFilterFound(
+            f"found no filter with a proof at temperature {temperature:g}, and there is none: "
+            "below μ/2 the game μx has several rest points, which such a filter does not move; "
+            "raise the temperature"
+        )
     if aim == "proof":
         gains, corners = space.grid()
         fragile = modes.growth(temperature * 2 / 3, gains, corners) >= 0

@@ -99,7 +99,10 @@ class CutLoop:
         self.amounts: Amounts | None = None
         if any(needs_recoding(node) or _is_on_other_sets(node) for node in nodes.values()):
             if any(isinstance(node.block, AnyGame) for node in nodes.values()):
-                raise RuleNotApplicable("with boxes or masses, close the diagram with a game")
+                raise RuleNotApplicable(
+                    "with boxes or masses, close the diagram with a game; "
+                    "a class of games is played in mixed strategies"
+                )
             self.exact_with_watchers = on_unit_simplices(self.exact_with_watchers)
             self.amounts = Amounts([RecodedChoice.of(nodes[name]) for name in names])
         self.exact = self.exact_with_watchers.upstream(names)

@@ -30,6 +30,7 @@ from nashloop.blocks.core.arrays import (
 )
 from nashloop.blocks.core.markup import card, paragraph
 from nashloop.blocks.core.wording import lower_bound
+from nashloop.blocks.games.any_game import is_class
 from nashloop.blocks.games.edge_games import edge_slopes
 from nashloop.interconnect import Diagram, Report
 from nashloop.interconnect.certification.check.cut_loop import form_for_proofs
@@ -209,11 +210,7 @@ def tune_filter(
     _check_request(game, aim, sections)
     Effort.named(effort)
     space = _SearchSpace(sections, _bounds(gain, "gain"), _bounds(corner, "corner"))
-    modes = (
-        _ClassModes(game, rates, temperature)
-        if isinstance(game, AnyGame)
-        else _FilterModes(game, rates)
-    )
+    modes = _ClassModes(game, rates, temperature) if is_class(game) else _FilterModes(game, rates)
 
     def growth_rate(gains: Array, corners: Array) -> Array:
         seen = modes.growth(temperature, gains, corners)
@@ -243,7 +240,7 @@ def tune_filter(
             report=report,
         )
 
-    if aim == "proof" and isinstance(game, AnyGame) and (game._mu or 0) > 2 * temperature:
+    if aim in ("proof", "step") and is_class(game) and (game._mu or 0) > 2 * temperature:
         raise NoFilterFound(
             f"found no filter with a proof at temperature {temperature:g}, and there is none: "
             "below μ/2 the game μx has several rest points, which such a filter does not move; "
@@ -268,7 +265,7 @@ def tune_filter(
         return replace(described(gains[order[place]], corners[order[place]], report), step=step)
 
     fastest = result(space.minimise(growth_rate))
-    if aim == "decay" or fastest.critical_temperature is None or isinstance(game, AnyGame):
+    if aim == "decay" or fastest.critical_temperature is None or is_class(game):
         return fastest
     # Above μ/2 every positive-real filter is stable; an estimated μ may fall short.
     top = max(game.hypomonotonicity() / 2, 1.1 * fastest.critical_temperature)
@@ -429,7 +426,7 @@ def _bounds(given: object, what: str) -> tuple[float, float]:
 def _check_request(game: Game | AnyGame, aim: str, sections: int) -> None:
     if aim not in AIMS:
         raise NashloopError(f"aim must be one of {quoted(AIMS)}; got {aim!r}")
-    if isinstance(game, AnyGame):
+    if is_class(game):
         if game._mu is None:
             raise NashloopError("give the AnyGame a hypomonotonicity or a lipschitz")
         return

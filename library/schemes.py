@@ -42,6 +42,7 @@ from nashloop.blocks.core import (
     real_number,
     whole_number,
 )
+from nashloop.blocks.games.any_game import is_class
 from nashloop.blocks.linear.discrete import StepGain
 from nashloop.blocks.populations.delta_passive import Protocol
 from nashloop.interconnect import Diagram
@@ -202,7 +203,7 @@ def leaky_exp_rl(
     if isinstance(rates := number_or_tuple(discount, "discount"), tuple):
         _not_negative(min(rates), "discount")
         learner = {"z": Integrator(), "x": SoftMax(temperature)}
-        if not isinstance(game, AnyGame):
+        if not is_class(game):
             per_player(rates, GameMap(game).game.actions, "discount")
         return _closed_loop(game, learner, adjustment, leak=Gain(rates))
     lag = _leaky(_not_negative(discount, "discount"))
@@ -652,12 +653,12 @@ def gradient_play(
 
 
 def _played(game: Game | AnyGame) -> Block:
-    return game if isinstance(game, AnyGame) else GameMap(game)
+    return game if is_class(game) else GameMap(game)
 
 
 def _mirror_map(game: Game | AnyGame, temperature: Temperature, regulariser: Regulariser) -> Block:
     """Return the mirror map on the game's action sets; for a class, on simplices of any size."""
-    if not isinstance(game, AnyGame):
+    if not is_class(game):
         return MirrorMap(GameMap(game).game.action_sets, temperature, regulariser)
     MirrorMap(2, regulariser=regulariser)  # which checks the name
     return SparseMax(temperature) if regulariser == "euclidean" else SoftMax(temperature)
@@ -665,14 +666,14 @@ def _mirror_map(game: Game | AnyGame, temperature: Temperature, regulariser: Reg
 
 def _soft_max(game: Game | AnyGame, temperature: Temperature) -> Block:
     """Return the soft-max, or its counterpart for a game with boxes or masses."""
-    if isinstance(game, AnyGame) or GameMap(game).game._sets.are_shares:
+    if is_class(game) or GameMap(game).game._sets.are_shares:
         return SoftMax(temperature)
     return MirrorMap(game.action_sets, temperature)
 
 
 def _on_action_sets(game: Game | AnyGame, learner: dict[str, Block]) -> dict[str, Block]:
     """Return the learner, made to put out amounts if the game has boxes or masses."""
-    if isinstance(game, AnyGame):
+    if is_class(game):
         return learner
     sets, (name, last) = GameMap(game).game._sets, list(learner.items())[-1]
     if sets.are_shares or isinstance(last, MirrorMap):

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import copy
 from dataclasses import dataclass
-from typing import ClassVar, Self
+from typing import TYPE_CHECKING, ClassVar, Self
 
 from ..core.arrays import Array, real_number
 from ..core.certificate import Certificate
@@ -14,6 +14,9 @@ from ..core.inequality import Inequality, proved
 from ..core.layout import Layout
 from ..core.notation import Notation
 from ..core.wording import caption_number, number
+
+if TYPE_CHECKING:
+    from typing_extensions import TypeIs
 
 HAS_NO_PAYOFFS = "stands for every game of a class, so it has no payoffs"
 
@@ -124,3 +127,18 @@ class AnyGame(Block):
             bounds.append(f"Lipschitz constant ${page.parameter('L', self.lipschitz)}$")
         words = f"any game with {' and '.join(bounds)}" if bounds else "any game"
         page.equation(y, f"{page.described('U', words)}({u})")
+
+
+def is_class(given: object) -> TypeIs[AnyGame]:
+    """Whether a block, or what was given as a game, stands for a class of games."""
+    return isinstance(given, AnyGame)
+
+
+def closes_port(block: Block) -> bool:
+    """Whether it is the class by which a proof closed an open diagram."""
+    return is_class(block) and block._is_port
+
+
+def has_any_size(block: Block) -> bool:
+    """Whether it is a class in which two actions a player stand for any number."""
+    return is_class(block) and block._any_size

@@ -26,7 +26,7 @@ from ..storage.strict_json import FilePath, naming
 from . import proof_file
 from .check.checker import Checker
 from .check.claim import Proof, RuleNotApplicable, Witness
-from .check.counterexample import game_in, refutes
+from .check.class_witness import game_in, refutes
 from .check.cut_loop import CutLoop, closed_form, form_for_proofs
 from .check.limit import Limit
 from .check.reductions.score_form import in_scores

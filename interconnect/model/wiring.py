@@ -17,7 +17,10 @@ from nashloop.blocks.core import (
     real_number,
 )
 from nashloop.blocks.core.notation import Notation
-from nashloop.blocks.games.any_game import HAS_NO_PAYOFFS, AnyGame
+from nashloop.blocks.games.any_game import (
+    HAS_NO_PAYOFFS,
+    is_class,
+)
 
 from .fingerprint import detached_copy, fingerprint, holds_users_code
 from .flat import FlatForm
@@ -69,11 +72,7 @@ class Wiring:
     @cached_property
     def _flat(self) -> FlatForm:
         placed = list(placements(self))
-        if names := classes_of_games(self):
-            raise WiringError(
-                f"block '{names[0]}' {HAS_NO_PAYOFFS}, and this needs one game. Put one there with "
-                f"replace('{names[0]}', GameMap(game)), such as a report's counterexample"
-            )
+        require_one_game(self)
         return fingerprinted(flat_form_of(Network.resolve(placed)))
 
     def _changed(self) -> None:
@@ -226,7 +225,16 @@ def flat_form(loop: Wiring) -> FlatForm:
 def classes_of_games(loop: Wiring) -> list[str]:
     """Return the names of the blocks that stand for every game of a class."""
     blocks = _blocks_with_steps(loop, "", 0.0)
-    return [name for name, block, _ in blocks if isinstance(block, AnyGame)]
+    return [name for name, block, _ in blocks if is_class(block)]
+
+
+def require_one_game(loop: Wiring) -> None:
+    """Raise if a block stands for a class of games, as only a proof can speak of those."""
+    if names := classes_of_games(loop):
+        raise WiringError(
+            f"block '{names[0]}' {HAS_NO_PAYOFFS}, and this needs one game. Put one there with "
+            f"replace('{names[0]}', GameMap(game)), such as a report's counterexample"
+        )
 
 
 def fingerprinted(flat: FlatForm) -> FlatForm:

@@ -19,7 +19,7 @@ from nashloop.blocks.sources import ConstantFunction
 
 from ..model import channels
 from ..model.flatten import flatten
-from ..model.wiring import Wiring, flat_form, placements, replaced
+from ..model.wiring import Wiring, flat_form, placements, replaced, require_one_game
 from .fictitious_play import actions_of, replies_behind, with_actions
 from .payoff_table import has_table
 from .step_sizes import Step, StepCheck, checked_steps, generator, step_of
@@ -316,6 +316,7 @@ class OpenLoop:
 
 
 def _only_game(diagram: Wiring) -> tuple[str, Game]:
+    require_one_game(diagram)
     described = ((placed.name, placed.block.self_description()) for placed in placements(diagram))
     games = {n: g for n, d in described if d.role == "game" and (g := d.parameters.get("game"))}
     if len(games) != 1:

@@ -7,9 +7,9 @@ be a sum over those coordinates. See "Any size" in docs/classes-of-games.md.
 from collections.abc import Iterable, Sequence
 from dataclasses import replace
 
-from nashloop.blocks.core.contract import Ports
+from nashloop.blocks.core.contract import Block, Ports
 from nashloop.blocks.core.layout import Layout
-from nashloop.blocks.games.any_game import AnyGame
+from nashloop.blocks.games.any_game import closes_port, is_class
 
 from ...model.network import Network, Node
 from ...model.shapes import Placement, UnknownSizeError
@@ -40,17 +40,17 @@ def with_sizes(placed_blocks: Sequence[Placement]) -> Network:
 
 
 def _is_unsized_game(placed: Placement) -> bool:
-    return isinstance(placed.block, AnyGame) and placed.actions is None
+    return is_class(placed.block) and placed.actions is None
 
 
 def _with_two_actions(placed: Placement, players: int) -> Placement:
-    if not (isinstance(placed.block, AnyGame) and placed.actions is None):
+    if not (is_class(placed.block) and placed.actions is None):
         return placed
     return replace(placed, block=placed.block._marked(_any_size=True), actions=(2,) * players)
 
 
-def _how_to_size(name: str, game: object) -> str:
-    if isinstance(game, AnyGame) and game._is_port:
+def _how_to_size(name: str, game: Block) -> str:
+    if closes_port(game):
         return f"give them as input('{name}', actions=...)"
     return f"give them as add('{name}', AnyGame(...), actions=...)"
 
@@ -75,4 +75,4 @@ def _is_alike(node: Node, layout: Layout) -> bool:
         return node.choice.any_size
     if node.population:  # the library's δ-passive protocols are so with any number of actions
         return node.certificate.basis == "proved"
-    return equations.linear or bool(equations.delay) or isinstance(block, AnyGame)
+    return equations.linear or bool(equations.delay) or is_class(block)

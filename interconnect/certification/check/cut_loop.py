@@ -15,7 +15,7 @@ from nashloop.blocks.core.entries import Entries
 from nashloop.blocks.core.errors import WiringError
 from nashloop.blocks.core.exact_numbers import Exact, rationals
 from nashloop.blocks.core.layout import Layout, offsets, owners, tangent_basis
-from nashloop.blocks.games.any_game import AnyGame
+from nashloop.blocks.games.any_game import AnyGame, is_class
 from nashloop.blocks.populations.delta_passive import DeltaCertificate
 
 from ...model.flat import FlatForm
@@ -90,7 +90,7 @@ class CutLoop:
         self.classes = {
             name: node.block
             for name, node in nodes.items()
-            if isinstance(node.block, AnyGame) and not node.block._is_port
+            if is_class(node.block) and not node.block._is_port
         }
         self.any_size = any(games._any_size for games in self.classes.values())
         populations = _populations(flat.network) if at_populations else []
@@ -98,7 +98,7 @@ class CutLoop:
         self.exact_with_watchers = ExactNetwork(flat.network)
         self.amounts: Amounts | None = None
         if any(needs_recoding(node) or _is_on_other_sets(node) for node in nodes.values()):
-            if any(isinstance(node.block, AnyGame) for node in nodes.values()):
+            if any(is_class(node.block) for node in nodes.values()):
                 raise RuleNotApplicable(
                     "with boxes or masses, close the diagram with a game; "
                     "a class of games is played in mixed strategies"

@@ -12,7 +12,7 @@ from nashloop.blocks.core.balls import TINY, Ball
 from nashloop.blocks.core.entries import NO_ENTRIES, Entries
 from nashloop.blocks.core.exact_numbers import Exact, floats, nearest, rationals
 from nashloop.blocks.core.layout import offsets, owners
-from nashloop.blocks.games.any_game import AnyGame
+from nashloop.blocks.games.any_game import closes_port
 from nashloop.blocks.games.tensors import TensorPayoff
 
 from ...model.network import Node, channels, length
@@ -202,7 +202,7 @@ def limit_of(rest: RestMap, integrators: list[str]) -> Limit:
         either = "is a price, or is not alone in front of a choice map"
         return Limit(OTHER, f"the integrator '{rest.prices[0]}' {either}")
     games = [node for node in loop.network.nodes.values() if node.is_game]
-    inner = [n.name for n in games if not (isinstance(n.block, AnyGame) and n.block._is_port)]
+    inner = [node.name for node in games if not closes_port(node.block)]
     if 0 < len(inner) < len(games):
         return Limit(OTHER, f"the learner holds a game of its own, '{inner[0]}'")
     payoffs, scores = _payoffs(loop, integrators), rest.inputs[loop.scores]

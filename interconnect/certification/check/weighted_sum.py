@@ -14,7 +14,7 @@ from nashloop.blocks.core.exact_numbers import Exact, floats, over, rationals, r
 from nashloop.blocks.core.layout import offsets, owners
 from nashloop.blocks.core.wording import blocks_named
 from nashloop.blocks.games import monotonicity
-from nashloop.blocks.games.any_game import AnyGame
+from nashloop.blocks.games.any_game import has_any_size
 
 from ...model.network import Node, channels, length
 from ...numerics.exact_matrix import LARGEST_EXACT_LOOP, ExactMatrix
@@ -94,7 +94,7 @@ class WeightedSum:
             )
         if len(paid) > LARGEST_EXACT_LOOP:
             raise TooLarge(f"its limit is {LARGEST_EXACT_LOOP} prices")
-        any_size = any(isinstance(n.block, AnyGame) and n.block._any_size for n in self.blocks)
+        any_size = any(has_any_size(node.block) for node in self.blocks)
         finite = all(function.finite_regulariser for function in loop.functions)
         if any_size or not finite or not is_strictly_feasible(loop, reads):
             raise RuleNotApplicable(

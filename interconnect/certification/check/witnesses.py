@@ -12,7 +12,7 @@ from nashloop.blocks.core.balls import TINY, Ball
 from nashloop.blocks.core.layout import Layout, offsets, player_slices
 from nashloop.blocks.core.precision import precision
 from nashloop.blocks.core.wording import complex_number, enclosed_point, mode_at, point
-from nashloop.blocks.games.any_game import AnyGame
+from nashloop.blocks.games.any_game import closes_port
 
 from ...model.network import channels
 from ...numerics.inertia import all_left_of, growing_mode, growth
@@ -156,11 +156,7 @@ def seen_by(loop: CutLoop, player: int) -> Ball:
 
 def require_bounded_drive(loop: CutLoop) -> None:
     """Raise unless every nonlinear block's output stays bounded, however the scores grow."""
-    others = [
-        node
-        for node in loop.other_nonlinear
-        if not (isinstance(node.block, AnyGame) and node.block._is_port)
-    ]
+    others = [node for node in loop.other_nonlinear if not closes_port(node.block)]
     if not others:
         return
     for node in others:

@@ -1,4 +1,4 @@
-"""Searching a class of games for one in which a loop is refuted. `check.counterexample` decides."""
+"""Searching a class of games for one in which a loop is refuted. `check.class_witness` decides."""
 
 import math
 from collections.abc import Iterator
@@ -15,7 +15,7 @@ from nashloop.blocks.games.game import Game
 
 from ...model.wiring import Wiring
 from ..check.claim import RuleNotApplicable, Witness
-from ..check.counterexample import MOST_ACTIONS, belongs, closed_by, linear_game, refutes
+from ..check.class_witness import MOST_ACTIONS, belongs, closed_by, linear_game, refutes
 from ..check.cut_loop import CutLoop, Kind, closed_form
 from ..check.hypotheses import GrowingMode, check_hypotheses
 from ..check.reductions.score_form import in_scores

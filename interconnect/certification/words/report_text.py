@@ -18,7 +18,7 @@ from nashloop.blocks.core.wording import (
     quoted,
     upper_bound,
 )
-from nashloop.blocks.games.any_game import AnyGame
+from nashloop.blocks.games.any_game import has_any_size
 
 from ...model.flat import FlatForm
 from ...model.network import Node
@@ -191,16 +191,14 @@ def _proved(
 def game_sizes(checker: Checker, port: str) -> tuple[int, ...]:
     """Return the actions of the games that close an open diagram; nothing if any number will do."""
     game = checker.loop.network.nodes[port]
-    any_size = (
-        isinstance(game.block, AnyGame) and game.block._any_size and not _known_at_one_size(checker)
-    )
+    any_size = has_any_size(game.block) and not _known_at_one_size(checker)
     return () if any_size else game.layout
 
 
 def _known_at_one_size(checker: Checker) -> list[str]:
     """Return the blocks for which two actions cannot stand for any number, if they are meant to."""
     nodes = checker.loop.network.nodes.values()
-    if not any(isinstance(node.block, AnyGame) and node.block._any_size for node in nodes):
+    if not any(has_any_size(node.block) for node in nodes):
         return []
     return [
         node.name

@@ -13,7 +13,7 @@ from ...model.equations import equations_of
 from ...model.wiring import Wiring, placements
 from ..check.checker import Checker
 from ..check.claim import Proof, RuleNotApplicable, Witness
-from ..check.counterexample import game_in
+from ..check.class_witness import game_in
 from ..check.cut_loop import CutLoop, closed_form
 from ..check.limit import OTHER
 from ..check.reductions.score_form import in_scores

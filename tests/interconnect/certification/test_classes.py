@@ -25,9 +25,9 @@ from nashloop.blocks import (
 )
 from nashloop.blocks.core.layout import tangent_basis
 from nashloop.interconnect import Diagram, Report, falsify
+from nashloop.interconnect.certification.check.class_witness import belongs, linear_game
 from nashloop.interconnect.certification.check.composition.composed import interconnection_of
 from nashloop.interconnect.certification.check.composition.offers import offers_of
-from nashloop.interconnect.certification.check.counterexample import belongs, linear_game
 from nashloop.interconnect.certification.check.cut_loop import CutLoop, closed_form
 from nashloop.library import design, filters, games, protocols, schemes
 
@@ -279,6 +279,7 @@ def test_no_digits_of_a_limit_are_given():
         lambda loop: loop.euler(3, step=0.1),
         lambda loop: loop.play(3, step=0.1),
         lambda loop: loop.lyapunov_exponents(1),
+        lambda loop: loop.learner(step=0.1),
         Diagram.flatten,
         Diagram.equilibrium,
         Diagram.equilibria,

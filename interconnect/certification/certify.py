@@ -96,7 +96,7 @@ def certify_rate(
     """Return a proof of this rate, or else a report that is not certified."""
     if diagram._input is not None:
         raise AnalysisError("a rate needs a closed loop; close the diagram with a game")
-    why = "certified_rate() looks for one that has"
+    why = "certified_rate() looks for a lower one"
     with suppress(RuleNotApplicable):  # the report below gives the reason
         for checker, idle in with_idle_blocks_first(tested_checker(CutLoop(closed_form(diagram)))):
             if found := (search := Search(checker)).at_rate(rate):

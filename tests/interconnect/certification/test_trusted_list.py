@@ -13,7 +13,7 @@ from runs import closed_chain
 from nashloop.blocks import LTI, Game, GameMap, MeanDynamics, Saturation
 from nashloop.interconnect import Report
 from nashloop.interconnect.certification import proof_file
-from nashloop.library import protocols
+from nashloop.library import games, protocols, schemes
 
 ROOT = Path(__file__).parents[3]
 
@@ -96,3 +96,10 @@ def unlisted(report, folder):
     blocks = {"Squash": easy_loops.Squash, "crowding": easy_loops.crowding}
     run = files_run_by_verify(folder / "proof.json", blocks)
     return sorted(file for file in run if not file.startswith(listed()))
+
+
+def test_so_it_does_for_a_rate_in_rounds(tmp_path):
+    loop = schemes.multiplicative_weights(games.matching_pennies(), 0.1, 1, 1, optimistic=True)
+    report = loop.certify(rate=0.1)
+    assert report.rate == 0.1
+    assert unlisted(report, tmp_path) == []

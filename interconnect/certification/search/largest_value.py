@@ -31,6 +31,10 @@ def certified_step(diagram: Wiring, effort: Effort, progress: bool) -> float | N
     """Return the longest step with a proof of one point; see `Diagram.certified_step`."""
     _require_closed(diagram, "certified_step")
     guess, tested = step_of(diagram) or 1.0, False
+    try:  # what refuses every step, before the costly search for the critical one
+        CutLoop(closed_form(discretised(diagram, guess)))
+    except RuleNotApplicable:
+        return None
     with suppress(AnalysisError):
         if (critical := None if classes_of_games(diagram) else critical_step(diagram)) == 0:
             return None

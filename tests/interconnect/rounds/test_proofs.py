@@ -29,6 +29,7 @@ from nashloop.interconnect.certification.check.claim import RuleNotApplicable
 from nashloop.interconnect.certification.check.composition.composed import ComposedCheck
 from nashloop.interconnect.certification.check.cut_loop import CutLoop
 from nashloop.interconnect.certification.rules import RULES
+from nashloop.interconnect.certification.search import largest_value
 from nashloop.interconnect.numerics.inertia import all_left_of
 from nashloop.library import filters, games, protocols, schemes
 
@@ -250,6 +251,16 @@ def test_a_passive_block_with_states_is_not_trusted_in_rounds():
     report = loop.discretise(0.01).certify()  # Euler's step diverges from far enough
     assert not report.converges
     assert "does not speak of rounds" in report.reason
+
+
+def test_a_population_in_rounds_is_refused_with_no_search(monkeypatch):
+    monkeypatch.delattr(largest_value, "critical_step")  # which is slow at Smith's kink
+    loop = Diagram()
+    x = loop.add("x", MeanDynamics(protocols.smith()))
+    loop.connect(x, u := loop.add("u", GameMap(games.anti_coordination())))
+    loop.connect(u, x)
+    assert loop.certified_step() is None
+    assert "may leave the simplex" in loop.discretise(0.1).certify(refute=False).reason
 
 
 def test_a_hidden_mode_that_grows_in_rounds_rules_out_a_proof():

@@ -430,6 +430,11 @@ def _check_request(game: Game | AnyGame, aim: str, sections: int) -> None:
         if game._mu is None:
             raise NashloopError("give the AnyGame a hypomonotonicity or a lipschitz")
         return
+    if not game._sets.are_shares:
+        raise NashloopError(
+            "tune_filter takes games of mixed strategies, but this one has boxes or masses; "
+            "compare filters with loop.sweep, and certify each"
+        )
     states = (sum(game.actions) - len(game.actions)) * (sections + 1)
     if states == 0:
         raise NashloopError("no player has a choice of actions, so there is nothing to tune")

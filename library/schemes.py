@@ -721,6 +721,8 @@ def _closed_loop(
         payoffs -= loop["leak"]
     for source, block in zip([payoffs, *chain], chain, strict=False):
         loop.connect(source, block)
+    if "amounts" in learner:
+        loop.set_strategies("amounts")
     return loop
 
 

@@ -96,7 +96,7 @@ class ChoiceFunction(Map):
     def score_units(self) -> Array:
         """For each channel, about how large a change of its score moves it across its set."""
         temperatures = self.temperatures[self.owners]
-        return temperatures * self.sets.widths if self.projects else temperatures
+        return temperatures * self.sets.scales if self.projects else temperatures
 
     @abstractmethod
     def divergence(self, scores: Array, rest_strategy: Array, rest_scores: Array) -> Array:

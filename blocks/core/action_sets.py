@@ -283,6 +283,11 @@ class ActionSets:
         return self.bounds[1] - self.bounds[0]
 
     @cached_property
+    def scales(self) -> Array:
+        """The largest size that each channel can have."""
+        return np.asarray(np.abs(self.bounds).max(axis=0))
+
+    @cached_property
     def middle(self) -> Array:
         """Equal amounts on a simplex, and the centre of a box."""
         return self.project(self.bounds[0] + self.widths / 2)

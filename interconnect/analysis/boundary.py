@@ -19,9 +19,10 @@ _BEHIND = 800.0
 def boundary_point(system: RestEquations) -> Point | None:
     """Return an equilibrium behind integrators at which each unplayed action earns strictly less.
 
-    Such an action's score counts as resting, with the eigenvalue −gap/ε that its share has.
+    Such an action's score counts as resting, with the eigenvalue −gap/ε that its share has. So does
+    that of a quantity which its payoff pushes against a bound.
     """
-    if not (system.choices and len(system.common_modes.drifting) and system.size <= DENSE_SIZE):
+    if not (system.choices and system.integrates and system.size <= DENSE_SIZE):
         return None
     flat = system.flat
     # Scores are measured from a pivot, which has to be an action that is played.
@@ -30,13 +31,13 @@ def boundary_point(system: RestEquations) -> Point | None:
         near = system.family(y, 0.0)
         state = system.common_modes.restore(near.work)[: flat.size]
         system = RestEquations(flat, Quotient.of(flat, preference=state))
-    system, unplayed = near.system, near.work[near.system.chosen] == 0
+    system, unplayed = near.system, _room(near) == 0
     falling = ~dense(near.jacobian).any(axis=0)
     reads = np.vstack([dense(system.readers[k])[:, : system.size] for k in system.choices])
     falling &= reads[unplayed].any(axis=0) & ~reads[~unplayed].any(axis=0)
     if not falling.any():
         return None
-    y[falling] *= _BEHIND / -_behind(system, reads @ y)[unplayed].max()
+    y[falling] *= _BEHIND / -_behind(near, reads @ y)[unplayed].max()
 
     def on_face(y: Array, parameter: float) -> Point:
         point = system.family(y, parameter)
@@ -45,9 +46,13 @@ def boundary_point(system: RestEquations) -> Point | None:
 
     if not ((point := newton(on_face, y)) and (free := try_evaluate(system.family, point.y, 0.0))):
         return None
-    rates = _behind(system, reads @ free.residual)
-    noise = 1e-9 * (np.abs(reads) @ free.terms).max() / _temperatures(system)
-    shares = point.work[system.chosen]
+    rates = _behind(near, reads @ free.residual)
+    noise = (
+        1e-9
+        * (np.abs(reads) @ free.terms).max()
+        / np.concatenate([choice.score_units for choice in system.choices.values()])
+    )
+    shares = _room(point)
     if not np.where(
         unplayed, (rates < -noise) & (shares == 0), (rates >= -noise) & (shares > 1e-9)
     ).all():
@@ -59,12 +64,19 @@ def boundary_point(system: RestEquations) -> Point | None:
     return replace(point, jacobian=jacobian)
 
 
-def _temperatures(system: RestEquations) -> Array:
-    return np.concatenate([own.temperatures[own.owners] for own in system.choices.values()])
+def _room(point: Point) -> Array:
+    """Return each action's share, or how far a quantity is from its nearer bound."""
+    choices = point.system.choices.items()
+    return np.concatenate([c.sets.room(point.work[point.system.spans[k]]) for k, c in choices])
 
 
-def _behind(system: RestEquations, scores: Array) -> Array:
-    """Return (z − max z)/ε for every player."""
-    cuts = np.cumsum([len(own.owners) for own in system.choices.values()])[:-1]
-    parts = zip(system.choices.values(), np.split(scores, cuts), strict=True)
-    return np.concatenate([choice.shifted(own) for choice, own in parts])
+def _behind(point: Point, scores: Array) -> Array:
+    """Return (z − max z)/ε for every player; in a box, ±z/ε for a quantity at a bound."""
+    system, parts = point.system, []
+    cuts = np.cumsum([len(choice.owners) for choice in system.choices.values()])[:-1]
+    for (k, choice), z in zip(system.choices.items(), np.split(scores, cuts), strict=True):
+        x, (lower, upper) = point.work[system.spans[k]], choice.sets.bounds
+        inwards = 1.0 * (x == lower) - (x == upper)
+        below_best = z - np.maximum.reduceat(z, choice.starts)[choice.owners]
+        parts.append(np.where(choice.sets.on_simplex, below_best, inwards * z) / choice.score_units)
+    return np.concatenate(parts)

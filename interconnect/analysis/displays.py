@@ -31,7 +31,8 @@ _COLOURS = {"converged": BLUE, "cycling": ORANGE, "aperiodic": PURPLE, "failed":
 def strategy_table(flat: FlatForm, columns: Mapping[str, Callable[[str], Array]]) -> str:
     """Return a row for each action; each column reads its values by a signal's name."""
     names, rows = flat.strategies.watched, list[list[str | Cell]]()
-    shares = {*flat.strategies.names, *flat.strategies.choosers}
+    strategies = flat.strategies
+    shares = {*strategies.names, *strategies.choosers} if strategies.are_shares else set()
     for name in names:
         if (room := MOST_ROWS - len(rows)) <= 0:
             break

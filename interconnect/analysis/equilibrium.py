@@ -273,7 +273,7 @@ class Equilibrium(Tabular):
         """
         system, strategies = self._point.system, self[name]
         for k, choice in system.choices.items():
-            if self.flat.stages[k].name == name and choice.interior:
+            if self.flat.stages[k].name == name and choice.interior and choice.sets.are_shares:
                 return choice.log_strategies(system.readers[k] @ self._point.work)
         if strategies.min() < 0:
             raise AnalysisError(

@@ -6,7 +6,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from nashloop.blocks.core import EPS, AnalysisError, Array, Indices, Layout, centre, offsets, quoted
+from nashloop.blocks.core import EPS, AnalysisError, Array, Indices, Layout, offsets, quoted
+from nashloop.blocks.core.action_sets import ActionSets
 from nashloop.blocks.core.layout import TOLERANCE, onto_simplices, owners
 
 from ..model import Network, Node, channels
@@ -53,7 +54,7 @@ def _regrets(payoffs: Array, layout: Layout) -> Array:
 
 
 def exploitability(flat: FlatForm, signal: Callable[[str], Array], name: str | None) -> Array:
-    """Return Σₚ (maxᵢ Uₚᵢ(x) − xₚ·Uₚ(x)), given each block's output as a vector or as rows."""
+    """Return Σₚ max over y of (y − xₚ)·Uₚ(x), given each block's output as a vector or as rows."""
     games, signal = _games(flat), cache(signal)
     if name is None:
         # A scheme may also try its game at other points than the strategies.
@@ -66,6 +67,13 @@ def exploitability(flat: FlatForm, signal: Callable[[str], Array], name: str | N
         raise AnalysisError(f"exploitability is measured in one GameMap block; {known}")
     game, strategies = games[name], flat.strategies
     x, layout = _played(flat, game, signal), game.layout
+    if not game.action_sets.are_shares:
+        return _gap(flat, game, x, signal)
+    if not strategies.are_shares and game.action_sets.distance(x).max() > _SOLVER_ERROR:
+        raise AnalysisError(
+            f"the game '{name}' is one of mixed strategies, but is played from boxes or masses; "
+            "make it with Game.affine or Game.from_function on those action sets"
+        )
     missing = 1 - np.repeat(np.add.reduceat(x, offsets(layout)[:-1], axis=-1), layout, axis=-1)
     # A gain or a sum of populations may give the game a mass other than 1 on purpose.
     single = strategies.filtered(game) & (strategies.origins(game, inputs=True) != MIXED)
@@ -82,6 +90,21 @@ def exploitability(flat: FlatForm, signal: Callable[[str], Array], name: str | N
         _require_same_payoffs(game, input_of(flat.network, game, signal), signal(name))
     payoffs = signal(name) if as_fed else _payoffs(game, x)
     return np.asarray((x * _regrets(payoffs, layout)).sum(axis=-1))
+
+
+def _gap(flat: FlatForm, game: Node, x: Array, signal: Callable[[str], Array]) -> Array:
+    """Return the exploitability in a game with boxes or masses."""
+    sets, fed = game.action_sets, input_of(flat.network, game, signal)
+    if not sets.distance(x).max() <= _SOLVER_ERROR:
+        raise AnalysisError(
+            f"what plays the game '{game.name}' is not always within its action sets, so it has no "
+            "exploitability; say which blocks put out the strategies, with set_strategies"
+        )
+    as_fed = np.array_equal(x, fed)
+    if not as_fed and game.name in flat.fingerprints:
+        _require_same_payoffs(game, fed, signal(game.name))
+    payoffs = sets.tangent(signal(game.name) if as_fed else _payoffs(game, x))
+    return np.asarray(np.maximum(((sets.best_reply(payoffs) - x) * payoffs).sum(axis=-1), 0.0))
 
 
 def _require_same_payoffs(game: Node, inputs: Array, kept: Array) -> None:
@@ -101,10 +124,14 @@ def inputs_cut_back(flat: FlatForm, signal: Callable[[str], Array]) -> list[str]
     for name, game in _games(flat).items():
         if game.equations.output and game.equations.output.cuts_to_simplices:
             fed = input_of(flat.network, game, signal)
-            totals = np.add.reduceat(fed, offsets(game.layout)[:-1], axis=-1)
-            if max(-fed.min(), np.abs(totals - 1).max()) > _SOLVER_ERROR:
+            if game.action_sets.are_shares:
+                totals = np.add.reduceat(fed, offsets(game.layout)[:-1], axis=-1)
+                domain, outside = "the simplex", max(-fed.min(), np.abs(totals - 1).max())
+            else:
+                domain, outside = "its domain", game.action_sets.distance(fed).max()
+            if outside > _SOLVER_ERROR:
                 notes.append(
-                    f"The input of '{name}' leaves the simplex, and is brought back to it "
+                    f"The input of '{name}' leaves {domain}, and is brought back to it "
                     "for the payoff function."
                 )
     return notes
@@ -114,7 +141,7 @@ class _Profile(NamedTuple):
     """Everyone's strategies, the stage outputs behind them, and where each game reads them."""
 
     x: Array
-    layout: Layout
+    sets: ActionSets
     origins: Indices
     seats: list[tuple[Node, Indices]]
 
@@ -127,12 +154,13 @@ class _Profile(NamedTuple):
 
 
 def _profile(flat: FlatForm, work: Array) -> _Profile | None:
-    """Return who plays what, or None unless each player has one mixed strategy in all its games."""
+    """Return who plays what, or None unless each player has one strategy in all its games."""
     if not (games := list(_games(flat).values())):
         return None
     played = np.concatenate([_played(flat, g, partial(flat.signal, work=work)) for g in games])
     origins = np.concatenate([flat.strategies.origins(game, inputs=True) for game in games])
-    layout = sum((game.layout for game in games), ())
+    sets = ActionSets(sum((game.action_sets.players for game in games), ()))
+    layout = sets.layout
     first = np.arange(len(played))
     if len(games) > 1:  # a player is known by the origin of its strategy
         _, firsts, kinds = np.unique(origins, return_index=True, return_inverse=True)
@@ -146,12 +174,19 @@ def _profile(flat: FlatForm, work: Array) -> _Profile | None:
         (len(games) == 1 or origins.min() >= 0)
         and (seat[first] == seat[first[starts]][seat]).all()
         and all(len(np.unique(own)) == len(own) for _, own in seats)
-        and np.abs(played - played[first]).max() <= _CLOSE
-        and played.min() >= -_CLOSE
-        and np.abs(np.add.reduceat(played, starts) - 1).max() <= _CLOSE
+        and (np.abs(played - played[first]) <= _CLOSE * sets.widths).all()
+        and all(sets.players[s] == sets.players[seat[first[k]]] for s, k in enumerate(starts))
+        and _lies_in(sets, played)
     )
-    sizes = tuple(np.unique(seat[kept], return_counts=True)[1].tolist())
-    return _Profile(played[kept], sizes, origins[kept], seats) if fits else None
+    players = ActionSets(tuple(sets.players[s] for s in np.unique(seat[kept])))
+    return _Profile(played[kept], players, origins[kept], seats) if fits else None
+
+
+def _lies_in(sets: ActionSets, x: Array) -> bool:
+    if not sets.are_shares:
+        return bool(sets.distance(x).max() <= _CLOSE)
+    totals = np.add.reduceat(x, offsets(sets.layout)[:-1])
+    return bool(x.min() >= -_CLOSE and np.abs(totals - 1).max() <= _CLOSE)
 
 
 def label(point: Point, work: Array) -> str:
@@ -161,15 +196,19 @@ def label(point: Point, work: Array) -> str:
         return "rest point"
     payoffs = profile.payoffs(profile.x)
     entries = (np.abs(game.equations.D.values).max(initial=0.0) for game, _ in profile.seats)
-    size = max(np.abs(centre(payoffs, profile.layout)).max(), *entries)
+    size = max(
+        np.abs(profile.sets.tangent(payoffs)).max(), max(entries) * profile.sets.scales.max()
+    )
     rounding = 64 * (EPS * np.abs(payoffs).max() + (EPS + point.strategy_error) * size)
     names = _regularised(flat, work, profile, payoffs, rounding)
     name = "rest point"
-    if names and not len(point.system.common_modes.drifting):
+    if names and not point.system.integrates:
         name = names.pop() if len(names) == 1 else "regularised equilibrium"
         if not _is_gradient_play(flat, profile):
             return name
     error = max(point.system.accuracy, _CLOSE)
+    if not profile.sets.are_shares:
+        return "Nash equilibrium" if _stands_still(profile, error, rounding) else name
     for x in profile.x, profile.x * (profile.x > error):
         if _best_replies(profile, x, error, rounding):
             return "Nash equilibrium"
@@ -194,7 +233,7 @@ def _best_replies(profile: _Profile, x: Array, error: float, rounding: float) ->
 
     The largest payoff is no yardstick for that: an offset or a penalty would hide a real gain.
     """
-    layout, nudge = profile.layout, 1e-3
+    layout, nudge = profile.sets.layout, 1e-3
     starts, players = offsets(layout)[:-1], owners(layout)
     x = onto_simplices(x, starts, players)
     payoffs, slopes = profile.payoffs(x), np.zeros(len(layout))
@@ -204,6 +243,24 @@ def _best_replies(profile: _Profile, x: Array, error: float, rounding: float) ->
         slopes += np.add.reduceat(x * np.abs(change), starts) / nudge
     regrets = _regrets(payoffs, layout) * (x > error)
     return bool((regrets <= rounding + 10 * error * slopes[players]).all())
+
+
+def _stands_still(profile: _Profile, error: float, rounding: float) -> bool:
+    """Whether a step along the payoffs is projected back to x, but for a relative ``error``."""
+    sets, x, nudge = profile.sets, profile.x, 1e-3
+    starts, players = offsets(sets.layout)[:-1], owners(sets.layout)
+
+    def largest(values: Array) -> Array:
+        return np.asarray(np.maximum.reduceat(np.abs(values), starts)[players])
+
+    sizes = np.maximum(largest(x), np.minimum(largest(sets.widths), 1.0))
+    payoffs, noise = sets.tangent(profile.payoffs(x)), np.full(len(x), rounding + 1e-300)
+    for move in np.random.default_rng(0).normal(size=(3, len(x))):
+        moved = sets.tangent(profile.payoffs(sets.project(x + nudge * move * sizes)))
+        noise += 10 * error * largest(moved - payoffs) / nudge
+    # The step is so long that a payoff at the level of the noise moves x by the error allowed.
+    allowed = 10 * error * sizes
+    return bool((np.abs(sets.project(x + allowed * payoffs / noise) - x) <= allowed).all())
 
 
 def _regularised(
@@ -218,10 +275,16 @@ def _regularised(
         choice = node.population.rest_choice if node.population else node.choice
         if choice is None or (own < 0).any():
             continue
-        holds = np.abs(choice(0.0, payoffs[own]) - profile.x[own]).max() <= _CLOSE
-        put_out = np.abs(work[stage.outputs] - profile.x[own]).max() <= _CLOSE
+        x, bounds = profile.x[own], np.array(profile.sets.bounds)[:, own]
+        if choice.sets.are_shares and profile.sets.on_simplex[own].all():
+            x = x / bounds[1]  # a gain may turn its shares into amounts
+        elif not np.array_equal(choice.sets.bounds, bounds):
+            continue  # it chooses from another set than the game's
+        close = _CLOSE * np.maximum(np.abs(x), np.minimum(choice.sets.widths, 1.0))
+        holds = (np.abs(choice(0.0, payoffs[own]) - x) <= close).all()
+        put_out = (np.abs(work[stage.outputs] - x) <= close).all()
         if not holds and put_out and choice is stage.map:  # 1/ε magnifies rounding; scores do not
-            gap = centre(flat.stage_inputs[stage.inputs] @ work - payoffs[own], choice.layout)
+            gap = choice.sets.tangent(flat.stage_inputs[stage.inputs] @ work - payoffs[own])
             holds = (np.abs(gap) <= rounding + _CLOSE * choice.temperatures[choice.owners]).all()
         if holds:
             names.add(choice.rest_point)

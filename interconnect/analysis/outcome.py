@@ -18,6 +18,7 @@ from nashloop.blocks.core import Array, Indices, Layout, offsets
 from nashloop.blocks.populations.shares import ShareDynamics, log_shares
 
 from ..model import FlatForm
+from ..model.network import Node
 from . import nash, verdict
 from .round_outcomes import is_every_round, judge_rounds
 from .verdict import CONVERGED, TOO_SPARSE, UNDECIDED
@@ -99,7 +100,7 @@ def outcome_codes(
     values = samples.signal(names, np.arange(len(t)))
     with np.errstate(all="ignore"):  # a run with NaN fails every comparison
         tolerances = np.full((len(values), values.shape[-1]), tolerance)
-        if not set(names) <= {*strategies.names, *strategies.choosers}:
+        if not (strategies.are_shares and set(names) <= {*strategies.names, *strategies.choosers}):
             tolerances *= np.abs(values).max(axis=(1, 2))
         codes, _ = verdicts(t, values, late, tolerances)
         if is_every_round(t[late], samples.flat.dt):
@@ -211,7 +212,10 @@ def will_move_again(samples: Samples, names: list[str]) -> NDArray[np.bool_]:
     batches, lanes = len(samples.states), samples.states.shape[-1]
     behind = strategies.choosers if names == strategies.names else names
     choosers = [name for name in behind if name in strategies.choosers]
-    if not choosers or not (samples.signal(choosers, np.array([len(t) - 1])) < TOLERANCE).any():
+    if not choosers or (
+        strategies.are_shares
+        and not (samples.signal(choosers, np.array([len(t) - 1])) < TOLERANCE).any()
+    ):
         return np.zeros((batches, lanes), dtype=bool)
     wanted = np.searchsorted(t, t[-1] - (t[-1] - t[0]) * np.array([0.06, 0.04, 0.02, 0.0]))
     last = np.unique(np.maximum(np.minimum(wanted, len(t) - np.array([4, 3, 2, 1])), 0))
@@ -231,9 +235,20 @@ def will_move_again(samples: Samples, names: list[str]) -> NDArray[np.bool_]:
             stored = as_rows(samples.states[:, last, node.states]).reshape(shape)
             closing = _share_returns(node.population, stored, inputs, ago)
         else:
-            closing = _closes(_behind_best(inputs, node.layout), ago)
-        found |= (closing & (rows_of(node.name)[-len(found) :] < TOLERANCE)).any(axis=-1)
+            closing = _closes(_out_of_play(node, inputs), ago)
+        room = node.action_sets.room(rows_of(node.name)[-len(found) :])
+        found |= (closing & (room < TOLERANCE)).any(axis=-1)
     return found.reshape(batches, lanes)
+
+
+def _out_of_play(node: Node, scores: Array) -> Array:
+    """Return, below 0, how far each score is from that at which its channel leaves its bound."""
+    choice, behind = node.starting_choice, _behind_best(scores, node.layout)
+    if choice is None or choice.sets.masses.all():
+        return behind
+    lower, upper = np.array(choice.sets.bounds) * choice.temperatures[choice.owners]
+    beyond = np.minimum(scores - lower, upper - scores) if choice.projects else -np.abs(scores)
+    return np.where(choice.sets.on_simplex, behind, np.minimum(beyond, 0.0))
 
 
 def _behind_best(scores: Array, layout: Layout) -> Array:

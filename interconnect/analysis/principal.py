@@ -42,7 +42,7 @@ def high_temperature_parameter(system: RestEquations) -> float:
 
 def high_temperature_start(system: RestEquations) -> Point | None:
     """Return the rest point at a temperature above the diagram's, if temperature can lead to it."""
-    if not system.choices or len(system.common_modes.drifting):
+    if not system.choices or system.integrates:
         return None  # an integrator's rest strategies are the same at every temperature
     parameter = min(high_temperature_parameter(system), 0.0)
     return find_rest_point(system.family, system.start, parameter)
@@ -125,7 +125,7 @@ def _fits_the_state(point: Point) -> bool:
 
 def explain_no_rest_point(system: RestEquations) -> str:
     """Explain a search that found nothing."""
-    if len(system.common_modes.drifting) and system.choices:
+    if system.integrates and system.choices:
         return (
             "no rest point was found: with an integrator the scores rest only where every action "
             "earns the same, at a fully mixed equilibrium, and the game may have none; "
@@ -161,7 +161,7 @@ def polish(family: Family, y: Array, parameter: float = 0.0) -> Point | None:
 def _is_sound(point: Point) -> bool:
     """Reject scores that merely ran so far that rounding hides their drift."""
     system = point.system
-    if len(system.common_modes.drifting):
+    if system.integrates:
         for k, choice in system.choices.items():
             if choice.interior and choice.sets.room(point.work[system.spans[k]]).min() < 1e-12:
                 return False

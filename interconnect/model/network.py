@@ -15,7 +15,7 @@ from nashloop.blocks.core.arrays import Array, Indices, Sparse
 from nashloop.blocks.core.certificate import Certificate
 from nashloop.blocks.core.contract import Block, Description, Map, Realisation
 from nashloop.blocks.core.entries import Entries
-from nashloop.blocks.core.errors import BlockError
+from nashloop.blocks.core.errors import BlockError, WiringError
 from nashloop.blocks.core.inequality import Inequality
 from nashloop.blocks.core.layout import Layout, offsets
 from nashloop.blocks.games.game import Game
@@ -254,6 +254,8 @@ class Network:
                 placed.is_strategy,
                 dt,
             )
+        for placed in placements:
+            _check_action_sets(placed, nodes)
         if dt:
             check_rounds(blocks, {name: node.equations for name, node in nodes.items()})
         return cls(nodes, Wires(placements, nodes, shapes), states)
@@ -293,6 +295,24 @@ class Network:
         """Return that graph for these wires."""
         ends = self.owners("outputs")[wires.columns], self.owners("inputs")[wires.rows]
         return BlockGraph(list(self.nodes), *ends)
+
+
+def _check_action_sets(placed: Placement, nodes: dict[str, Node]) -> None:
+    """Raise if a game with boxes or masses is wired straight to players of another kind or mass."""
+    weight, term = placed.wire[0] if placed.wire and len(placed.wire) == 1 else (0, None)
+    if weight != 1 or not isinstance(term, Output):
+        return
+    chooser, game = nodes[term.name], nodes[placed.name]
+    if not ((chooser.starting_choice or chooser.population) and game.game):
+        return
+    wanted, given = game.action_sets, chooser.action_sets
+    if not wanted.are_shares and (differs := wanted.masses != given.masses).any():
+        player = int(differs.argmax())
+        raise WiringError(
+            f"player {player} of the game '{game.name}' has {wanted.players[player]!r:.80}, but "
+            f"block '{chooser.name}' chooses from {given.players[player]!r:.80}; use "
+            "MirrorMap(game.action_sets), or multiply shares by their masses with a Gain"
+        )
 
 
 def _entries(

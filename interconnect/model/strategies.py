@@ -66,6 +66,13 @@ class Strategies:
         return list(dict.fromkeys(named + found))
 
     @cached_property
+    def are_shares(self) -> bool:
+        """Whether no choice map and no game has boxes or masses."""
+        nodes = self.network.nodes
+        named = (*self.choosers, *self.network.games)
+        return all(nodes[name].action_sets.are_shares for name in named)
+
+    @cached_property
     def watched(self) -> list[str]:
         """What a run is judged by: the strategies, or else the dynamic blocks' outputs."""
         nodes = self.network.nodes

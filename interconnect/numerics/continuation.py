@@ -43,7 +43,11 @@ class Step(NamedTuple):
         (slope,) = solve(point, -point.by_parameter)
         tangent = np.append(slope, 1.0)
         direction = np.concatenate(
-            [point.strategy_slopes @ tangent, slope / point.scale, [_PARAMETER_WEIGHT]]
+            [
+                point.strategy_slopes @ tangent / point.system.widths,
+                slope / point.scale,
+                [_PARAMETER_WEIGHT],
+            ]
         )
         size = np.abs(direction).max()
         if before is not None and direction @ before.direction < 0:
@@ -75,7 +79,7 @@ def correct(
     normal = None
     if direction is not None and abs(direction[-1]) < np.abs(direction).max():
         count = len(base.system.chosen)
-        normal = direction[:count] @ base.strategy_slopes
+        normal = (direction[:count] / base.system.widths) @ base.strategy_slopes
         normal += direction[count:] * np.append(1 / base.scale, _PARAMETER_WEIGHT)
     if reuses_factors(family, base) and ((found := broyden(guess, base, normal)) or hasty):
         return found

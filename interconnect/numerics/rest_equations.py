@@ -111,6 +111,19 @@ class RestEquations:
         return np.asarray(self.dynamics @ self.evaluator.work(0.0, y, gains=gains))
 
     @cached_property
+    def integrates(self) -> bool:
+        """Whether some scores add up their input: a simplex's drift, or a box's have no leak."""
+        if len(self.common_modes.drifting):
+            return True
+        leaks = self.flat.dynamics.diagonal() != 0
+        leaks[self.flat.network.stacked("A").rows] = True
+        for k, choice in self.choices.items():
+            read = (1.0 * ~choice.sets.on_simplex) @ abs(self.readers[k][:, : self.size]) > 0
+            if (read & ~leaks[self.quotient.kept]).any():
+                return True
+        return False
+
+    @cached_property
     def populations(self) -> list[tuple[Node, ShareDynamics, slice]]:
         """Each population block, with its dynamics and the place of its shares in y."""
         found = []

@@ -21,7 +21,7 @@ from ..model import channels
 from ..model.flatten import flatten
 from ..model.wiring import Wiring, flat_form, placements, replaced, require_one_game
 from .fictitious_play import actions_of, replies_behind, with_actions
-from .payoff_table import has_table
+from .payoff_table import has_table, why_not_drawn
 from .step_sizes import Step, StepCheck, checked_steps, generator, step_of
 
 
@@ -267,6 +267,8 @@ class OpenLoop:
             else:
                 self.flat = flatten(with_actions(whole.network, game, replies))
                 self.has_beliefs, name = True, actions_of(name)
+        if fault := why_not_drawn(self.flat.network):
+            raise WiringError(fault)
         self.finite = self.game is not None and has_table(self.game)
         self.layout = self.flat.network.nodes[name].layout
         self._stage = next(stage for stage in self.flat.stages if stage.name == name)

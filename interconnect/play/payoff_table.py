@@ -10,6 +10,7 @@ import numpy as np
 from nashloop.blocks import Game
 from nashloop.blocks.core import Entries, Realisation, WiringError, offsets, owners, player_slices
 from nashloop.blocks.core.arrays import Array, Indices, Sparse
+from nashloop.blocks.games.affine import AffinePayoff
 from nashloop.blocks.sources import ConstantFunction
 
 from ..model import FlatForm, Network
@@ -48,6 +49,16 @@ class PayoffTable(NamedTuple):
 def has_table(game: Game) -> bool:
     """Whether the game's payoffs are expectations over profiles of actions."""
     return game.matrix is not None or game._tensors is not None
+
+
+def why_not_drawn(network: Network) -> str:
+    """Say which block has no single actions to draw or to pay; nothing if there is none."""
+    for name, node in network.nodes.items():
+        if (node.starting_choice or node.game) and not node.action_sets.are_shares:
+            return f"block '{name}' has boxes or masses, and only mixed strategies draw actions"
+        if node.game and isinstance(node.game._map, AffinePayoff):
+            return f"the affine game '{name}' has no payoffs against single actions"
+    return ""
 
 
 def with_game_stages(network: Network, games: dict[str, Game]) -> FlatForm:

@@ -85,6 +85,8 @@ def play(
     every = None if every is None else whole_number(every, "record_every", 1, error=SimulationError)
     if not games:
         raise SimulationError("the diagram has no GameMap to draw actions for; use euler")
+    if fault := of.why_not_drawn(flat.network):
+        raise SimulationError(f"{fault}; for rounds without draws, use discretise")
     sampled, game_of = _with_draws(flat, feedback)
     drawn = {stage: games[name] for stage, name in game_of.items()}
     job = Rounds(

@@ -26,7 +26,7 @@ from nashloop.interconnect.model.wiring import snapshot
 from nashloop.interconnect.simulation.progress import Progress
 
 from . import style
-from .players import CachedSignals, learners
+from .players import CachedSignals, label_strategies, learners
 from .time_series import Curve, Numbers, curves
 
 if TYPE_CHECKING:
@@ -167,13 +167,14 @@ def bifurcation(
         report = hottest.certify(refute=False, effort=effort, progress=False)
         _shade_temperatures(ax, proved, low, high, _assumptions_note(report))
     name = r"temperature $\varepsilon$" if cooling else style.literal(parameter)
-    ax.set(xscale="log" if log else "linear", xlim=(low, high), ylim=(-0.02, 1.02))
+    ax.set(xscale="log" if log else "linear", xlim=(low, high))
     if log and high < 1000 * low:  # powers of ten alone would label too little
         from matplotlib.ticker import LogLocator, NullFormatter
 
         ax.xaxis.set(major_locator=LogLocator(subs=(1, 2, 5)), minor_formatter=NullFormatter())
         ax.xaxis.set_major_formatter("{x:g}")
-    ax.set(xlabel=name, ylabel="probability")
+    ax.set_xlabel(name)
+    label_strategies(ax, [loop.flatten()])
     return style.legend(ax, note or None)
 
 

@@ -280,6 +280,11 @@ def _plane(
     numbers: int | Sequence[int] | None,
 ) -> Plane:
     shown = everyone = learners(flat)
+    if not flat.strategies.are_shares:
+        raise style.PlotError(
+            "a phase portrait shows mixed strategies, but this diagram has boxes or masses; "
+            "use strategies(run)"
+        )
     if kind is Square and len(everyone) == 1:
         raise style.PlotError("unit_square needs two players; for one, use simplex or strategies")
     if numbers is not None:

@@ -1,8 +1,10 @@
 """Finding each player's strategies and scores in a result, and their names in the game."""
 
+from __future__ import annotations
+
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import Protocol, TypeAlias
+from typing import TYPE_CHECKING, Protocol, TypeAlias
 
 import numpy as np
 
@@ -12,6 +14,9 @@ from nashloop.interconnect.model.flat import FlatForm
 from nashloop.interconnect.model.network import Network, Node, channel_labels
 
 from .style import PlotError, literal
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
 Runs: TypeAlias = Trajectory | Sequence[Trajectory] | Mapping[str, Trajectory]
 
@@ -96,6 +101,19 @@ def learners(flat: FlatForm) -> list[Player]:
             "signal(run, name)"
         )
     return _as_in_game(flat, flat.strategies.names)
+
+
+def label_strategies(ax: Axes, flats: Sequence[FlatForm]) -> None:
+    """Make the vertical axis one of probabilities, unless what was drawn on it are amounts."""
+    named = any(set(flat.strategies.names) - set(flat.strategies.choosers) for flat in flats)
+    low, high = ax.dataLim.intervaly
+    if all(flat.strategies.are_shares for flat in flats) and not (
+        named and max(-low, high - 1) > 0.02
+    ):
+        ax.set(ylabel="probability", ylim=(-0.02, 1.02))
+    else:
+        ax.set_ylabel("amount")
+        ax.autoscale(axis="y")
 
 
 def choosers(flat: FlatForm) -> list[Player]:

@@ -20,6 +20,7 @@ from .players import (
     Runs,
     Signals,
     choosers,
+    label_strategies,
     learners,
     named_runs,
     players_in,
@@ -40,7 +41,7 @@ _RESOLVED = 1e-12  # below this share of its largest value, V is the solver's er
 def strategies(
     runs: Runs, *, players: Numbers = None, actions: Numbers = None, ax: Axes | None = None
 ) -> Axes:
-    """Plot the probability of each action over time.
+    """Plot the probability of each action over time; with boxes or masses, its amount.
 
     Parameters
     ----------
@@ -69,7 +70,7 @@ def strategies(
     >>> ax.figure.savefig("strategies.svg")
     """
     ax = _over_time(runs, learners, players, actions, ax)
-    ax.set(ylabel="probability", ylim=(-0.02, 1.02))
+    label_strategies(ax, [run.flat for _, run in named_runs(runs)])
     return ax
 
 

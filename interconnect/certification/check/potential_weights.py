@@ -66,6 +66,9 @@ def seated_games(loop: CutLoop, payoffs: ExactMatrix) -> list[Seated]:
         known = game and game._map is node.equations.output
         if not (game and known and (node.is_multilinear or game._potential)):
             raise RuleNotApplicable(f"block '{node.name}' declares no potential")
+        if not game._sets.are_shares:
+            found.append(_seated_on_sets(loop, node, inputs, payoffs))
+            continue
         if (players := loop.seats(inputs, node.layout)) is None:
             raise RuleNotApplicable(f"game '{node.name}' is not fed straight from choice maps")
         played, paid = inputs.columns(loop.strategies), payoffs.columns(channels(node.outputs))
@@ -78,6 +81,23 @@ def seated_games(loop: CutLoop, payoffs: ExactMatrix) -> list[Seated]:
             raise TooLarge(f"its limit is {_MOST_TENSOR_PAIRS:,} profiles times pairs of players")
         found.append(Seated(node, players, gains, seats))
     return found
+
+
+def _seated_on_sets(loop: CutLoop, node: Node, inputs: ExactMatrix, payoffs: ExactMatrix) -> Seated:
+    """Seat each simplex that moves a game on boxes or masses, whose input is x = Es + c.
+
+    The gradient of F(Es + c) is EᵀU, so each of them must be paid a multiple of its rows of that.
+    """
+    if not loop.feeds(node, inputs):
+        raise RuleNotApplicable(f"game '{node.name}' is not fed straight from choice maps")
+    moving, paid = inputs.columns(loop.strategies).T, payoffs.columns(channels(node.outputs))
+    rows, columns, slopes = moving.entries
+    players, first = np.unique(loop.player[rows], return_index=True)
+    gains = rationals(np.zeros(len(loop.layout)))
+    gains[players] = rationals(paid.at(rows[first], columns[first])) / rationals(slopes[first])
+    if paid - moving.scaled(gains[loop.player]):
+        raise RuleNotApplicable(f"game '{node.name}' does not pay just those who play it")
+    return Seated(node, players, gains[players], np.flatnonzero(loop.has_choice[players]))
 
 
 def potential_weights(loop: CutLoop, matrix: ExactMatrix, games: list[Seated]) -> Weights:

@@ -23,7 +23,8 @@ class ZeroMarginWords(SumWords):
         return "lossless behind its integrator, at any temperature"
 
     def headline(self, proof: Proof, cocoercivity: Array, margin: Margin) -> str:
-        limit = point(floats(only_equilibrium(self.check.rest, proof.matrices[PLAYED] > 0)))
+        shares = floats(only_equilibrium(self.check.rest, proof.matrices[PLAYED] > 0))
+        limit = point(self.loop.in_amounts(shares))
         return f"the sum is exactly ≤ 0, and of the runs on which it vanishes only {limit} remains"
 
     def argument(self, proof: Proof, margin: str, headline: str) -> str:
@@ -53,7 +54,7 @@ class DominanceWords(Words):
         left = ~np.isin(np.arange(len(self.loop.player)), proof.matrices["order"])
         return (
             f"each action in turn is beaten by at least {lower_bound(margin.stated)}, "
-            f"which leaves {point(1.0 * left, 0)}"
+            f"which leaves {point(self.loop.in_amounts(1.0 * left), 4 if self.loop.amounts else 0)}"
         )
 
     def argument(self, proof: Proof, margin: str, headline: str) -> str:

@@ -40,6 +40,7 @@ from .sum_words import Contributions, SumWords
 MOST_SHOWN = 12
 """Up to how many strategies a point is written out."""
 _MOST_LINES = 16
+_IN_SHARES = "Weights, margins and a choice map's Δx count in shares of each mass and box."
 _ROUNDING = 1e-13  # beside how far the strategies move the scores
 
 
@@ -119,6 +120,8 @@ def wording_of(
         wording = _converging(report, checker, report.proof, limit, notes)
     else:
         wording = _unproved(report, checker, port, notes)
+    if checker and checker.loop.amounts and not checker.loop.amounts.sets.are_shares:
+        wording.lines.append(_IN_SHARES)
     if checker:
         wording.lines.extend(f"Assumes: {own}." for own in assumptions_of(checker, report.proof))
     return wording
@@ -184,7 +187,8 @@ def _proved(
             verdict = claim
             lines.insert(0, f"Proof ({report.method}): {balance}.")
     if limit.name == OTHER:
-        lines.append(f"The limit is not shown to be a Nash distribution: {limit.reason}.")
+        wanted = "an equilibrium of the game" if checker.loop.amounts else "a Nash distribution"
+        lines.append(f"The limit is not shown to be {wanted}: {limit.reason}.")
     return Wording(f"certified: {verdict}", lines)
 
 
@@ -468,7 +472,8 @@ def _remedies(
         return
     # A filter with H(0) = 0 leaves the rest points, and so a real unstable mode, where they are.
     witness = report.witness
-    if not witness or (witness.eigenvalue and witness.eigenvalue.imag):
+    oscillates = not witness or (witness.eigenvalue and witness.eigenvalue.imag)
+    if oscillates and not checker.loop.amounts:  # which tune_filter does not take
         yield (
             'tune_filter(game, temperature, aim="proof") looks for a filter '
             "with a proof at this temperature."

@@ -11,9 +11,18 @@ from typing import TypeAlias
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from .arrays import Array, positive_number, real_array, whole_number
+from .arrays import Array, Indices, positive_number, real_array, whole_number
 from .errors import BlockError
-from .layout import TOLERANCE, Layout, as_layout, centre, owners, player_slices, simplex_fault
+from .layout import (
+    TOLERANCE,
+    Layout,
+    as_layout,
+    centre,
+    offsets,
+    owners,
+    player_slices,
+    simplex_fault,
+)
 from .recipe import saved_as
 
 
@@ -139,10 +148,7 @@ class Simplex(ActionSet):
         return np.asarray(move - move.mean(axis=-1, keepdims=True))
 
     def project(self, point: Array) -> Array:
-        below = point - point.max(axis=-1, keepdims=True)  # so that an offset costs no digits
-        falling = -np.sort(-below, axis=-1)
-        thresholds = (falling.cumsum(axis=-1) - self.mass) / np.arange(1, self.actions + 1)
-        return np.asarray(np.maximum(below - thresholds.max(axis=-1, keepdims=True), 0.0))
+        return _onto_simplex(point, self.mass)
 
     def best_reply(self, payoffs: Array) -> Array:
         best = payoffs.argmax(axis=-1, keepdims=True)
@@ -151,6 +157,13 @@ class Simplex(ActionSet):
     @property
     def _bounds(self) -> tuple[Array, Array]:
         return np.zeros(self.actions), np.full(self.actions, self.mass)
+
+
+def _onto_simplex(point: Array, mass: Array | float) -> Array:
+    below = point - point.max(axis=-1, keepdims=True)  # so that an offset costs no digits
+    falling = -np.sort(-below, axis=-1)
+    thresholds = (falling.cumsum(axis=-1) - mass) / np.arange(1, point.shape[-1] + 1)
+    return np.asarray(np.maximum(below - thresholds.max(axis=-1, keepdims=True), 0.0))
 
 
 @saved_as("Box")
@@ -304,7 +317,18 @@ class ActionSets:
 
     def project(self, point: Array) -> Array:
         """Return the nearest strategies."""
-        return self._each(lambda player, part: player.project(part), point)
+        nearest = np.clip(point, *self.bounds)
+        for places in self._simplices_by_size:
+            nearest[..., places] = _onto_simplex(point[..., places], self.widths[places[:, :1]])
+        for player, part in self.others:
+            nearest[..., part] = player.project(point[..., part])
+        return np.asarray(nearest)
+
+    @cached_property
+    def _simplices_by_size(self) -> list[Indices]:
+        """For each size of simplex, a row of channels for each player; a network has thousands."""
+        sizes, starts = np.array(self.layout) * (self.masses > 0), offsets(self.layout)[:-1]
+        return [starts[sizes == n, None] + np.arange(n) for n in np.unique(sizes[sizes > 0])]
 
     def best_reply(self, payoffs: Array) -> Array:
         """Return each player's best extreme point."""

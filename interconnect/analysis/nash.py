@@ -222,10 +222,11 @@ def _is_gradient_play(flat: FlatForm, profile: _Profile) -> bool:
     """
     wires = flat.network.wires
     played = np.concatenate([wires[game.inputs].indices for game, _ in profile.seats])
-    return any(
-        node.choice and node.choice.projects and np.isin(wires[node.inputs].indices, played).any()
-        for node in flat.network.nodes.values()
-    )
+    nodes = flat.network.nodes
+    readers = [name for name, node in nodes.items() if node.choice and node.choice.projects]
+    if not profile.sets.are_shares:  # `gradient_play` has a lag in between
+        readers += [source for name in readers for source in flat.network.graph.sources(name)]
+    return any(np.isin(wires[nodes[name].inputs].indices, played).any() for name in readers)
 
 
 def _best_replies(profile: _Profile, x: Array, error: float, rounding: float) -> bool:

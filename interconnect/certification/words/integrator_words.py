@@ -54,7 +54,7 @@ class DominanceWords(Words):
         left = ~np.isin(np.arange(len(self.loop.player)), proof.matrices["order"])
         return (
             f"each action in turn is beaten by at least {lower_bound(margin.stated)}, "
-            f"which leaves {point(self.loop.in_amounts(1.0 * left), 4 if self.loop.amounts else 0)}"
+            f"which leaves {point(self.loop.in_amounts(left.astype(float)), 4 if self.loop.amounts else 0)}"
         )
 
     def argument(self, proof: Proof, margin: str, headline: str) -> str:

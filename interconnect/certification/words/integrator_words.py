@@ -52,9 +52,10 @@ class DominanceWords(Words):
 
     def headline(self, proof: Proof, cocoercivity: Array, margin: Margin) -> str:
         left = ~np.isin(np.arange(len(self.loop.player)), proof.matrices["order"])
+        played = self.loop.in_amounts(left.astype(float))
         return (
             f"each action in turn is beaten by at least {lower_bound(margin.stated)}, "
-            f"which leaves {point(self.loop.in_amounts(left.astype(float)), 4 if self.loop.amounts else 0)}"
+            f"which leaves {point(played, 4 if self.loop.amounts else 0)}"
         )
 
     def argument(self, proof: Proof, margin: str, headline: str) -> str:

@@ -676,10 +676,10 @@ def _on_action_sets(game: Game | AnyGame, learner: dict[str, Block]) -> dict[str
     if is_class(game):
         return learner
     sets, (name, last) = GameMap(game).game._sets, list(learner.items())[-1]
-    if sets.are_shares or isinstance(last, MirrorMap):
+    if sets.are_shares or "action_sets" in (described := last.self_description()).parameters:
         return learner
-    if isinstance(last, SoftMax):
-        return learner | {name: _soft_max(game, last.temperature)}
+    if described.role == "choice":
+        return learner | {name: _soft_max(game, described.parameters["temperature"])}
     if not sets.masses.all():
         raise BlockError(
             f"{type(last).__name__} holds shares of a population, but the game has the action set "

@@ -42,6 +42,7 @@ class ChoiceFunction(Map):
         "anchored": AnchoredChoice,
         "published_constant": None,
         "definition": None,
+        "recodes": False,
     }
     label: str
     """The map's name in reports."""
@@ -76,6 +77,10 @@ class ChoiceFunction(Map):
     """Gives the inequalities that hold for one player, seen from a rest point."""
     published_constant: float | None = None
     """The c that Gao and Pavel use, if they treat this map."""
+    on_action_sets: bool = False
+    """Whether it was made for given `sets`, so that a proof must not take it as it stands."""
+    recodes: bool = False
+    """Whether it is then a soft-max of shares, or if it `projects` a sparsemax, in other units."""
     routine: str = ""
     """For a built-in map, the name of its compiled code; a subclass runs in Python all the same."""
     score_factor: float = 1.0

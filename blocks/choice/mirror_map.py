@@ -29,6 +29,8 @@ Regulariser: TypeAlias = Literal["entropy", "euclidean"]
 class MirrorFunction(ChoiceFunction):
     """x = argmax x·z − εψ(x) on each player's set. A proof sees it only as recoded on simplices."""
 
+    on_action_sets = recodes = True
+
     def __init__(self, sets: ActionSets, temperatures: Array, regulariser: Regulariser) -> None:
         super().__init__(sets.layout, temperatures)
         self.sets, self.regulariser = sets, regulariser

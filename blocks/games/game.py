@@ -428,6 +428,10 @@ class Game:
         return self._potential(x.copy())
 
     @property
+    def _is_affine(self) -> bool:
+        return isinstance(self._map, AffinePayoff)
+
+    @property
     def _tensors(self) -> Array | None:
         """The payoff tensors of a game of three or more players."""
         return self._map.tensors if isinstance(self._map, TensorPayoff) else None

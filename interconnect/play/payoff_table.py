@@ -10,7 +10,6 @@ import numpy as np
 from nashloop.blocks import Game
 from nashloop.blocks.core import Entries, Realisation, WiringError, offsets, owners, player_slices
 from nashloop.blocks.core.arrays import Array, Indices, Sparse
-from nashloop.blocks.games.affine import AffinePayoff
 from nashloop.blocks.sources import ConstantFunction
 
 from ..model import FlatForm, Network
@@ -56,7 +55,7 @@ def why_not_drawn(network: Network) -> str:
     for name, node in network.nodes.items():
         if (node.starting_choice or node.game) and not node.action_sets.are_shares:
             return f"block '{name}' has boxes or masses, and only mixed strategies draw actions"
-        if node.game and isinstance(node.game._map, AffinePayoff):
+        if node.game and node.game._is_affine:
             return f"the affine game '{name}' has no payoffs against single actions"
     return ""
 

@@ -26,6 +26,7 @@ from nashloop.blocks import (
     SparseMax,
     WiringError,
 )
+from nashloop.blocks.choice.mirror_map import MirrorFunction
 from nashloop.blocks.core.matrices import dense
 from nashloop.interconnect import Diagram, Report
 from nashloop.interconnect.simulation.kernel.stage_table import PYTHON, compiled_stage
@@ -218,6 +219,21 @@ def test_a_function_is_handed_only_points_of_its_box():
 def test_the_constants_of_a_game_of_shares_do_not_hold_for_a_mass():
     loop = schemes.exp_d_rl(games.congestion()).replace("x", MirrorMap(Simplex(3, 2)))
     assert not loop.certify(effort="quick").converges
+
+
+@pytest.mark.parametrize("sets", [[Box(0, 1)] * 2, [2]])
+def test_a_mirror_map_with_other_equations_has_no_proof(sets):
+    class Steeper(MirrorFunction):
+        def __call__(self, t, values):
+            return super().__call__(t, 100 * values)
+
+    class Changed(MirrorMap):
+        def _function(self, layout, temperatures):
+            return Steeper(self._sets, temperatures, self.regulariser)
+
+    loop = schemes.mirror_descent(Game.affine(0.5 * np.eye(2), 0, sets), regulariser="entropy")
+    assert loop.certify().certified
+    assert "changes the equations" in loop.replace("x", Changed(sets)).certify().reason
 
 
 def test_a_limit_in_a_smaller_box_than_the_games_is_not_called_its_equilibrium():

@@ -14,7 +14,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from nashloop.blocks.choice.mirror_map import MirrorFunction
 from nashloop.blocks.choice.softmax import SoftMaxFunction
 from nashloop.blocks.choice.sparsemax import SparseMaxFunction
 from nashloop.blocks.core.action_sets import ActionSets
@@ -25,7 +24,7 @@ from nashloop.blocks.core.exact_numbers import Exact, floats, rationals
 from nashloop.blocks.core.layout import Layout, owners
 from nashloop.blocks.sources import Constant
 
-from ....model.network import Network, Node, channels, length
+from ....model.network import Network, Node, channels
 from ....numerics.exact_matrix import ExactMatrix
 from ..claim import RuleNotApplicable
 from ..exact_network import ExactNetwork
@@ -101,7 +100,7 @@ class RecodedChoice:
 def needs_recoding(node: Node) -> bool:
     """Whether it is a choice map on other sets than unit simplices, or a game with an offset."""
     if function := node.choice:
-        return isinstance(function, MirrorFunction) or not function.sets.are_shares
+        return function.on_action_sets or not function.sets.are_shares
     return game_offset(node) is not None
 
 
@@ -160,8 +159,8 @@ def _times_one(rows: Indices, values: Exact) -> Entries:
 
 
 def _choosing_shares(node: Node, recoded: RecodedChoice) -> Node:
-    given, layout = node.sole_map, recoded.recoding.layout
-    if type(given) is not MirrorFunction or length(node.inputs) != sum(given.layout):
+    given, layout = node.choice, recoded.recoding.layout
+    if not (given and given.recodes and node.sole_map and node.input_layout == given.layout):
         raise RuleNotApplicable(
             f"block '{node.name}' changes the equations of a choice map on boxes or masses"
         )

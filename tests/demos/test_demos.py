@@ -69,6 +69,15 @@ def test_check_and_mend(demo):
     assert pictures("output") == ["check_and_mend"]
 
 
+def test_learner_to_theorem(demo):
+    text = demo("learner_to_theorem")
+    assert "monotone game ==\nnot certified, and refuted in a game of the class" in text
+    assert "== mended ==\ncertified: for every game" in text
+    assert "rechecked: True" in text
+    assert "any numbers of players" in Path("output/learner_to_theorem.tex").read_text("utf-8")
+    assert pictures("output") == ["learner_to_theorem"]
+
+
 def test_the_paper_has_nine_figures_and_a_table_that_agrees_with_the_reference(demo):
     demo("paper_examples", "--effort=quick")
     assert pictures("output") == [f"example_{number}" for number in range(1, 10)]

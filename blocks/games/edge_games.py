@@ -12,6 +12,7 @@ from ..core.layout import Layout, offsets, owners
 _ON_ARC = 8
 _ON_CHORD = 4
 _MOST_PAIRS = 3
+_STEEPEST = 1e150
 _BITS = 24
 """Slopes have so few digits that sums with them are exact."""
 
@@ -22,12 +23,12 @@ def edge_slopes(mu: float | None, lipschitz: float | None, scale: float) -> list
     With no L, a few multiples of ``scale`` stand for it.
     """
     if lipschitz is None:
-        least = 2.0 ** math.ceil(math.log2(max(scale, 2 * abs(mu or 0.0))))
+        least = 2.0 ** math.ceil(math.log2(min(max(scale, 2 * abs(mu or 0.0)), _STEEPEST)))
         ladder = [edge_slopes(mu, least * factor, scale) for factor in (1, 4, 32, 1024)]
         return list(dict.fromkeys(slope for slopes in ladder for slope in slopes[::2]))
-    if not lipschitz:
+    if (lipschitz := min(lipschitz, _STEEPEST)) < 1 / _STEEPEST:
         return [0j]
-    top = 1.0 if mu is None else min(mu / lipschitz, 1.0)
+    top = 1.0 if mu is None else min(max(mu / lipschitz, -1.0), 1.0)
     arc = np.exp(1j * np.linspace(math.acos(top), math.pi, _ON_ARC + 1))
     chord = top + 1j * arc[0].imag * np.linspace(0, 1, _ON_CHORD, endpoint=False)[::-1]
     unit = 2.0 ** (math.frexp(lipschitz)[1] - _BITS)

@@ -1,6 +1,5 @@
 """Searching a class of games for one in which a loop is refuted. `check.class_witness` decides."""
 
-import math
 from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import replace
@@ -34,8 +33,7 @@ class ClassSearch:
         mu = min((games._mu for games in classes if games._mu is not None), default=None)
         gains = [games.lipschitz for games in classes if games.lipschitz is not None]
         self.temperature, gain = float(loop.temperatures.max()) or 1.0, min(gains, default=None)
-        empty = mu is not None and gain is not None and mu < -gain
-        self.slopes = [] if empty else edge_slopes(mu, gain, 2 * self.temperature)
+        self.slopes = edge_slopes(mu, gain, 2 * self.temperature)
 
     @cached_property
     def layout(self) -> Layout:
@@ -55,8 +53,6 @@ class ClassSearch:
         """Return that, or else a game that has several rest points."""
         if self.principal.witness or self.loop.delays or sum(self.layout) > MOST_ACTIONS:
             return self.principal
-        if not self.slopes:
-            return Finding()
         steepest = max(slope.real for slope in self.slopes)
         coordination = linear_game(self.layout, steepest * np.eye(sum(self.layout)))
         return Finding(self._witness_in(coordination, thorough=True))
@@ -68,7 +64,9 @@ class ClassSearch:
         seen = set()
         for neglect in False, True:
             for slope in self.slopes:
-                cost = 2.0 ** math.frexp(_PENALTY * (self.temperature + abs(slope)))[1] * neglect
+                cost = neglect * np.exp2(
+                    np.ceil(np.log2(_PENALTY * (self.temperature + abs(slope))))
+                )
                 for turn in found:
                     matrix = with_slope(slope, turn) + cost * penalties(self.layout, turn) + 0.0
                     if matrix.tobytes() not in seen and np.isfinite(matrix).all():

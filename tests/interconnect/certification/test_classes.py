@@ -137,6 +137,11 @@ def test_a_counterexample_is_in_the_class_and_fails_on_its_own(loop, tmp_path):
     assert json.loads(loaded.to_json())["witness"]["payoffs"] == game.matrix.toarray().tolist()
 
 
+@pytest.mark.parametrize("games_", [AnyGame(1e308), AnyGame(0, 1e308), AnyGame(1e-319, 1e-319)])
+def test_constants_at_the_ends_of_double_precision(games_):
+    assert not lagged(1e-321, game=games_).certify(progress=False).certified
+
+
 def test_the_counterexample_cycles():
     loop = lagged(0.2)
     closed = loop.replace("u", GameMap(loop.certify().counterexample))

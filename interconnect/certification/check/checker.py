@@ -36,6 +36,9 @@ class Checker:
                 require_alike(loop.network.nodes.values(), loop.diagram_flat.network.nodes[name])
         self._applied: dict[type[Check], Check] = {}
 
+    def __getstate__(self) -> dict[str, object]:
+        return vars(self) | {"_applied": {}}  # their caches do not pickle
+
     def applied(self, kind: type[SomeCheck]) -> SomeCheck:
         """Return that check, set up for this loop, or raise `RuleNotApplicable`."""
         if kind not in self._applied:

@@ -2,6 +2,7 @@
 
 import json
 import math
+import pickle
 from dataclasses import replace
 
 import control as ct
@@ -329,6 +330,12 @@ def test_it_is_saved_written_and_drawn(tmp_path):
     assert "L &= 2" in loop.latex()
     assert loop._repr_svg_().startswith("<")
     assert f"for every such game $u$ {ANY_SIZE}" in loop.certify().latex()
+
+
+def test_a_composed_report_pickles():
+    report = schemes.smooth_fictitious_play(MONOTONE).certify(progress=False)
+    assert report.method == "composed inequalities"
+    assert pickle.loads(pickle.dumps(report)).verify()
 
 
 def test_tune_filter_for_a_class():

@@ -286,8 +286,8 @@ def congestion(
 
     U is the gradient of a concave potential. Its last term falls as xᵢ grows, so it adds nothing
     positive to Δx·ΔU, and the μ of the linear part, −slopes if they are equal, bounds the game's.
-    The game declares that bound, the Lipschitz constant max(slopes + power·crowding), and the
-    potential.
+    That bound, the Lipschitz constant max(slopes + power·crowding) and the potential are proved,
+    so a report assumes none of them.
 
     Parameters
     ----------
@@ -302,7 +302,7 @@ def congestion(
     -------
     Game
         One population with an action for each route. It is given by a function, so it has no payoff
-        table, and a report lists its declared bounds as an assumption.
+        table.
 
     Examples
     --------

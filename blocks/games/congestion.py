@@ -6,19 +6,20 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import ArrayLike
 
+from ..core.action_sets import ActionSets
 from ..core.arrays import Array, Box, real_array, real_number
-from ..core.custom import Formula
 from ..core.entries import Entries
 from ..core.errors import BlockError
 from ..core.exact_numbers import rational, rationals, round_down
 from ..core.notation import Notation
 from ..core.recipe import saved_as
 from . import monotonicity
+from .proved_payoffs import ProvedPayoffs
 
 
 @saved_as("congestion", within="Game")
 @dataclass(frozen=True, eq=False, init=False)
-class Routes(Formula):
+class Routes(ProvedPayoffs):
     """Travel times. The power is odd in x, so that a filtered share below 0 keeps the bound."""
 
     free_flow: Array
@@ -38,6 +39,10 @@ class Routes(Formula):
             raise BlockError(f"power must be 1 or more; got {exponent:g}")
         linear, steep = _per_route(slopes, empty, "slopes"), _per_route(crowding, empty, "crowding")
         vars(self).update(free_flow=empty, slopes=linear, crowding=steep, power=exponent)
+
+    @property
+    def sets(self) -> ActionSets:
+        return ActionSets.simplices((len(self.slopes),))
 
     @property
     def hypomonotonicity(self) -> float:

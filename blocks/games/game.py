@@ -6,7 +6,7 @@ import math
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -28,11 +28,11 @@ from ..core.wording import caption_number, number, shortened, upper_bound
 from . import game_inequalities, monotonicity
 from .affine import AffinePayoff
 from .any_game import AnyGame
-from .congestion import Routes
 from .monotonicity import Monotonicity
 from .payoff_function import PayoffFunction, PayoffOnSets
 from .polymatrix import assemble, assemble_arrays, payoff_matrix
 from .presentation import game_html, write_payoffs
+from .proved_payoffs import ProvedPayoffs
 from .tensors import TensorPayoff
 
 _LARGEST_TABLE = 32  # up to this many actions a file shows the matrix in full, to be read by eye
@@ -427,6 +427,22 @@ class Game:
             return self._potential(self._map.strategies(x))
         return self._potential(x.copy())
 
+    @cached_property
+    def _basis(self) -> Literal["proved", "declared"]:
+        """Whether the constants and the potential are those that one of our formulas proves."""
+        function = self._map.function if type(self._map) is PythonFunction else None
+        if not (isinstance(function, ProvedPayoffs) and is_formula(function)):
+            return "declared"
+        proved = (
+            self.matrix is None
+            and self.actions == function.sets.layout
+            and self._sets == function.sets
+            and self._declared == function.hypomonotonicity
+            and self._lipschitz in (None, function.lipschitz)
+            and self._potential in (None, function.potential if function.has_potential else None)
+        )
+        return "proved" if proved else "declared"
+
     @property
     def _is_affine(self) -> bool:
         return isinstance(self._map, AffinePayoff)
@@ -450,7 +466,7 @@ class Game:
         if self._map.multilinear:
             return monotonicity.of_jacobians(self._map.vertex_jacobians(), self.actions)
         if self._declared is not None:
-            return Monotonicity(self._declared, self._declared, "declared")
+            return Monotonicity(self._declared, self._declared, self._basis)
         self.payoff(self._sets.middle)  # names a bad shape
         sampled = monotonicity.sampled(self._map, self._sets)
         if self._lipschitz is None:
@@ -500,9 +516,10 @@ class Game:
             slopes = function.jacobian if jacobian == "method" else jacobian
             if slopes is not None and not callable(slopes):
                 raise BlockError(f"a game's jacobian must be a function; got {slopes!r:.60}")
-            if type(function) is Routes and not sets.are_shares:
-                raise BlockError("the congestion game's bounds hold only for a mass of 1")
-            if type(function) is Routes:  # a file may hold stale bounds, or those of other routes
+            if isinstance(function, ProvedPayoffs) and is_formula(function):
+                if function.sets.layout == layout and function.sets != sets:
+                    raise BlockError("the congestion game's bounds hold only for a mass of 1")
+                # A file may hold stale bounds, or those of other routes.
                 hypomonotonicity, lipschitz = function.hypomonotonicity, function.lipschitz
             game = cls.from_function(
                 function,
@@ -602,7 +619,8 @@ class GameMap(Block):
             return list(game_inequalities.of_tensors(game._map))
         # What follows from a potential is stated for tangent spaces of simplices.
         has_potential = game._potential is not None and bool(game._sets.on_simplex.all())
-        return list(game_inequalities.declared(game._declared, game._lipschitz, has_potential))
+        offered = game_inequalities.declared(game._declared, game._lipschitz, has_potential)
+        return [replace(inequality, basis=game._basis) for inequality in offered]
 
     def self_description(self) -> Description:
         note = shortened(self.game.title, 40) or "game"

@@ -90,6 +90,11 @@ class Node:
         return tuple(replace(inequality, basis="declared") for inequality in given)
 
     @property
+    def declares_potential(self) -> bool:
+        """Whether it is a game with a potential that has to be taken on trust."""
+        return bool(self.game and self.game._potential and self.certificate.basis != "proved")
+
+    @property
     def choice(self) -> ChoiceFunction | None:
         """The block's choice map, if it is one at a fixed temperature."""
         function = self.equations.output

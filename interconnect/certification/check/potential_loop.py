@@ -29,7 +29,7 @@ class PotentialPayoffs:
         weights = potential_weights(loop, self.matrix, self.games)
         self.exact_weights, self.exact, self.near_miss = weights
         self.weights = floats(self.exact_weights)
-        self.declared = [game.node for game in self.games if not game.node.is_multilinear]
+        self.declared = [node for node, *_ in self.games if node.declares_potential]
 
     def require_exact(self) -> None:
         """Raise if the weights hold only to within rounding."""

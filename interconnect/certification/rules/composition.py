@@ -48,7 +48,7 @@ class Composed(Rule):
         self.parts = self.applied.parts
         games = (member.node for member in self.parts.members)
         require_potentials(
-            self.loop, [node for node in games if node.game and node.game._potential]
+            self.loop, [node for node in games if node.declares_potential]
         )
 
     def search(

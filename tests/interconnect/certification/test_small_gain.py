@@ -289,9 +289,10 @@ def test_a_lipschitz_constant_bounds_mu():
     assert not schemes.exp_d_rl(game, temperature=0.99).certify().certified
 
 
-def test_congestion_declares_its_steepest_slope():
+def test_congestion_proves_its_steepest_slope():
     game = games.congestion([1, 2], slopes=[3, 1], crowding=[1, 2], power=2.5)
-    assert "Lipschitz constant 6.0" in schemes.exp_d_rl(game).certify().assumptions[0]
+    assert GameMap(game).inequalities()[0].largest_gain == 6
+    assert not schemes.exp_d_rl(game).certify().assumptions
     assert falsify(game) is None
 
 

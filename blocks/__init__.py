@@ -19,6 +19,7 @@ from .elementwise import Saturation
 from .games import congestion as _congestion  # noqa: F401
 from .games.any_game import AnyGame
 from .games.game import Game, GameMap
+from .games.routing import RoutingGame
 from .linear.beliefs import Beliefs
 from .linear.discrete import UnitDelay
 from .linear.elementary import DiscountedIntegrator, Gain, Integrator
@@ -57,6 +58,7 @@ __all__ = [
     "Ports",
     "Projection",
     "RegularisedChoice",
+    "RoutingGame",
     "Saturation",
     "Schedule",
     "Simplex",

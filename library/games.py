@@ -1,13 +1,19 @@
-"""The games of Gao and Pavel's nine examples, a congestion game, and Cournot's."""
+"""The games of Gao and Pavel's nine examples, congestion and routing games, and Cournot's."""
 
 from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from nashloop.blocks import BlockError, Box, Game
 from nashloop.blocks.core import Array, positive_number, real_array, real_number
+from nashloop.blocks.core.arrays import whole_number
 from nashloop.blocks.games.congestion import Routes
+from nashloop.blocks.games.path_payoffs import PathPayoffs
+from nashloop.blocks.games.routing import RoutingGame
 
 __all__ = [
     "anti_coordination",
@@ -20,6 +26,7 @@ __all__ = [
     "monocyclic_rock_paper_scissors",
     "network_matching_pennies",
     "rock_paper_scissors",
+    "routing",
     "shapley",
     "two_player_rock_paper_scissors",
 ]
@@ -321,3 +328,56 @@ def congestion(
         potential=routes.potential,
     )
     return game.named(title="congestion", labels=[[f"route {i}" for i in range(count)]])
+
+
+def routing(
+    graph: Any,
+    demands: Mapping[tuple[Any, Any], float],
+    *,
+    tolls: Mapping[tuple[Any, Any], tuple[float, float]] | None = None,
+    spare_paths: int = 2,
+) -> RoutingGame:
+    """Return the congestion game of a road network, with a population for each demand.
+
+    A strategy is the flow on each of a demand's paths, and a path pays minus its cost. The game's
+    μ, Lipschitz constant and potential are proved. It is monotone if no cost ever falls.
+
+    Parameters
+    ----------
+    graph
+        A networkx ``DiGraph``. Each edge has a ``cost``: the coefficients of a polynomial in its
+        flow, from the constant up.
+    demands
+        ``{(from, to): trips}``. The players stand in this order; one with no trips is left out.
+    tolls
+        ``{(from, to): (limit, cap)}``. Each is one more player, after the demands, who adds a toll
+        between 0 and the cap to that edge's cost, and raises it while the flow is over the limit.
+    spare_paths
+        A demand has the paths that a Wardrop equilibrium of the whole network uses, and so many
+        others: those that are cheapest at that equilibrium.
+
+    Returns
+    -------
+    RoutingGame
+        A `Game` that also has ``paths``, ``flows(x)`` and ``wardrop_gap(x)``.
+
+    Raises
+    ------
+    BlockError
+        For a negative demand, an unreachable destination, or an edge with no usable cost.
+
+    Examples
+    --------
+    >>> import networkx as nx
+    >>> from nashloop.library import games, schemes
+    >>> roads = nx.DiGraph([(1, 2, {"cost": [0, 1]}), (1, 3, {"cost": [2]}), (3, 2, {"cost": [1]})])
+    >>> game = games.routing(roads, {(1, 2): 6})
+    >>> schemes.exp_d_rl(game, temperature=0.1).equilibrium()["x"].round(3)
+    array([3., 3.])
+    """
+    from .road_graphs import roads_of
+    from .wardrop import paths_that_matter
+
+    roads = roads_of(graph, demands, {} if tolls is None else tolls)
+    paths = paths_that_matter(roads, whole_number(spare_paths, "spare_paths", 0))
+    return RoutingGame._of(PathPayoffs(roads, paths))

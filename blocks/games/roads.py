@@ -24,7 +24,7 @@ def arrows(nodes: Iterable[Hashable]) -> str:
     return " → ".join(map(str, nodes))
 
 
-@saved_as("roads", within="RoutingGame")
+@saved_as("roads", within="paths")
 @dataclass(frozen=True, eq=False, init=False)
 class Roads:
     """Rows (from, to, cost), (from, to, trips) and (from, to, limit, cap), all checked.
@@ -158,7 +158,9 @@ def _horner(coefficients: Array, flows: Any) -> Any:
     return total
 
 
-def _edge(start: Hashable, end: Hashable, cost: Any) -> tuple[Hashable, Hashable, tuple[float, ...]]:
+def _edge(
+    start: Hashable, end: Hashable, cost: Any
+) -> tuple[Hashable, Hashable, tuple[float, ...]]:
     what = f"the cost of the edge {arrows((start, end))}"
     coefficients = np.atleast_1d(real_array(cost, what))
     if coefficients.ndim > 1 or not coefficients.size:
@@ -168,7 +170,9 @@ def _edge(start: Hashable, end: Hashable, cost: Any) -> tuple[Hashable, Hashable
     return start, end, tuple(coefficients.tolist())
 
 
-def _demand(origin: Hashable, destination: Hashable, trips: Any) -> tuple[Hashable, Hashable, float]:
+def _demand(
+    origin: Hashable, destination: Hashable, trips: Any
+) -> tuple[Hashable, Hashable, float]:
     what = f"the demand {arrows((origin, destination))}"
     if origin == destination:
         raise BlockError(f"{what} ends where it starts; leave it out")

@@ -47,9 +47,7 @@ class Composed(Rule):
         super().__init__(checker)
         self.parts = self.applied.parts
         games = (member.node for member in self.parts.members)
-        require_potentials(
-            self.loop, [node for node in games if node.declares_potential]
-        )
+        require_potentials(self.loop, [node for node in games if node.declares_potential])
 
     def search(
         self, cocoercivity: Array, effort: Effort, advance: Callable[[], None]

@@ -46,6 +46,45 @@ def congestion(
         out[i] = 0.0 - routes[i] - (routes[size + i] + steepness) * x[i]
 
 
+def path_payoffs(
+    record: Integers, plan: Integers, values: Numbers, work: Numbers, links: Words
+) -> None:
+    """Add up the loads, price them, and add up the prices.
+
+    The integers are three counts, the tolled edges, and the incidence matrix by columns. The
+    parameters are each edge's coefficients from the constant up, and then the tolls' limits.
+    """
+    integers, costs, x, out = parts(record, plan, values, work)
+    edges, tolls, terms, size = integers[0], integers[1], integers[2], record[at.OUTPUTS]
+    tolled, starts = after(integers, 3), after(integers, 3 + tolls)
+    used, limits = after(starts, size + 1), after(costs, edges * terms)
+    loads = after(work, plan[at.CLOCK] + 1)
+    prices = after(loads, edges + tolls)
+    for e in range(edges + tolls):
+        keep_loop_plain()
+        loads[e] = zero(x)
+    for i in range(size):
+        for k in range(starts[i], starts[i + 1]):
+            keep_loop_plain()
+            loads[used[k]] = loads[used[k]] + x[i]
+    for e in range(edges):
+        total = zero(x)
+        for k in range(terms):
+            keep_loop_plain()
+            total = fused(total, loads[e], costs[(e + 1) * terms - 1 - k])
+        prices[e] = total
+    for t in range(tolls):
+        keep_loop_plain()
+        prices[tolled[t]] = prices[tolled[t]] + loads[edges + t]
+        prices[edges + t] = limits[t] - loads[tolled[t]]
+    for i in range(size):
+        total = zero(x)
+        for k in range(starts[i], starts[i + 1]):
+            keep_loop_plain()
+            total = total - prices[used[k]]
+        out[i] = total
+
+
 def copy(record: Integers, plan: Integers, values: Numbers, work: Numbers, links: Words) -> None:
     """Put out the first of the inputs."""
     _, _, given, out = parts(record, plan, values, work)

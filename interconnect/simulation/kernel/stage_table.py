@@ -25,6 +25,7 @@ from nashloop.blocks.core.custom import PythonFunction, StateFunction
 from nashloop.blocks.core.opt_in import compiled_part
 from nashloop.blocks.elementwise import Clip, Halves
 from nashloop.blocks.games.congestion import Routes
+from nashloop.blocks.games.path_payoffs import PathPayoffs
 from nashloop.blocks.games.payoff_function import PayoffFunction
 from nashloop.blocks.games.tensors import TensorPayoff
 from nashloop.blocks.noise import HeldNoise
@@ -126,7 +127,17 @@ def _function(own: PythonFunction, stage: Stage) -> CompiledStage:
     if type(routes) is Routes and len(routes.slopes) == length(stage.inputs):
         parts = routes.free_flow, routes.slopes, routes.crowding
         return _map("congestion", np.array([routes.power]), *parts)
+    if type(routes) is PathPayoffs:
+        return _path_payoffs(routes)
     return _users("function", UserCode(own.function, "vector"), (length(stage.inputs),))
+
+
+def _path_payoffs(payoffs: PathPayoffs) -> CompiledStage:
+    roads, uses = payoffs.roads, payoffs.transposed
+    counts = [len(roads.edges), len(roads.tolls), len(roads.coefficients), *roads.tolled]
+    parameters = roads.coefficients.T.ravel(), roads.limits
+    stage = _map("path_payoffs", *parameters, scratch=2 * uses.shape[1])
+    return stage._replace(integers=[np.array(counts), uses.indptr, uses.indices])
 
 
 def _state_function(own: StateFunction, stage: Stage) -> CompiledStage:

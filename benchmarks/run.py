@@ -37,6 +37,7 @@ SECTIONS = {
     "catalogue": ("proofs", "the same for Gambit's games, and the cost of certify()"),
     "composition": ("proofs", "the same for 462 mixtures of learners and other blocks"),
     "threshold": ("proofs", "the cost of certified_temperature()"),
+    "routing": ("roads", "the Sioux Falls road network, if its data is there"),
 }
 PACKAGES = "nashloop numpy scipy numba control bdsim pathsim diffrax jax heyoka"
 ENVIRONMENT = {

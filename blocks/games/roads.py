@@ -58,7 +58,7 @@ class Roads:
     @cached_property
     def coefficients(self) -> Array:
         """A column for each edge's cost, from the constant down the rows."""
-        table = np.zeros((max(2, *(len(cost) for *_, cost in self.edges)), len(self.edges)))
+        table = np.zeros((max((len(cost) for *_, cost in self.edges), default=1), len(self.edges)))
         for number, (*_, cost) in enumerate(self.edges):
             table[: len(cost), number] = cost
         return table

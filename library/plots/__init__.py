@@ -10,12 +10,14 @@ if TYPE_CHECKING:
     from .bifurcation_diagram import bifurcation
     from .frequency_response import real_part
     from .phase_portraits import simplex, tetrahedron, unit_square
+    from .road_maps import flows
     from .stability_maps import stability_map
     from .time_series import lyapunov, scores, signal, spread, strategies
 
 __all__ = [
     "bifurcation",
     "diagram",
+    "flows",
     "lyapunov",
     "real_part",
     "scores",
@@ -35,6 +37,7 @@ on_first_use(
         ".bifurcation_diagram": ["bifurcation"],
         ".frequency_response": ["real_part"],
         ".phase_portraits": ["simplex", "tetrahedron", "unit_square"],
+        ".road_maps": ["flows"],
         ".stability_maps": ["stability_map"],
         ".time_series": ["lyapunov", "scores", "signal", "spread", "strategies"],
     },

@@ -8,6 +8,7 @@ import networkx as nx
 import numpy as np
 import pytest
 from flint import arb, fmpq
+from matplotlib.figure import Figure
 from numpy.polynomial import Polynomial
 from numpy.testing import assert_allclose
 from scipy.integrate import solve_ivp
@@ -18,7 +19,7 @@ from nashloop.blocks import BlockError, Game, MirrorMap, NashloopError, Simplex
 from nashloop.blocks.core.matrices import dense
 from nashloop.blocks.games.polynomials import slope_range
 from nashloop.interconnect import Diagram, Report, falsify
-from nashloop.library import filters, games, schemes
+from nashloop.library import filters, games, plots, schemes
 
 TRIP, SHORTCUT = ("s", "t"), ("a", "b")
 UPPER, LOWER, ZIGZAG = ("s", "a", "t"), ("s", "b", "t"), ("s", "a", "b", "t")
@@ -294,7 +295,7 @@ def test_a_saved_proof_keeps_its_network_and_recomputes_its_constants(tmp_path):
     assert "lipschitz" not in text
     assert "hypomonotonicity" not in text
     loop.save(path)
-    again = Diagram.load(path).flatten().network.nodes["u"].game
+    again = Diagram.load(path).block("u").game
     x = random_strategies(game, np.random.default_rng(0))
     assert (again.title, again.paths, again.flows(x)) == ("town", game.paths, game.flows(x))
     assert np.array_equal(again.payoff(x), game.payoff(x))
@@ -366,3 +367,16 @@ def test_flows_and_the_gap_refuse_what_is_no_strategy():
         braess().flows([1, 2])
     with pytest.raises(BlockError, match="lies outside"):
         braess().wardrop_gap([1 / 3] * 3)
+
+
+def test_the_plot_makes_each_edge_as_wide_as_its_flow():
+    game, x = braess(tolls={SHORTCUT: (1, 20)}), [1, 2, 3, 6.5]
+    ax = plots.flows(game, x, ax=Figure().add_subplot())
+    widths = np.array([arrow.get_linewidth() for arrow in ax.patches])
+    flows = np.array(list(game.flows(x).values()))
+    assert_allclose(widths / widths.max(), flows / flows.max())
+    assert any(text.get_text().endswith("toll 6.5") for text in ax.texts)
+    with pytest.raises(NashloopError, match="no entry for the node 'a'"):
+        plots.flows(game, x, positions={"s": (0, 0)}, ax=ax)
+    with pytest.raises(NashloopError, match="at one time"):
+        plots.flows(game, [x, x], ax=ax)

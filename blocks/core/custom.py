@@ -14,6 +14,7 @@ from .arrays import Array, Box, Sparse, whole_number
 from .contract import Block, Map, Realisation
 from .errors import BlockError
 from .layout import Layout
+from .matrices import Matrix
 from .notation import Notation
 from .recipe import call_text, recipe_of
 
@@ -37,7 +38,7 @@ class PythonFunction(Map):
     def __init__(
         self,
         function: Callable[[Array], ArrayLike],
-        derivative: Callable[[Array], ArrayLike | None] | None = None,
+        derivative: Callable[[Array], ArrayLike | Matrix | None] | None = None,
     ) -> None:
         self.function, self.derivative = function, derivative
         self.encloses = is_formula(function)

@@ -10,6 +10,7 @@ from .model.signals import Signal, stack
 if TYPE_CHECKING:
     from .analysis import AnalysisError
     from .certification import Report
+    from .certification.learner_passivity import Passivity
     from .diagram import Diagram
     from .falsification.falsify import falsify
     from .play import PlayWarning, diminishing
@@ -19,6 +20,7 @@ __all__ = [
     "AnalysisError",
     "DesignFileError",
     "Diagram",
+    "Passivity",
     "PlayWarning",
     "Report",
     "Run",
@@ -34,6 +36,7 @@ on_first_use(
     {
         ".analysis": ["AnalysisError"],
         ".certification": ["Report"],
+        ".certification.learner_passivity": ["Passivity"],
         ".diagram": ["Diagram"],
         ".falsification.falsify": ["falsify"],
         ".play": ["PlayWarning", "diminishing"],

@@ -28,6 +28,7 @@ if TYPE_CHECKING:
     from .analysis.branch import Bifurcation, Branch
     from .analysis.control_systems import OperatingPoint, Signals
     from .analysis.equilibrium import Equilibria, Equilibrium
+    from .certification.learner_passivity import Passivity
     from .certification.report import Report
     from .certification.search.effort import EffortName
     from .play.learner import Learner
@@ -747,6 +748,36 @@ class Diagram(Wiring):
         if isinstance(rate, bool) or (wanted := real_number(rate, "rate", AnalysisError)) <= 0:
             raise AnalysisError(f"rate must be a positive number; got {rate!r}")
         return certify_rate(diagram, wanted, refute, spend, progress)._settled()
+
+    def passivity(self) -> Passivity:
+        """Decide whether this open diagram, a learner from payoffs to strategies, is passive.
+
+        Returns
+        -------
+        Passivity
+            Its ``equilibrium_independent`` and ``delta`` are each ``"proved"``, ``"refuted"`` or
+            ``"unknown"``. Print it to see in which games the learner converges.
+
+        Raises
+        ------
+        WiringError
+            If the diagram lacks an `input` or an `output`, or their sizes differ.
+
+        Examples
+        --------
+        >>> from nashloop.blocks import MeanDynamics
+        >>> from nashloop.interconnect import Diagram
+        >>> from nashloop.library import protocols
+        >>> learner = Diagram()
+        >>> x = learner.add("x", MeanDynamics(protocols.smith()))
+        >>> learner.connect(learner.input("u"), x)
+        >>> learner.output(x)
+        >>> learner.passivity().delta
+        'proved'
+        """
+        from .certification.learner_passivity import passivity
+
+        return passivity(self)
 
     def certified_step(self, *, progress: bool = True) -> float | None:
         """Return the longest step at which `certify` finds a proof for ``discretise(step)``.

@@ -17,6 +17,7 @@ from .choice_map import ChoiceFunction
 
 LOSSLESS = "lossless"
 """The name of the inequality whose storage confines an integrator's scores."""
+ZAMES_FALB = "Zames-Falb"
 
 
 def of_choice(
@@ -101,4 +102,17 @@ def before_lag(
             statement="its lag moves uphill",
             products=dot(belief.rate, INPUT - kappa * step),
             storage=lambda now: gap(now.rest_input, now),
+        )
+
+
+def ahead_of_lag(player: ChoiceFunction, *, integrating: bool) -> Iterator[Inequality]:
+    """Yield Zames and Falb's inequality, where the belief is the *input* behind a unit lag.
+
+    Its storage is the divergence at the lagged scores. See "Lead filters" in docs/learners.md.
+    """
+    if player.finite_regulariser or not integrating:
+        yield Inequality(
+            name=ZAMES_FALB,
+            statement="it is monotone between its scores and their lag",
+            products=dot(OUTPUT, BELIEF if integrating else INPUT - BELIEF),
         )

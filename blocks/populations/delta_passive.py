@@ -12,6 +12,7 @@ from ..core.arrays import Array
 from ..core.certificate import Certificate
 from ..core.combinations import INPUT, OUTPUT, dot
 from ..core.errors import BlockError
+from ..core.exact_numbers import Rational
 from ..core.inequality import Inequality, Known
 from ..core.recipe import recipe_of, saved_as
 
@@ -49,6 +50,10 @@ class DeltaPassive(ABC):
     @abstractmethod
     def storage(self, x: Array, u: Array) -> float:
         """Return S, which is zero at rest."""
+
+    def at_equal_shares(self, actions: int) -> tuple[Rational, int] | None:
+        """Return (g, d) if ẋ = g·(u less its mean) − d·Δx to first order, where all earn alike."""
+        return None
 
     def inequalities(self, actions: int, kappa: float, known: Known) -> Iterator[Inequality]:
         """Yield what one population offers; ``kappa`` is 2ε, where it has a temperature."""

@@ -342,7 +342,8 @@ class InducedDynamics(Block):
         return Certificate(basis="none", note="a loop with it is certified in its score form")
 
     def self_description(self) -> Description:
-        return replace(super().self_description(), role="population")
+        players = max(np.size(self.gamma), np.size(self.temperature))
+        return replace(super().self_description(), role="population", players=players)
 
     def _score_form(self) -> tuple[Block, Block]:
         return DiscountedIntegrator(self.gamma), _InducedSoftMax(self.temperature)

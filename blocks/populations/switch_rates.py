@@ -11,6 +11,7 @@ from ..choice.softmax import SoftMaxFunction
 from ..core.arrays import Array, real_number
 from ..core.combinations import OUTPUT
 from ..core.errors import BlockError
+from ..core.exact_numbers import Rational, rational
 from ..core.inequality import Inequality, Known
 from ..core.notation import Notation, rate
 from ..core.recipe import saved_as
@@ -76,6 +77,9 @@ class Logit(DeltaPassive):
         logs = scipy.special.log_softmax((u - np.max(u)) / self.temperature)
         return float(self.temperature * np.sum(scipy.special.xlogy(x, x) - x * logs))
 
+    def at_equal_shares(self, actions: int) -> tuple[Rational, int]:
+        return 1 / (actions * rational(self.temperature)), 1
+
     def inequalities(self, actions: int, kappa: float, known: Known) -> Iterator[Inequality]:
         """Yield a soft-max's, and those with a lag behind it: σ(u/ε) = x + dx/dt."""
         choice = SoftMaxFunction((actions,), np.array([self.temperature]))
@@ -99,6 +103,9 @@ class Smith(BestReplySeeking):
     def storage(self, x: Array, u: Array) -> float:
         return float(np.sum(x @ self(x, u) ** 2) / 2)
 
+    def at_equal_shares(self, actions: int) -> tuple[Rational, int]:
+        return rational(1.0), 0  # the kinks of the flows to and from an action cancel
+
     def slope_in_shares(self, actions: int) -> float:
         return float(np.sqrt(2) * (actions - 1))
 
@@ -117,6 +124,9 @@ class BrownVonNeumannNash(BestReplySeeking):
 
     def storage(self, x: Array, u: Array) -> float:
         return float(np.sum(self(x, u)[0] ** 2) / 2)
+
+    def at_equal_shares(self, actions: int) -> tuple[Rational, int] | None:
+        return (rational(0.5), 0) if actions == 2 else None  # with more, it has a kink there
 
     def slope_in_shares(self, actions: int) -> float:
         return float(actions * np.sqrt(actions) / 2 + actions - 1)

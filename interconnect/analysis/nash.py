@@ -55,20 +55,52 @@ def _regrets(payoffs: Array, layout: Layout) -> Array:
 
 def exploitability(flat: FlatForm, signal: Callable[[str], Array], name: str | None) -> Array:
     """Return Σₚ max over y of (y − xₚ)·Uₚ(x), given each block's output as a vector or as rows."""
-    games, signal = _games(flat), cache(signal)
+    name = measured_game(flat, name, "exploitability")
+    x, payoffs = played_and_payoffs(flat, signal, name, "exploitability")
+    if (sets := flat.network.nodes[name].action_sets).are_shares:
+        return np.asarray((x * _regrets(payoffs, sets.layout)).sum(axis=-1))
+    payoffs = sets.tangent(payoffs)
+    return np.asarray(np.maximum(((sets.best_reply(payoffs) - x) * payoffs).sum(axis=-1), 0.0))
+
+
+def measured_game(flat: FlatForm, name: str | None, measure: str) -> str:
+    """Return the name of a game's block: the one given, or else the one that is played."""
+    games = _games(flat)
     if name is None:
         # A scheme may also try its game at other points than the strategies.
         sources, strategy_names = flat.network.graph.sources, set(flat.strategies.names)
         played = [block for block in games if strategy_names == set(sources(block))]
         if len(candidates := played or list(games)) == 1:
             (name,) = candidates
-    if name not in games:
+    if name is None or name not in games:
         known = f"name one of {quoted(games)} as game=" if games else "there is none"
-        raise AnalysisError(f"exploitability is measured in one GameMap block; {known}")
-    game, strategies = games[name], flat.strategies
-    x, layout = _played(flat, game, signal), game.layout
-    if not game.action_sets.are_shares:
-        return _gap(flat, game, x, signal)
+        raise AnalysisError(f"{measure} is measured in one GameMap block; {known}")
+    return name
+
+
+def played_and_payoffs(
+    flat: FlatForm, signal: Callable[[str], Array], name: str, measure: str
+) -> tuple[Array, Array]:
+    """Return the strategies x of a game's players, and U(x), for some ``measure`` of their play."""
+    game, signal = flat.network.nodes[name], cache(signal)
+    x, fed = _played(flat, game, signal), input_of(flat.network, game, signal)
+    if game.action_sets.are_shares:
+        x = _as_shares(flat, game, x, measure)
+    elif not game.action_sets.distance(x).max() <= _SOLVER_ERROR:
+        raise AnalysisError(
+            f"what plays the game '{name}' is not always within its action sets, so it has no "
+            f"{measure}; say which blocks put out the strategies, with set_strategies"
+        )
+    if np.array_equal(x, fed):
+        return x, signal(name)
+    if name in flat.fingerprints:
+        _require_same_payoffs(game, fed, signal(name))
+    return x, _payoffs(game, x)
+
+
+def _as_shares(flat: FlatForm, game: Node, x: Array, measure: str) -> Array:
+    """Return what plays a game of mixed strategies, or raise if it cannot stand for those."""
+    name, layout, strategies = game.name, game.layout, flat.strategies
     if not strategies.are_shares and game.action_sets.distance(x).max() > _SOLVER_ERROR:
         raise AnalysisError(
             f"the game '{name}' is one of mixed strategies, but is played from boxes or masses; "
@@ -81,30 +113,10 @@ def exploitability(flat: FlatForm, signal: Callable[[str], Array], name: str | N
     if not min(x.min(), (missing * unit).min()) >= -_SOLVER_ERROR:
         raise AnalysisError(
             f"what plays the game '{name}' is not always a mixed strategy, so it has no "
-            "exploitability; say which blocks put out the strategies, with set_strategies"
+            f"{measure}; say which blocks put out the strategies, with set_strategies"
         )
     # An average that starts at zero counts as starting from equal shares.
-    x += np.where(unit & (missing > TOLERANCE), missing / np.repeat(layout, layout), 0.0)
-    as_fed = np.array_equal(x, input_of(flat.network, game, signal))
-    if not as_fed and name in flat.fingerprints:
-        _require_same_payoffs(game, input_of(flat.network, game, signal), signal(name))
-    payoffs = signal(name) if as_fed else _payoffs(game, x)
-    return np.asarray((x * _regrets(payoffs, layout)).sum(axis=-1))
-
-
-def _gap(flat: FlatForm, game: Node, x: Array, signal: Callable[[str], Array]) -> Array:
-    """Return the exploitability in a game with boxes or masses."""
-    sets, fed = game.action_sets, input_of(flat.network, game, signal)
-    if not sets.distance(x).max() <= _SOLVER_ERROR:
-        raise AnalysisError(
-            f"what plays the game '{game.name}' is not always within its action sets, so it has no "
-            "exploitability; say which blocks put out the strategies, with set_strategies"
-        )
-    as_fed = np.array_equal(x, fed)
-    if not as_fed and game.name in flat.fingerprints:
-        _require_same_payoffs(game, fed, signal(game.name))
-    payoffs = sets.tangent(signal(game.name) if as_fed else _payoffs(game, x))
-    return np.asarray(np.maximum(((sets.best_reply(payoffs) - x) * payoffs).sum(axis=-1), 0.0))
+    return x + np.where(unit & (missing > TOLERANCE), missing / np.repeat(layout, layout), 0.0)
 
 
 def _require_same_payoffs(game: Node, inputs: Array, kept: Array) -> None:
@@ -114,7 +126,7 @@ def _require_same_payoffs(game: Node, inputs: Array, kept: Array) -> None:
     if np.abs(_payoffs(game, inputs[rows]) - kept[rows]).max() > _CLOSE * np.abs(kept).max():
         raise AnalysisError(
             f"the game '{game.name}' reads a variable that has changed since this result was made, "
-            "and exploitability needs its payoffs; set the variable back, or make the result again"
+            "and its payoffs are needed; set the variable back, or make the result again"
         )
 
 

@@ -49,6 +49,8 @@ def write(stored: Stored, path: Path) -> None:
 def read(path: Path, blocks: Handed) -> Stored:
     """Return a file's claims, unchecked."""
     diagram, content = design_file.read(path, Wiring, blocks)
+    if content["format"] == design_file.PASSIVITY:
+        raise DesignFileError("it holds a learner's passivity; read it with Passivity.load")
     if content["format"] != PROOF:
         raise DesignFileError("it holds a design but no proof; certify it, and save the report")
     with_keys(content, "the file", _FIELDS, content)

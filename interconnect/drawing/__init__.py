@@ -34,7 +34,8 @@ def diagram(
     loop
         Any diagram, open or closed. An input that is still unwired is marked.
     certificates
-        Whether each box shows its block's certificate.
+        Whether each box shows its block's certificate. The `Diagram.passivity` of a learner that is
+        a subsystem stands in its box, or below the picture if it is expanded.
     expand
         Whether a subsystem is drawn as its blocks, or as one box.
     max_blocks

@@ -15,7 +15,7 @@ from matplotlib.textpath import text_to_path
 
 from nashloop.blocks.core import Block, caption_number, shortened
 
-from ..model.wiring import Wiring, step_of
+from ..model.wiring import Wiring, discretised, step_of
 from .fonts import warn_of_missing_glyphs
 from .page_layout import PageLayout, Point, Size, Symbol
 from .symbol_graph import Part, folded, leaves, parts_of
@@ -23,6 +23,7 @@ from .symbol_graph import Part, folded, leaves, parts_of
 Style = Literal["formula", "plain", "note", "passive", "shortage", "unknown"]
 
 _MOST_CERTIFICATES = 2000  # that are computed for one folded box
+_MOST_LEARNERS, _MOST_NOTES = 12, 3  # that are judged for one folded box, and for the footnote
 
 INK = "#1a1a1a"
 _STYLES = {
@@ -57,7 +58,7 @@ def label_of(part: Part) -> str:
     return (", " if len(labels) == 2 else " … ").join(shown)
 
 
-def caption(part: Part, *, certificates: bool) -> list[Line]:
+def caption(part: Part, *, certificates: bool, dt: float = 0.0) -> list[Line]:
     """Return the lines in a block's box."""
     blocks = list({id(block): block for block in part.blocks}.values())
     lines = _equation(blocks[0])
@@ -68,9 +69,11 @@ def caption(part: Part, *, certificates: bool) -> list[Line]:
     if len(part.blocks) > 1:
         lines.append(Line(f"× {len(part.blocks)}", "note"))
     judged = [block for block in blocks if isinstance(block, Block) and block.has_input]
-    if not certificates or not judged or len(judged) > _MOST_CERTIFICATES:
+    learners = [block for block in blocks if isinstance(block, Wiring) and _is_learner(block)]
+    if not certificates or len(judged) > _MOST_CERTIFICATES or len(learners) > _MOST_LEARNERS:
         return lines
     verdicts = [verdict for block in judged if (verdict := _verdict(block)).text]
+    verdicts += [_learner_verdict(learner, dt) for learner in learners]
     if len(set(verdicts)) <= 1:
         return lines + verdicts[:1]
     passive = all(verdict.style == "passive" for verdict in verdicts)
@@ -91,6 +94,33 @@ def _verdict(block: Block) -> Line:
     if certificate.basis == "estimated":
         return Line(words + basis, "unknown")
     return Line(words + basis, "passive" if favourable else "shortage")
+
+
+def _is_learner(diagram: Wiring) -> bool:
+    roles = {block.self_description().role for block in leaves(diagram)}
+    is_open = diagram._input is not None and diagram._output is not None
+    return is_open and bool(roles & {"choice", "population"})
+
+
+def _learner_verdict(learner: Wiring, dt: float) -> Line:
+    from ..certification.learner_passivity import short_verdict
+
+    try:
+        return Line(*short_verdict(discretised(learner, dt) if dt else learner))
+    except Exception:  # it may be half wired, or hold faulty code; the picture still helps
+        return Line("no verdict", "unknown")
+
+
+def _learner_notes(loop: Wiring, dt: float, *, expand: bool) -> list[str]:
+    """Return the verdicts on the learners that have no box to hold one."""
+    named = [("the whole learner", loop)] if _is_learner(loop) else []
+    if expand:
+        parts = loop._parts.items()
+        inner = [
+            (name, part) for name, part in parts if isinstance(part, Wiring) and _is_learner(part)
+        ]
+        named += inner if len(inner) <= _MOST_NOTES else []
+    return [f"{shortened(name, 24)}: {_learner_verdict(part, dt).text}" for name, part in named]
 
 
 def _equation(block: Block | Wiring) -> list[Line]:
@@ -152,11 +182,11 @@ def write(ax: Axes, line: Line, x: float, y: float) -> None:
 class Appearance:
     """What one part shows: the lines inside its outline, and its name on the wire it drives."""
 
-    def __init__(self, part: Part, *, certificates: bool) -> None:
+    def __init__(self, part: Part, *, certificates: bool, dt: float = 0.0) -> None:
         self.part, label = part, label_of(part)
         self.name = Line(label if part.kind == "block" else "", "plain")
         if part.kind == "block":
-            self.lines = caption(part, certificates=certificates)
+            self.lines = caption(part, certificates=certificates, dt=dt)
         elif part.kind in ("input", "end", "product"):
             self.lines = [Line(label, "plain")]
         else:
@@ -233,7 +263,10 @@ class Picture:
     def __init__(self, loop: Wiring, *, certificates: bool, expand: bool, max_blocks: int) -> None:
         every = parts_of(loop, expand=expand)
         parts = folded(every, max_blocks)
-        self.appearances = {part: Appearance(part, certificates=certificates) for part in parts}
+        dt = step_of(loop)
+        self.appearances = {
+            part: Appearance(part, certificates=certificates, dt=dt) for part in parts
+        }
         lines = [line for face in self.appearances.values() for line in (face.name, *face.lines)]
         warn_of_missing_glyphs((line.text, _font(line)) for line in lines)
         sizes = {part: face.size() for part, face in self.appearances.items()}
@@ -247,7 +280,9 @@ class Picture:
         self.top, self.bottom = min(ys) - _BORDER, max(ys) + _BORDER
         count = sum(part.kind == "block" for part in every)
         notes = [] if parts is every else [f"{count} blocks; those alike are drawn once"]
-        if dt := step_of(loop):
+        if certificates:
+            notes += _learner_notes(loop, dt, expand=expand)
+        if dt:
             notes.append(f"in rounds of h = {dt:g}: q is the next round, and s is (q − 1)/h")
             if certificates:
                 notes.append("a verdict on a block in s is for continuous time")

@@ -10,6 +10,8 @@ from .falsify_protocols import FAULTS
 
 GAINS = ("lipschitz", "gain")
 """The claims that bound |Δy|/|Δu|."""
+SUPPLIES = {"equilibrium_independent": "Δu·Δx", "delta": "u̇·ẋ"}
+"""The claims about an open diagram."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -22,6 +24,7 @@ class Counterexample:
         ``"input_index"``, ``"output_index"``, or a game's ``"lipschitz"`` or ``"potential"``.
         For a δ-passive protocol it is ``"rest"``, ``"motion"``, ``"simplex"``, ``"gradient"`` or
         ``"storage"``. For an `Inequality` it is that one's name, such as ``"sector"``.
+        For an open diagram it is ``"equilibrium_independent"`` or ``"delta"``, with the index 0.
     claimed, observed
         The certificate's index, and the largest that these inputs allow. For a game, μ = −index.
         For a Lipschitz constant, ``observed`` is the least that they allow. For a protocol they
@@ -57,6 +60,11 @@ class Counterexample:
         drive = f" at {self.frequency:.4g} rad/s" if self.frequency else ""
         if self.fault:
             return f"{self.fault}, for the inputs {first} and {second}{drive}"
+        if self.claim in SUPPLIES:
+            return (
+                f"from a rest at the payoffs {first}, a swing to {second}{drive} makes "
+                f"∫{SUPPLIES[self.claim]} negative"
+            )
         if self.claim in FAULTS:
             return f"at the shares {first} and payoffs {second}, {FAULTS[self.claim]}"
         if self.claim == "potential":

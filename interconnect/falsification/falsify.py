@@ -5,6 +5,8 @@ from collections.abc import Sequence
 from nashloop.blocks.core.arrays import whole_number
 from nashloop.blocks.core.contract import Block
 from nashloop.blocks.core.errors import BlockError
+from nashloop.blocks.core.layout import as_layout
+from nashloop.blocks.core.wording import quoted
 from nashloop.blocks.games.game import Game, GameMap
 from nashloop.blocks.sources import TimeFunction
 
@@ -12,35 +14,39 @@ from ..model.network import Network, Node
 from ..model.shapes import UnknownSizeError
 from ..model.wiring import Wiring, add, connect, placements
 from .claims import certificate_claims, inequality_claims
-from .counterexample import Counterexample
+from .counterexample import SUPPLIES, Counterexample
 from .probe import Probe
 from .searches import against_claims, against_protocols, potential_fault
 
 
 def falsify(
-    block: Block | Game,
+    block: Block | Game | Wiring,
     *,
     actions: int | Sequence[int] | None = None,
     trials: int = 500,
     seed: int = 0,
+    claim: str | None = None,
 ) -> Counterexample | None:
     """Search for inputs that break a block's or a game's certificate, or its inequalities.
 
     Parameters
     ----------
     block
-        The block or game to test.
+        The block or game to test; or an open diagram, which is tested for passivity.
     actions
         The size of the block's signal, for each player, if the block does not fix it.
     trials
         Pairs of inputs to try. A block with states gets one simulation for every 25.
     seed
         The same seed tries the same inputs.
+    claim
+        For an open diagram, the kind of passivity: ``"equilibrium_independent"``, which is the
+        default, or ``"delta"``. Where it leaves its sizes open, each player gets three actions.
 
     Returns
     -------
     Counterexample or None
-        The worst one found, or for a δ-passive protocol the first. Finding nothing proves nothing.
+        The worst one found, or for a protocol or a diagram the first. Finding none proves nothing.
 
     Notes
     -----
@@ -56,6 +62,10 @@ def falsify(
     >>> falsify(game).claim
     'input_index'
     """
+    if isinstance(block, Wiring):
+        return _falsify_learner(block, claim, actions, whole_number(trials, "trials", 1), seed)
+    if claim is not None:
+        raise BlockError("claim= is for an open diagram; a block is tested for what it declares")
     subject = GameMap(block) if isinstance(block, Game) else block
     node, trials = _placed(subject, actions), whole_number(trials, "trials", 1)
     if node.population and node.population.delta_passive:
@@ -77,6 +87,18 @@ def falsify(
     if not probe.tested:
         raise BlockError(f"the block could not be tested: {probe.obstacle}")
     return max(found, key=lambda example: abs(example.observed - example.claimed), default=None)
+
+
+def _falsify_learner(
+    learner: Wiring, claim: str | None, actions: int | Sequence[int] | None, trials: int, seed: int
+) -> Counterexample | None:
+    from .driven_learners import against_learner
+
+    if claim not in (None, *SUPPLIES):
+        raise BlockError(f"claim must be one of {quoted(SUPPLIES)}; got {claim!r:.60}")
+    layout = None if actions is None else as_layout(actions, "actions")
+    runs = max(2, trials // 25)
+    return against_learner(learner, claim or "equilibrium_independent", layout, runs, seed)
 
 
 def _placed(block: Block, actions: int | Sequence[int] | None) -> Node:

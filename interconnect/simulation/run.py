@@ -12,7 +12,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from nashloop.blocks.core import EPS, Array, NashloopError, SimulationError
+from nashloop.blocks.core import EPS, AnalysisError, Array, NashloopError, SimulationError
 from nashloop.blocks.core.markup import card, paragraph
 
 from ..analysis.displays import strategy_table
@@ -22,6 +22,7 @@ from ..analysis.trajectory import LAST_ROWS, Trajectory
 from ..model import FlatForm, length
 from .failure import diverging_block, peaks
 from .judged_times import JudgedTimes
+from .request import rounds_by
 from .resources import require_memory
 
 if TYPE_CHECKING:
@@ -89,6 +90,8 @@ class Run(Trajectory):
     _states_at: Callable[[Array], Array] | None = None
     """Solves the run again for other times, if ``t`` reaches its end."""
     _is_quick: bool = True
+    _solver: Callable[[Array], Array] | None = None
+    """The same, wherever ``t`` ends."""
 
     def __post_init__(self) -> None:
         """Copy nothing, as the solver's arrays are the run's own."""
@@ -119,6 +122,75 @@ class Run(Trajectory):
     def starts_at_rest(self) -> bool:
         """Whether the state, or at least the strategies, would never move but for rounding."""
         return self._resting_part is not None
+
+    def regret(self, *, game: str | None = None) -> Array:
+        """Return, for each time and player, the best action's total payoff less the player's own.
+
+        Parameters
+        ----------
+        game : str, optional
+            The name of the `GameMap` block, if there are several.
+
+        Returns
+        -------
+        ndarray
+            maxᵢ ∫(Uₚᵢ(x) − xₚ·Uₚ(x)) dt from 0, with a row for each time and a column for each
+            player. It may be negative. In rounds, each round that is over has the weight dt.
+
+        Raises
+        ------
+        AnalysisError
+            If there is no such game, its actions are continuous, or what plays it is no strategy.
+            Also if the run left out rounds of `Diagram.euler` or `Diagram.play`, or your own code
+            has changed since.
+
+        Notes
+        -----
+        x is the strategies, as for `exploitability`. The run is solved again at the times that the
+        integral needs, so the result does not depend on ``t_eval``.
+
+        Examples
+        --------
+        >>> from nashloop.library import games, schemes
+        >>> loop = schemes.exp_rl(games.anti_coordination(), temperature=0.5)
+        >>> loop.simulate(100, t_eval=[0, 100]).regret().round(4)  # at most 0.5 log 3
+        array([[0.    ],
+               [0.2462]])
+        """
+        from ..analysis import regret
+
+        kept, layout = regret.gains(self.flat, self.__getitem__, game)
+        if self._solver is None:
+            return regret.of_best_action(self._sum_over_rounds(kept), layout)
+        if self.flat.fingerprints and not self._solved_at(self.t)._ends_as(self):
+            raise AnalysisError(
+                "a block of your own has changed since this run, and regret needs to solve it "
+                "again; set the block back, or simulate again"
+            )
+
+        def gains_at(times: Array) -> Array:
+            return regret.gains(self.flat, self._solved_at(times).__getitem__, game)[0]
+
+        width = self.flat.for_runs.width + self.flat.network.output_count
+        if dt := self.flat.dt:
+            totals = regret.summed(gains_at, rounds_by(self.t, dt), dt, width)
+        else:
+            totals = regret.integrated(gains_at, self.t, sum(self.steps.values()), width)
+        return regret.of_best_action(totals, layout)
+
+    def _solved_at(self, times: Array) -> Run:
+        assert self._solver is not None
+        times = np.minimum(times, self.t[-1])  # a multiple of dt may round past the end
+        return replace(self, t=times, states=self._solver(times))._settled()
+
+    def _sum_over_rounds(self, gains: Array) -> Array:
+        """Return the totals of a run that cannot be solved again, and so must have each round."""
+        if list(self.steps) not in (["Euler"], ["sampled play"]):
+            raise AnalysisError("regret needs a run from simulate, euler or a replica of play")
+        if len(self.t) != sum(self.steps.values()) + 1:
+            raise AnalysisError("regret needs every round of this run; use record_every=1")
+        each = gains[:-1] * np.diff(self.t)[:, None]
+        return np.vstack([0 * gains[:1], np.cumsum(each, axis=0)])
 
     def __getitem__(self, name: str) -> Array:
         channels = self.flat.output_rows(name)

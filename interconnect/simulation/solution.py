@@ -67,8 +67,9 @@ def simulate(
     whole = times[-1] == t_final
     if flat.dt:
         whole = rounds_by(times[-1], flat.dt) == rounds_by(t_final, flat.dt)
-    again = partial(_states_at, flat, start, request) if whole else None
-    return Run(flat, times, found.states, start, found.steps, again, cheap)._settled(found.batch)
+    again = partial(_states_at, flat, start, request)
+    run = Run(flat, times, found.states, start, found.steps, again if whole else None, cheap, again)
+    return run._settled(found.batch)
 
 
 def _states_at(flat: FlatForm, start: Array, request: Request, times: Array) -> Array:

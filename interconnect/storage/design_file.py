@@ -22,7 +22,7 @@ from .values import ValueReader, to_value, too_large
 Handed: TypeAlias = Mapping[str, Any] | None
 """A user's blocks, classes, functions and games, by a block's name or by their own."""
 
-DESIGN, PROOF = "nashloop-design", "nashloop-proof"
+DESIGN, PROOF, PASSIVITY = "nashloop-design", "nashloop-proof", "nashloop-passivity"
 VERSION, VERSION_IN_ROUNDS = 1, 2
 """Only a design in rounds has the second, so that a release that knows no rounds refuses it."""
 
@@ -118,7 +118,7 @@ def _checked_header(content: Any) -> dict[str, Any]:
             "this report is from to_json, and holds no design; "
             "write a proof file with report.save(path) or nashloop certify --proof"
         )
-    if kind not in (DESIGN, PROOF):
+    if kind not in (DESIGN, PROOF, PASSIVITY):
         found = "no format field" if kind is None else f"the format {kind!r:.60}"
         raise DesignFileError(f"it holds no design: it has {found}, not {DESIGN!r} or {PROOF!r}")
     version = checked(content.get("version"), int, "its version")
@@ -126,7 +126,7 @@ def _checked_header(content: Any) -> dict[str, Any]:
         advice = "; upgrade nashloop to read a newer file" * (version > VERSION)
         known = f"{VERSION} or {VERSION_IN_ROUNDS}"
         raise DesignFileError(f"it has version {version!r:.20}, not {known}{advice}")
-    further = content if kind == PROOF else ()  # those are for the proof's check to judge
+    further = content if kind != DESIGN else ()  # those are for the proof's check to judge
     return with_keys(content, "the file", ("format", "version", "diagram"), further)
 
 

@@ -9,6 +9,7 @@ if TYPE_CHECKING:
 
     from .bifurcation_diagram import bifurcation
     from .frequency_response import real_part
+    from .performance import exploitability, regret
     from .phase_portraits import simplex, tetrahedron, unit_square
     from .road_maps import flows
     from .stability_maps import stability_map
@@ -17,9 +18,11 @@ if TYPE_CHECKING:
 __all__ = [
     "bifurcation",
     "diagram",
+    "exploitability",
     "flows",
     "lyapunov",
     "real_part",
+    "regret",
     "scores",
     "signal",
     "simplex",
@@ -36,6 +39,7 @@ on_first_use(
         "nashloop.interconnect.drawing": ["diagram"],
         ".bifurcation_diagram": ["bifurcation"],
         ".frequency_response": ["real_part"],
+        ".performance": ["exploitability", "regret"],
         ".phase_portraits": ["simplex", "tetrahedron", "unit_square"],
         ".road_maps": ["flows"],
         ".stability_maps": ["stability_map"],

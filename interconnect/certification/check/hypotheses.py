@@ -57,6 +57,14 @@ def check_hypotheses(loop: CutLoop) -> list[str]:
             raise RuleNotApplicable(fault)
     if reasons:
         raise reasons[0]
+    check_claims(loop)
+    if loop.delays:
+        _refuse_neutral_loops(loop)
+    return integrators
+
+
+def check_claims(loop: CutLoop) -> None:
+    """Raise if what some block states of itself was proved for other equations."""
     for name, node in loop.diagram_flat.network.nodes.items():
         if node.choice and not node.sole_map:
             raise RuleNotApplicable(
@@ -73,9 +81,18 @@ def check_hypotheses(loop: CutLoop) -> list[str]:
                 "known; make a game with other payoffs by Game.from_function"
             )
     _check_action_sets(loop)
-    if loop.delays:
-        _refuse_neutral_loops(loop)
-    return integrators
+
+
+def check_each_block(loop: CutLoop) -> None:
+    """Raise unless each nonlinear block meets the hypotheses alone, whatever the wiring."""
+    for name, node in loop.network.nodes.items():
+        if node.population and (fault := population_fault(node)):
+            raise RuleNotApplicable(fault)
+        if node.equations.delay:
+            _check_delay(Part([node], cyclic=False))
+        elif not (node.equations.linear or name in loop.populations):
+            _check_nonlinear(Part([node], cyclic=False))
+    check_claims(loop)
 
 
 def _check_action_sets(loop: CutLoop) -> None:

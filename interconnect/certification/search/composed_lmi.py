@@ -212,14 +212,14 @@ def _usable_together(constants: ConstantSignals) -> tuple[list[Multiplier], Arra
         usable = np.asarray(solutions.any(axis=1))
         signed = usable & np.array([name not in any_sign for name, _ in keys])
         if signed.any():
-            usable[signed] = _can_be_positive(solutions[signed])
+            usable[signed] = can_be_positive(solutions[signed])
         if usable.all():
             return keys, solutions
         keys = [key for key, kept in zip(keys, usable, strict=True) if kept]
     return [], np.zeros((0, 0))
 
 
-def _can_be_positive(rows: Array) -> np.ndarray:
+def can_be_positive(rows: Array) -> np.ndarray:
     """Return which entries of rows @ v can be positive while none is negative."""
     from scipy.optimize import linprog
 

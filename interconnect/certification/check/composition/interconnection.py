@@ -1,6 +1,6 @@
 """A loop's members, and all their signals as exact rows over one set of coordinates."""
 
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from dataclasses import dataclass, field, replace
 from enum import Enum
 from functools import cached_property
@@ -126,8 +126,8 @@ class Columns(NamedTuple):
 class Interconnection:
     """The ``members`` of a loop that meets the hypotheses, with signals over the ``columns``."""
 
-    def __init__(self, loop: CutLoop) -> None:
-        self.loop, system = loop, LinearSystem(loop.exact)
+    def __init__(self, loop: CutLoop, also_cut: Collection[str] = ()) -> None:
+        self.loop, system = loop, LinearSystem(loop.exact, also_cut)
         _require_no_algebraic_loop(system)
         whole = _Unreduced(loop, system)
         members = list(whole.members())
@@ -152,6 +152,7 @@ class Interconnection:
         self.outputs, self.output_entries = whole.w.columns(kept), whole.output_entries
         """The linear system's w, and which of its entries make up q."""
         self.strategies = self.outputs[whole.strategy_entries]
+        self.strategy_signals = whole.strategy_signals
         self.has_lagged_strategies = whole.strategy_signals.any_lagged
         self.learners = [member for member in self.members if member.learner]
         self.at_rest = self._at_rest()

@@ -40,6 +40,7 @@ monotone = AnyGame(hypomonotonicity=0, lipschitz=1)
 draft, mended = learner(), learner(filters.high_pass())
 
 # Each of its blocks is passive, but two lags in series are not.
+print("== is the draft passive? ==", draft.passivity(), sep="\n")
 refutation = playing(draft, monotone).certify()
 print("\n== the draft, in every monotone game ==", refutation, sep="\n")
 print(f"It would need ε = {playing(draft, monotone).certified_temperature():.3f}.")

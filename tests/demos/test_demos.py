@@ -71,6 +71,7 @@ def test_check_and_mend(demo):
 
 def test_learner_to_theorem(demo):
     text = demo("learner_to_theorem")
+    assert "equilibrium-independent passive: refuted" in text
     assert "monotone game ==\nnot certified, and refuted in a game of the class" in text
     assert "== mended ==\ncertified: for every game" in text
     assert "rechecked: True" in text

@@ -124,9 +124,9 @@ def _entropy_constant(sets: ActionSets) -> float:
 def _label(sets: ActionSets, regulariser: Regulariser) -> str:
     if regulariser == "euclidean":
         return "projection"
-    if sets.on_simplex.all():
+    if sets.masses.all():
         return "soft-max"
-    return "logistic map" if sets.in_box.all() else "soft-max and logistic map"
+    return "soft-max and logistic map" if sets.masses.any() else "logistic map"
 
 
 @dataclass(frozen=True, init=False)

@@ -1,5 +1,6 @@
 """Boxes and masses from the blocks to the plots, against closed forms and plain SciPy."""
 
+import json
 from dataclasses import dataclass
 
 import control as ct
@@ -322,6 +323,23 @@ def test_what_needs_other_strategies_says_so(attempt, words):
 def test_shares_are_not_taken_for_amounts(game, choice):
     with pytest.raises(WiringError, match=r"chooses from Simplex.*MirrorMap"):
         schemes.exp_d_rl(game).replace("x", choice).simulate(1)
+
+
+@pytest.mark.parametrize(
+    ("old", "new", "words"),
+    [
+        ('"actions":3', '"actions":3000000000000', "sizes disagree"),
+        ('"mass":6.0', '"mass":-6.0', "mass"),
+        ("Simplex", "Box", "lower"),
+    ],
+)
+def test_a_file_with_a_bad_set_is_refused(old, new, words, tmp_path):
+    schemes.exp_d_rl(ROADS).save(path := tmp_path / "design.json")
+    assert Diagram.load(path).block("u").game.action_sets == (Simplex(3, 6),)
+    text = json.dumps(json.loads(path.read_text("utf-8")), separators=(",", ":"))
+    path.write_text(text.replace(old, new, 1), "utf-8")
+    with pytest.raises(NashloopError, match=words):
+        Diagram.load(path).flatten()
 
 
 def test_the_axis_holds_the_amounts():

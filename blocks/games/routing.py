@@ -22,6 +22,11 @@ from .roads import Pair, Path, arrows
 class RoutingGame(Game):
     """A `Game` whose strategies are the flows on paths, and then any tolls; see `games.routing`.
 
+    Parameters
+    ----------
+    actions, matrix, title, players, labels
+        As for any `Game`. The players are the demands and the tolls, and the labels the paths.
+
     Examples
     --------
     >>> import networkx as nx

@@ -86,6 +86,7 @@ def test_braess_is_strictly_monotone_so_nashs_equilibrium_is_certified():
     for loop in schemes.exp_rl(game), schemes.gradient_play(game):
         assert proved(loop)
         assert loop.certify().limit == "Nash equilibrium"
+    assert schemes.exp_d_rl(game).equilibrium().label == "Nash distribution"
 
 
 def test_a_toll_holds_the_shortcut_under_its_limit():
@@ -279,7 +280,8 @@ def test_a_filtered_learner_is_certified_in_a_town():
 def test_constants_prove_nothing_on_other_masses():
     game = braess()
     heavier = schemes.exp_d_rl(game).replace("x", MirrorMap([Simplex(3, mass=60)]))
-    assert not heavier.certify(effort="quick").certified
+    with pytest.raises(NashloopError, match="mass=60"):
+        heavier.certify()
     formula = game._map.function
     for actions, mu in ([Simplex(3, 60)], game._declared), (game.action_sets, -50):
         assert Game.from_function(formula, actions, hypomonotonicity=mu)._basis == "declared"

@@ -13,6 +13,7 @@ import numpy as np
 
 from ..core.arrays import Array
 from ..core.balls import TINY, Ball
+from ..core.budget import spend
 from ..core.definite import is_positive
 from .anchored_choice import AnchoredChoice, AnchoredSoftMax, monomials
 
@@ -105,6 +106,7 @@ def counterexamples(
             continue
         if (budget := budget - len(low)) < 0:
             return nowhere
+        spend(2000 + len(low) * len(corners) * len(form) * 1.0)
         points = np.where(corners, high[:, None], low[:, None])
         phi = features(choice, points, degree)
         pulls = phi @ form

@@ -130,7 +130,10 @@ class Certificate:
         indices = self._indices()
         if self.input_index == 0 < self.output_index:
             del indices["ν"]  # it follows from ρ
-        return self._trait("summary") or self._summary(self.basis == "proved", indices)
+        stated = self._trait("summary")
+        if callable(stated):  # it is costly, so it waits until it is read
+            stated = stated()
+        return stated or self._summary(self.basis == "proved", indices)
 
     def _summary(self, decided: bool, indices: dict[str, float]) -> tuple[str, bool]:
         verdict = "passive" if self.passive else "not passive" if decided else "not known passive"

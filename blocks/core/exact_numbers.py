@@ -56,6 +56,19 @@ def floats(values: Exact) -> Array:
     return np.fromiter(map(nearest, values.flat), np.float64, values.size).reshape(values.shape)
 
 
+def bit_length(values: Exact) -> float:
+    """Return the typical length of these numbers as rationals, from a few of them."""
+    if values.dtype != object or not values.size:
+        return 53.0
+    sample = values.flat[:: 1 + values.size // 16]
+    return float(sum(value.height_bits() for value in sample)) / len(sample)
+
+
+def rational_cost(bits: float) -> float:
+    """Return the work of a product and a sum of rationals of this length, for `budget.spend`."""
+    return 1 + 0.25 * math.pow(bits / 64, 1.4)
+
+
 def times(a: Exact, b: Exact) -> Exact:
     """Return the exact products of two arrays of one shape."""
     if a.dtype != object and b.dtype != object and _scales_exactly(a, b):

@@ -418,7 +418,7 @@ class Game:
         >>> round(games.rock_paper_scissors(loss=8).hypomonotonicity(), 6)
         3.5
         """
-        return self._monotonicity.value
+        return self._mu
 
     def _potential_at(self, x: Array) -> float:
         """Return the declared potential, which is handed what the payoff function would be."""
@@ -468,10 +468,17 @@ class Game:
         if self._declared is not None:
             return Monotonicity(self._declared, self._declared, self._basis)
         self.payoff(self._sets.middle)  # names a bad shape
-        sampled = monotonicity.sampled(self._map, self._sets)
         if self._lipschitz is None:
-            return sampled
-        return Monotonicity(min(sampled.value, self._lipschitz), self._lipschitz, "declared")
+            return Monotonicity(math.nan, math.inf, "estimated")
+        return Monotonicity(math.nan, self._lipschitz, "declared")
+
+    @cached_property
+    def _mu(self) -> float:
+        """μ as computed, or else as sampled. No proof can use that, so only a reader asks."""
+        value, bound, _ = self._monotonicity
+        if self._map is None or not math.isnan(value):
+            return value
+        return min(monotonicity.sampled(self._map, self._sets), bound)
 
     def _arguments(self) -> dict[str, Any]:
         """Return what `_from_arguments` makes this game from."""
@@ -597,11 +604,9 @@ class GameMap(Block):
         value, bound, basis = self.game._monotonicity
         shown = float(upper_bound(bound))
         note = f"μ {'=' if shown == value else '≤'} {shown:.6g}"
-        summary = f"{'hypo' * (value > 0)}monotone, μ = {caption_number(value)}", value <= 0
         if basis == "estimated":
-            note = f"μ ≈ {value:.3g} by sampling, which proves nothing"
-            summary = f"μ ≈ {caption_number(value)}", False
-        elif not math.isclose(value, bound, rel_tol=1e-6, abs_tol=1e-9):
+            note = "μ is not declared, and a sampled one proves nothing"
+        elif not (math.isnan(value) or math.isclose(value, bound, rel_tol=1e-6, abs_tol=1e-9)):
             note = f"μ ≈ {value:.6g}, and provably at most {shown:.6g}"
         certificate = Certificate(input_index=-bound, sign=-1, basis=basis, note=note)
         lipschitz, claims = self.game._lipschitz, [f"μ = {number(bound)}"]
@@ -609,7 +614,15 @@ class GameMap(Block):
             claims = claims * (self.game._declared is not None)
             claims.append(f"Lipschitz constant {number(lipschitz)}")
         declaration = f"the declared {' and '.join(claims)}"
-        return certificate._stating(summary=summary, declaration=declaration, lipschitz=lipschitz)
+        return certificate._stating(
+            summary=self._summary, declaration=declaration, lipschitz=lipschitz
+        )
+
+    def _summary(self) -> tuple[str, bool]:
+        value = self.game._mu
+        if self.game._monotonicity.basis == "estimated":
+            return f"μ ≈ {caption_number(value)}", False
+        return f"{'hypo' * (value > 0)}monotone, μ = {caption_number(value)}", value <= 0
 
     def inequalities(self) -> list[Inequality]:
         game = self.game

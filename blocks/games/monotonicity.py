@@ -25,7 +25,10 @@ _SAMPLES = 200
 
 
 class Monotonicity(NamedTuple):
-    """μ as computed, and the number not below the true μ that a proof may use."""
+    """μ as computed, and the number not below the true μ that a proof may use.
+
+    The value is NaN if only sampling can estimate it.
+    """
 
     value: float
     bound: float
@@ -99,7 +102,7 @@ def _tangent_space(layout: Layout, free: NDArray[np.bool_] | None) -> tuple[Spar
     return sparse.block_diag(bases, format="csr"), tuple(basis.shape[1] for basis in bases)
 
 
-def sampled(payoff: Map, sets: ActionSets) -> Monotonicity:
+def sampled(payoff: Map, sets: ActionSets) -> float:
     """Estimate μ from the Jacobian at random strategies, many of them near a vertex."""
     generator, layout = np.random.default_rng(0), sets.layout
     starts = offsets(layout)[:-1]
@@ -113,8 +116,7 @@ def sampled(payoff: Map, sets: ActionSets) -> Monotonicity:
         return np.asarray(sparse.csr_array(payoff.jacobian(0.0, point)).toarray())
 
     jacobians = map(jacobian, np.geomspace(0.02, 5.0, _SAMPLES))
-    estimate = of_jacobians(jacobians, layout, ~sets.on_simplex)
-    return Monotonicity(estimate.value, np.inf, "estimated")
+    return of_jacobians(jacobians, layout, ~sets.on_simplex).value
 
 
 def _largest_eigenvalue(matrix: Sparse, fallback: float) -> float:

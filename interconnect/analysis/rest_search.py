@@ -23,6 +23,7 @@ from nashloop.blocks.core import (
     whole_number,
 )
 from nashloop.blocks.core.action_sets import ActionSets
+from nashloop.blocks.core.budget import attempt, spend
 
 from ..model import FlatForm, Wiring, channels, flat_form
 from ..model.flat import Initial
@@ -94,18 +95,19 @@ def equilibria(loop: Wiring, tries: int = 60, seed: int = 0) -> Equilibria:
         found.append((point, None))
         return True
 
-    for y in islice(_starts(system, rng), tries):
-        try_from(y)
-    # A saddle lies between two attractors, where random starts seldom land.
-    for first, second in islice(combinations([point for point, _ in found], 2), tries):
-        strategies = (first.work + second.work) / 2
-        try_from(_state_for(system, (first.y + second.y) / 2, strategies))
-    failures = 0
-    for y in islice(_recombined(system, found), _MOST_RECOMBINED * tries):
-        if not try_from(y):
-            failures += 1
-        if failures == tries:
-            break
+    with attempt():  # within a proof's budget, it stops with the rest points so far
+        for y in islice(_starts(system, rng), tries):
+            try_from(y)
+        # A saddle lies between two attractors, where random starts seldom land.
+        for first, second in islice(combinations([point for point, _ in found], 2), tries):
+            strategies = (first.work + second.work) / 2
+            try_from(_state_for(system, (first.y + second.y) / 2, strategies))
+        failures = 0
+        for y in islice(_recombined(system, found), _MOST_RECOMBINED * tries):
+            if not try_from(y):
+                failures += 1
+            if failures == tries:
+                break
     if not found:
         raise AnalysisError(explain_no_rest_point(system))
     return Equilibria(Equilibrium(*pair) for pair in found)
@@ -215,6 +217,7 @@ def _state_for(system: RestEquations, y: Array, work: Array) -> Array:
     """Return the state nearest y whose scores give the strategies in a work vector."""
     y = y.copy()
     for k, choice in system.choices.items():
+        spend(1500 + 10 * system.size)
         x = work[system.spans[k]]
         if choice.interior:
             (lower, upper), margin = choice.sets.bounds, 1e-6 * choice.sets.widths

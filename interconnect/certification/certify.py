@@ -2,11 +2,15 @@
 
 import copy
 import math
+from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import replace
+from functools import cache
+from typing import TypeAlias
 
 import numpy as np
 
+from nashloop.blocks.core.budget import attempt, limited
 from nashloop.blocks.core.definite import Margin
 from nashloop.blocks.core.errors import AnalysisError
 
@@ -27,10 +31,14 @@ from .search import refutation
 from .search.composed_lmi import obstacle_of
 from .search.counterexamples import ClassSearch
 from .search.declarations import tested_checker
-from .search.effort import NONE_FOUND, Effort
+from .search.effort import NONE_FOUND, OUT_OF_WORK, Effort
 from .search.proof_search import Search, with_idle_blocks_first
 from .search.threshold import proof_from_below
 from .words.composed_words import obstacle_line
+
+_WITNESS = "the search for a witness"
+_Rests: TypeAlias = Callable[[], refutation.RestSearch | ClassSearch]
+"""Sets up that search on first use, which is work too."""
 
 
 @np.errstate(all="ignore")  # an overflow leaves NaN, which fails every check
@@ -54,20 +62,33 @@ def certify(diagram: Wiring, sharper: bool, refute: bool, effort: Effort, progre
     except RuleNotApplicable as reason:
         report = replace(report, reason=str(reason))
     if report.reason:
-        refutable = refute and not report.witness
-        return _refuted(report, _rest_search(diagram, loop)) if refutable else report
+        if report.witness or not refute:
+            return report
+        with limited(effort.budget_for(loop)):
+            return _refuted(report, _rest_search(diagram, loop))
 
-    search = Search(checker, effort)
+    with limited(effort.budget_for(loop)):
+        return _searched(report, diagram, Search(checker, effort), sharper, refute, progress)
+
+
+def _searched(
+    report: Report, diagram: Wiring, search: Search, sharper: bool, refute: bool, progress: bool
+) -> Report:
+    """Try the rules and the search for a witness, the cheapest first."""
+    checker, loop = search.checker, search.checker.loop
     if found := search.first(rules_at(Stage.PLAIN_SUM)):
         return _proved(report, checker, *found)
-    report = _with_plain_margin(report, search)
+    with search.attempt(PlainSum.name):
+        report = _with_plain_margin(report, search)
     rests = _rest_search(diagram, loop) if refute else None
     if not sharper:
         return _with_notes(_refuted(report, rests) if refute else report, search)
     with Progress("certifying", math.inf, "{n} steps", shown=progress) as bar:
         search.advance = bar.advance
         # An unstable rest point is cheaper to find than the failure of every LMI.
-        unstable = bool(rests and rests.principal.witness)
+        unstable = False
+        with attempt():  # `_refuted` tries again, and says so if it cannot
+            unstable = bool(rests and rests().principal.witness)
         if not unstable:
             found = search.first(rules_at(Stage.SHARPER)) or search.anchored()
             found = found or search.first(rules_at(Stage.CAPPED))
@@ -76,16 +97,19 @@ def certify(diagram: Wiring, sharper: bool, refute: bool, effort: Effort, progre
         if refute_first:
             report = _refuted(report, rests)
         if not (found or report.witness):
-            found = search.first(rules_at(Stage.FROM_REST_POINT)) or proof_from_below(search)
+            found = search.first(rules_at(Stage.FROM_REST_POINT)) or _from_below(search)
         if not (found or report.witness):
-            if proved := _without_idle_blocks(report, search):
-                return proved
+            with search.attempt("idle saturations as wires"):
+                if proved := _without_idle_blocks(report, search):
+                    return proved
             found = search.first(rules_at(Stage.COMPOSED, Stage.COMPOSED_AT_REST))
         if found:
             return _proved(replace(report, skipped=search.skipped, evidence=""), checker, *found)
         if refute and not refute_first:
             report = _refuted(report, rests)
-        report = _with_set_proof(_with_obstacle(report, loop), search)
+        report = _with_set_proof(report, search)
+        with attempt():
+            report = _with_obstacle(report, loop)
     return _with_notes(report, search)
 
 
@@ -113,10 +137,15 @@ def certify_rate(
 
 def _seems_unique(search: Search) -> bool:
     """Whether the solver finds that the blocks' inequalities leave only one rest point."""
-    try:
+    with attempt(), suppress(RuleNotApplicable, np.linalg.LinAlgError):
         return bool(search.effort.work) and Composed(search.checker).has_form_at_rest()
-    except (RuleNotApplicable, np.linalg.LinAlgError):
-        return False
+    return False
+
+
+def _from_below(search: Search) -> tuple[Proof, Margin] | None:
+    with search.attempt("proofs at lower temperatures"):
+        return proof_from_below(search)
+    return None
 
 
 def _without_idle_blocks(report: Report, given: Search) -> Report | None:
@@ -166,20 +195,25 @@ def _with_set_proof(report: Report, search: Search) -> Report:
     return replace(_proved(report, search.checker, *found), margin=report.margin)  # the plain sum's
 
 
-def _rest_search(diagram: Wiring, loop: CutLoop) -> refutation.RestSearch | ClassSearch | None:
+def _rest_search(diagram: Wiring, loop: CutLoop) -> _Rests | None:
     if loop.diagram_flat.size > MOST_STATES:
         return None
     if loop.classes:
-        return ClassSearch(diagram, loop)
-    return refutation.RestSearch(in_scores(diagram), loop)
+        return cache(lambda: ClassSearch(diagram, loop))
+    return cache(lambda: refutation.RestSearch(in_scores(diagram), loop))
 
 
-def _refuted(report: Report, rests: refutation.RestSearch | ClassSearch | None) -> Report:
+def _refuted(report: Report, rests: _Rests | None) -> Report:
     if rests is None:
         limit = f"its limit is {MOST_STATES} states"
-        return replace(report, skipped=report.skipped | {"the search for a witness": limit})
-    witness, evidence = rests.finding()
-    return replace(report, witness=witness, evidence=evidence)
+        return replace(report, skipped=report.skipped | {_WITNESS: limit})
+    finding, skipped = refutation.Finding(), dict(report.skipped)
+    with attempt(lambda: skipped.update({_WITNESS: OUT_OF_WORK})):
+        finding = rests().principal  # it stands if the longer search runs out of work
+        finding = rests().finding()
+    if finding.witness:
+        skipped = report.skipped
+    return replace(report, witness=finding.witness, evidence=finding.evidence, skipped=skipped)
 
 
 def _proved(report: Report, checker: Checker, proof: Proof, margin: Margin) -> Report:
@@ -191,6 +225,8 @@ def _with_plain_margin(report: Report, search: Search) -> Report:
     """Add by how much the plain sum of choice maps falls short, or why it cannot be formed."""
     loop = search.checker.loop
     if loop.populations or loop.dt:
+        return report
+    if search.skipped.get(PlainSum.name) == OUT_OF_WORK:
         return report
     search.skipped.pop(PlainSum.name, None)  # the reason says so
     try:

@@ -7,12 +7,14 @@ import math
 import os
 from dataclasses import asdict, dataclass, field, replace
 from functools import cached_property
+from numbers import Real
 from typing import Any
 
 import numpy as np
 
 from nashloop.blocks.core.arrays import Array
-from nashloop.blocks.core.errors import NashloopError
+from nashloop.blocks.core.budget import OutOfWork, limited
+from nashloop.blocks.core.errors import DesignFileError, NashloopError
 from nashloop.blocks.core.markup import BLUE, GREEN, GREY, RED
 from nashloop.blocks.core.saving import replacing
 from nashloop.blocks.games.game import Game
@@ -21,6 +23,7 @@ from ..analysis.trajectory import Trajectory
 from ..model.fingerprint import difference
 from ..model.flat import FlatForm
 from ..model.wiring import Wiring, changed_block, classes_of_games, flat_form, snapshot
+from ..simulation.progress import Progress
 from ..storage.design_file import Handed
 from ..storage.strict_json import FilePath, naming
 from . import proof_file
@@ -270,7 +273,9 @@ class Report:
             proof_file.write(stored, target)
 
     @classmethod
-    def load(cls, path: FilePath, *, blocks: Handed = None) -> Report:
+    def load(
+        cls, path: FilePath, *, blocks: Handed = None, work: float = 1000, progress: bool = True
+    ) -> Report:
         """Read a proof file, and recheck it with no solver.
 
         Parameters
@@ -279,6 +284,11 @@ class Report:
             A file from `save`.
         blocks
             Your own blocks and functions, as for `Diagram.load`.
+        work
+            The most counted work for the check, in units of about a tenth of a second; it may be
+            ``math.inf``.
+        progress
+            Whether a check of over a second shows its progress.
 
         Returns
         -------
@@ -290,7 +300,8 @@ class Report:
         Raises
         ------
         DesignFileError
-            As for `Diagram.load`, and if the file is a design alone or is from `to_json`.
+            As for `Diagram.load`, and if the file is a design alone or is from `to_json`; also if
+            the check needs more than ``work``, which says nothing of whether the proof holds.
 
         Examples
         --------
@@ -301,8 +312,19 @@ class Report:
         >>> report.certified, report.limit
         (True, 'Nash distribution')
         """
+        if isinstance(work, bool) or not (isinstance(work, Real) and float(work) > 0):
+            raise NashloopError(f"work must be a positive number, or math.inf; got {work!r:.60}")
         with naming("read", path) as source:
-            return _rechecked(proof_file.read(source, blocks))
+            stored = proof_file.read(source, blocks)
+            bar = Progress("verifying", math.inf, "{n:.0f} units of work", shown=progress)
+            try:
+                with bar, limited(work, bar.reach):
+                    return _rechecked(stored)
+            except OutOfWork:
+                raise DesignFileError(
+                    f"its check needs over {work:g} units of work, so it is neither confirmed nor "
+                    "refuted; allow more with work= of Report.load, or --work of nashloop verify"
+                ) from None
 
     def latex(self) -> str:
         r"""Return what is proved as a theorem in LaTeX, which needs only amsmath.

@@ -10,8 +10,18 @@ from scipy.sparse.csgraph import connected_components
 
 from nashloop.blocks.core.arrays import Indices, Sparse
 from nashloop.blocks.core.balls import Ball
+from nashloop.blocks.core.budget import spend
 from nashloop.blocks.core.entries import Entries
-from nashloop.blocks.core.exact_numbers import Exact, floats, over, rationals, sums, times
+from nashloop.blocks.core.exact_numbers import (
+    Exact,
+    bit_length,
+    floats,
+    over,
+    rational_cost,
+    rationals,
+    sums,
+    times,
+)
 
 LARGEST_EXACT_LOOP = 150
 
@@ -21,6 +31,7 @@ class ExactMatrix:
 
     def __init__(self, entries: Entries, height: int, width: int) -> None:
         rows, columns, values = entries
+        spend(30 + len(values) * (0.3 if values.dtype == object else 0.05))
         values = rationals(values) if values.dtype == object else values.astype(np.float64)
         keys = rows.astype(np.int64) * width + columns
         if (keys[1:] <= keys[:-1]).any():
@@ -72,7 +83,10 @@ class ExactMatrix:
 
     def __matmul__(self, other: ExactMatrix) -> ExactMatrix:
         assert self.shape[1] == other.shape[0]
-        left, (mine, right) = self.entries, other._in_rows(self.entries.columns)
+        left = self.entries
+        bits = bit_length(left.values) + bit_length(other.entries.values)
+        cost = rational_cost(bits) * (0.5 if bits < 128 else 1)  # short ones often stay floats
+        mine, right = other._in_rows(left.columns, cost)
         products = Entries(left.rows[mine], right.columns, times(left.values[mine], right.values))
         return ExactMatrix(products, self.shape[0], other.shape[1])
 
@@ -81,13 +95,17 @@ class ExactMatrix:
         places, found = self._in_rows(wanted)
         return ExactMatrix(found._replace(rows=places), len(wanted), self.shape[1])
 
-    def _in_rows(self, rows: Indices) -> tuple[Indices, Entries]:
-        """Return the entries of these rows in turn, and for each its row's place in the list."""
+    def _in_rows(self, rows: Indices, cost: float = 0.0) -> tuple[Indices, Entries]:
+        """Return the entries of these rows in turn, and for each its row's place in the list.
+
+        The ``cost`` of using each entry is spent first, as there may be too many to hold.
+        """
         if len(rows) > self.shape[0]:
             starts = np.searchsorted(self.entries.rows, np.arange(self.shape[0] + 1))
             first, last = starts[rows], starts[rows + 1]
         else:
             first, last = (np.searchsorted(self.entries.rows, rows + end) for end in (0, 1))
+        spend(40 + cost * int((last - first).sum()))
         places = np.repeat(np.arange(len(rows)), last - first)
         picks = np.arange(len(places)) + (last - np.cumsum(last - first))[places]
         return places, Entries(*(part[picks] for part in self.entries))
@@ -183,6 +201,7 @@ class ExactMatrix:
             local = np.searchsorted(members, found.columns)
             key = places.tobytes(), local.tobytes(), str(found.values.tolist())
             if key not in solved:
+                spend(len(members) ** 2 * rational_cost(len(members) * bit_length(found.values)))
                 block = ExactMatrix(Entries(places, local, found.values), sizes[k], sizes[k])
                 inverse = fmpq_mat(rationals(block.dense()).tolist()).inv()  # or ZeroDivisionError
                 solved[key] = np.fromiter(inverse.entries(), object)

@@ -4,6 +4,7 @@ import numpy as np
 from scipy.linalg.lapack import dgecon, dgetrf, dgetrs
 
 from nashloop.blocks.core import Array
+from nashloop.blocks.core.budget import spend
 
 _SINGULAR = 1e-14
 
@@ -12,6 +13,7 @@ class Factors:
     """The LU factors of a matrix whose columns are in ``units``, and whose rows have size 1."""
 
     def __init__(self, matrix: Array, units: Array) -> None:
+        spend(6e-5 * len(matrix) ** 3)
         self._matrix, self._units = matrix, units
         self._rows = np.abs(matrix) @ units
         self._rows[self._rows == 0] = 1.0
@@ -38,6 +40,7 @@ class Factors:
         if not (self._finite and np.isfinite(sides).all()):
             return np.full_like(sides, np.nan)  # no trial point comes of it
         if self.singular:
+            spend(1e-3 * len(self._matrix) ** 3)
             steps = np.linalg.lstsq(self._scaled(), sides.T, rcond=_SINGULAR)[0]
         else:
             steps = dgetrs(self._factors, self._pivots, sides.T)[0]

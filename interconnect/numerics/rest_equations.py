@@ -8,6 +8,7 @@ import numpy as np
 from scipy import sparse
 
 from nashloop.blocks.core import EPS, AnalysisError, Array, Sparse
+from nashloop.blocks.core.budget import spend
 from nashloop.blocks.core.matrices import LowRank, Matrix, by_fill, dense, is_filled, multiplied_out
 from nashloop.blocks.populations.shares import ShareDynamics
 
@@ -64,6 +65,9 @@ class RestEquations:
         }
         filled = sum(n * n for choice in self.choices.values() for n in choice.layout)
         self._dense = self.size <= DENSE_SIZE or is_filled(filled, (self.size, self.size))
+        entries = self.size * self.width if self._dense else 100 * self.width
+        self._cost = 300 + 150 * len(flat.stages) + 0.012 * entries
+        """Of a point with its Jacobian, and a step from there."""
         self.dynamics = by_fill(self.quotient.reduce @ flat.dynamics[:, columns])
         self.evaluator = StageEvaluator(flat.stages, flat.stage_inputs[:, columns], self.size)
         self.spans, self.readers = self.evaluator.spans, self.evaluator.readers
@@ -87,6 +91,7 @@ class RestEquations:
 
     def at(self, y: Array, beta: float = 1.0, parameter: float = 0.0) -> "Point":
         """Evaluate dy/dt; ``by_parameter`` is its derivative in log(beta)."""
+        spend(self._cost)
         gains = {k: beta * weights for k, weights in self.weights.items()}
         work, slopes = self._evaluate(y, gains)
         direct = np.zeros(self.width)
@@ -107,6 +112,7 @@ class RestEquations:
 
     def residual(self, y: Array, parameter: float) -> Array:
         """Return the residual of `family`, without its derivatives."""
+        spend(100 + self._cost / 20)
         gains = {k: math.exp(parameter) * weights for k, weights in self.weights.items()}
         return np.asarray(self.dynamics @ self.evaluator.work(0.0, y, gains=gains))
 
@@ -233,6 +239,7 @@ class Point:
     @cached_property
     def spectrum(self) -> Spectrum:
         """The eigenvalues, of the common modes too unless they drift."""
+        spend(500 + 0.005 * len(self.y) ** 3)
         system, jacobian = self.system, dense(self.jacobian)
         entries = np.abs(jacobian) + dense(system.absolute[:, : system.size])
         cancelled = dense(system.absolute @ abs(self.tangents))[:, :-1]

@@ -106,6 +106,13 @@ def parse(arguments: Sequence[str]) -> argparse.Namespace:
     summary = "recheck a saved proof, with no solver"
     verify = commands.add_parser("verify", help=summary, description=f"verify: {summary}.")
     verify.add_argument("file", metavar="FILE", help="from certify --proof, or report.save(path)")
+    verify.add_argument(
+        "--work",
+        type=positive_number,
+        default=1000,
+        metavar="UNITS",
+        help="the most work for the check, in about tenths of a second (default: 1000)",
+    )
     verify.add_argument("--json", action="store_true", help="print JSON in place of text")
     formats = ".csv, .json, .txt"
     simulate = command("simulate", "run the learning dynamics", "the strategies", formats)

@@ -164,7 +164,7 @@ def verify(options: Namespace) -> tuple[str, Status]:
     """Recheck a proof file, and return what to print."""
     from nashloop.interconnect import Report
 
-    report = Report.load(options.file)
+    report = Report.load(options.file, work=options.work)
     holds = report.proof is not None  # loading keeps a proof only if it passes the check
     scope = "" if report.certified else ", for the set of rest points and not for one point"
     text = f"{options.file}: {f'the proof holds{scope}' if holds else 'no proof holds'}\n\n{report}"

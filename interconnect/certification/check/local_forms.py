@@ -142,7 +142,7 @@ class ClosedFormsCheck(Check):
 
         def make() -> AnchoredLoop:
             require_rows(self.rows)
-            if state.shape != ((part := SeenPart(self.loop)).size,):
+            if state.shape != ((part := SeenPart(self.loop, state.size)).size,):
                 raise RuleNotApplicable("the anchor is no state of this loop")
             return AnchoredLoop(self.loop, rest_point_near(part, state))
 

@@ -8,9 +8,10 @@ from typing import Any, Literal, NamedTuple
 import numpy as np
 
 from nashloop.blocks.core.arrays import Indices
+from nashloop.blocks.core.budget import spend
 from nashloop.blocks.core.contract import Map
 from nashloop.blocks.core.entries import Entries
-from nashloop.blocks.core.exact_numbers import rationals
+from nashloop.blocks.core.exact_numbers import bit_length, rational_cost, rationals
 from nashloop.blocks.core.layout import offsets
 from nashloop.blocks.core.wording import quoted
 
@@ -32,18 +33,26 @@ class Observed(NamedTuple):
     B: ExactMatrix
 
 
-def observed(loop: CutLoop, signals: ExactMatrix) -> Observed:
+def observed(loop: CutLoop, signals: ExactMatrix, most: int = MOST_STATES) -> Observed:
     """Divide the linear part by the states that never show in these rows over (y, ξ)."""
     exact, dynamics = loop.exact, loop.exact.linear_part[1]
-    basis, pivots, A = observable(dynamics.columns(exact.states), signals.columns(exact.states))
+    rows = signals.columns(exact.states)
+    basis, pivots, A = observable(dynamics.columns(exact.states), rows, most)
     driven = basis @ dynamics
     return Observed(basis, pivots, A, driven.where(driven.entries.columns < exact.outputs))
 
 
-def observable(A: ExactMatrix, rows: ExactMatrix) -> tuple[ExactMatrix, Indices, ExactMatrix]:
-    """Return the echelon basis of all that rows @ ξ shows of dξ/dt = Aξ, its pivots, and its A."""
+def observable(
+    A: ExactMatrix, rows: ExactMatrix, most: int = MOST_STATES
+) -> tuple[ExactMatrix, Indices, ExactMatrix]:
+    """Return the echelon basis of all that rows @ ξ shows of dξ/dt = Aξ, its pivots, and its A.
+
+    It gives up once that has over ``most`` rows, as the numbers lengthen with every step.
+    """
     while True:
         basis, pivots = echelon(rows)
+        if len(pivots) > most:
+            raise RuleNotApplicable(f"the strategies depend on more than {most} states")
         moved = basis @ A
         reduced = moved.columns(pivots)
         if not (new := moved - reduced @ basis):
@@ -60,11 +69,22 @@ def echelon(matrix: ExactMatrix) -> tuple[ExactMatrix, Indices]:
         raise TooLarge(f"its limit is {MOST_STATES} states")
     if not len(used):
         return matrix[used], used
+    spend(_echelon_cost(matrix, len(filled), len(used)))
     form, rank = fmpq_mat(rationals(matrix[filled].columns(used).dense()).tolist()).rref()
     dense = np.fromiter(form.entries(), object).reshape(-1, len(used))[:rank]
     rows, columns = np.nonzero(dense)
     basis = ExactMatrix(Entries(rows, used[columns], dense[rows, columns]), rank, matrix.shape[1])
     return basis, used[dense.astype(bool).argmax(axis=1)]
+
+
+def _echelon_cost(matrix: ExactMatrix, height: int, width: int) -> float:
+    """Each entry beside the pivots is a ratio of minors, which lengthen with each row to reduce."""
+    rows, columns, values = matrix.entries
+    rank, leading = min(height, width), columns[np.unique(rows, return_index=True)[1]]
+    to_reduce = max(1, rank - len(np.unique(leading)))
+    entries = min(rank * (width - rank + 1), len(values) * to_reduce)
+    bits = to_reduce * bit_length(values)
+    return 2 * height * width + 0.005 * height * width * rank + entries * rational_cost(bits)
 
 
 def stacked(parts: list[ExactMatrix]) -> ExactMatrix:
@@ -109,9 +129,10 @@ class SeenPart:
     """dη/dt = ``dynamics`` @ w, where w is η, then 1, then the output of each stage in turn.
 
     Each player's first probability is replaced by 1 less the others, so offsets cancel exactly.
+    A stored state gives its size as ``most_states``, so that a wrong one is refused early.
     """
 
-    def __init__(self, loop: CutLoop) -> None:
+    def __init__(self, loop: CutLoop, most_states: int = MOST_STATES) -> None:
         if loop.populations:
             raise RuleNotApplicable("nothing encloses the dynamics of a population")
         if loop.dt and loop.settling:
@@ -131,7 +152,7 @@ class SeenPart:
             score_differences(loop, node) if node.choice else exact.linear_part[0][node.inputs]
             for node in nodes
         ]
-        seen = observed(loop, stacked(reads))
+        seen = observed(loop, stacked(reads), most_states)
         self.basis, self.size = seen.basis, (size := len(seen.pivots))
         ends = (size + 1 + offsets(tuple(length(node.outputs) for node in nodes))).tolist()
         places = np.concatenate(
@@ -190,6 +211,9 @@ class SeenPart:
         from flint import arb_mat
 
         (dynamics, *readers), width = self._matrices, self.dynamics.shape[1]
+        squares = sum(length(stage.span) ** 2 for stage in self.stages)
+        products = 0 if slopes == "none" else self.size**2 * width
+        spend(100 + 20 * width + 1.5 * squares + 0.3 * self.size * width + 0.15 * products)
         work, chosen, read = np.zeros(width, dtype=object), {}, {}
         tangents: dict[int, Any] = {}
         work[: self.size + 1] = [*box.entries(), 1]

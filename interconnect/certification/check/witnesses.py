@@ -9,6 +9,7 @@ import numpy as np
 
 from nashloop.blocks.core.arrays import EPS, Array, Indices
 from nashloop.blocks.core.balls import TINY, Ball
+from nashloop.blocks.core.budget import spend
 from nashloop.blocks.core.layout import Layout, offsets, player_slices
 from nashloop.blocks.core.precision import precision
 from nashloop.blocks.core.wording import complex_number, enclosed_point, mode_at, point
@@ -62,6 +63,7 @@ def rest_point_near(part: SeenPart, state: Array) -> RestPoint:
     with precision(), suppress(ArithmeticError):
         centre, picked = arb_mat(part.size, 1, state.tolist()), part.independent
         for _ in range(_NEWTON_STEPS):
+            spend(0.4 * part.size**3)  # the inverse and the products with it
             here = part.enclose(centre)
             Y = _right_inverse(picked * here.jacobian)
             centre = (centre - Y * (picked * here.rate)).mid()
@@ -234,7 +236,9 @@ def _rebuilt(loop: CutLoop, witness: Witness) -> Witness | None:
         players = enumerate(_users_players(loop).tolist())
         found = (growing(loop, simplex) for simplex, player in players if player == witness.player)
         return next(filter(None, found), None)
-    part = SeenPart(loop)
+    if not (isinstance(witness.states, tuple | list) and witness.states):
+        return None
+    part = SeenPart(loop, getattr(witness.states[0], "size", 0))
     if not (part.size and _are_vectors(witness.states, part.size)):
         return None
     points = [rest_point_near(part, state) for state in witness.states]

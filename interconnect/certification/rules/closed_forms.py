@@ -8,6 +8,7 @@ import numpy as np
 from nashloop.blocks.choice.fitted_form import MOST_ACTIONS, cubic_monomials
 from nashloop.blocks.choice.score_bounds import unbounded
 from nashloop.blocks.core.arrays import Array
+from nashloop.blocks.core.budget import attempt
 
 from ..check.anchored_loop import AnchoredLoop
 from ..check.claim import BeyondEffort, Proof, RuleNotApplicable, TooLarge
@@ -59,10 +60,12 @@ class ClosedForms(Rule):
         rounds = min(_MOST_ROUNDS, int(effort.work / lmi.work))
         if not (found := lmi.fit(rounds, effort.boxes, advance)):
             return
-        for form in wider:  # V then falls from the very start
-            with suppress(BeyondEffort):
-                if better := LocalLMI(form).fit(min(rounds, 6), effort.boxes // 4, advance):
-                    yield self._proof(state, form, better)
+        for form in wider if effort.keeps_proof else ():  # V then falls from the very start
+            better = None
+            with attempt(), suppress(BeyondEffort):
+                better = LocalLMI(form).fit(min(rounds, 6), effort.boxes // 4, advance)
+            if better:
+                yield self._proof(state, form, better)
         yield self._proof(state, first, found)
 
     def forms(self, anchored: AnchoredLoop) -> list[LocalForm]:

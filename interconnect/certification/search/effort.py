@@ -2,13 +2,19 @@
 
 from __future__ import annotations
 
+import math
 from typing import Literal, NamedTuple, TypeAlias
 
 from nashloop.blocks.core.errors import AnalysisError
 from nashloop.blocks.core.wording import quoted
 
+from ..check.cut_loop import CutLoop
+from ..check.seen_part import MOST_STATES
+
 NONE_FOUND, UNTRIED = "none found", "left to a higher effort"
 """Why a rule that applies gave no proof."""
+
+OUT_OF_WORK = 'the search ran out of work; effort="thorough" has no such limit'
 
 EffortName: TypeAlias = Literal["quick", "normal", "thorough"]
 
@@ -17,12 +23,21 @@ class Effort(NamedTuple):
     """How much a search may spend. It is counted and never timed, so that answers repeat."""
 
     name: str
+    budget: float
+    """Units of work for a whole `certify`, in a loop of up to 300 states and actions."""
     work: float
     """On one rule's LMIs from a rest point, each counting the cube of its rows."""
     boxes: int
     """On proving one fitted form."""
     steps: tuple[float, ...]
     """By what shares `certified_temperature` lowers the temperature, the finest last."""
+    keeps_proof: bool = True
+    """If only the verdict is wanted, no better proof is sought once there is one."""
+
+    def budget_for(self, loop: CutLoop) -> float:
+        """Return the budget, which for a larger loop grows as dense linear algebra does."""
+        size = max(loop.diagram_flat.size, len(loop.strategies))
+        return self.budget * max(1.0, size / MOST_STATES) ** 3
 
     @classmethod
     def named(cls, name: object) -> Effort:
@@ -35,7 +50,7 @@ class Effort(NamedTuple):
 
 
 EFFORTS = (
-    Effort("quick", 0, 0, ()),
-    Effort("normal", 5e4, 100_000, (0.1, 0.03, 0.01)),
-    Effort("thorough", 1e6, 1_500_000, (0.05, 0.015, 0.004)),
+    Effort("quick", 80, 0, 0, ()),
+    Effort("normal", 80, 5e4, 100_000, (0.1, 0.03, 0.01)),
+    Effort("thorough", math.inf, 1e6, 1_500_000, (0.05, 0.015, 0.004)),
 )

@@ -8,6 +8,7 @@ import numpy as np
 from scipy import sparse
 
 from nashloop.blocks.core.arrays import Array
+from nashloop.blocks.core.budget import spend
 
 from ..check.claim import Skipped, TooLarge
 
@@ -48,6 +49,12 @@ def most_negative(
             return values, min(slack, -float(tops[worst]))
         active = [*active[full:], worst]  # when full, the oldest makes way
     raise TooLarge(f"more than {room} of its LMIs of {rows} rows bind at once")
+
+
+def _cost(entries: int, cuts: int, unknowns: int) -> float:
+    """Return the work of a solution, whose every iteration factorises a dense matrix."""
+    size = entries + unknowns
+    return 2000 + 0.5 * size**2 + 1.5e-3 * size**3 + 0.03 * cuts * unknowns**2
 
 
 @cache
@@ -98,6 +105,7 @@ def _solve(
     settings.tol_gap_abs = settings.tol_gap_rel = settings.tol_feas = 1e-9
     settings.max_threads = 1  # more gain nothing at these sizes
     settings.chordal_decomposition_enable = False
+    spend(_cost(len(blocks), len(head), count))
     cost, curvature = np.append(np.zeros(count), -1.0), sparse.csc_array((count + 1, count + 1))
     try:
         solver = clarabel.DefaultSolver(

@@ -1,6 +1,7 @@
 """Trying the rules, the cheapest first."""
 
 from collections.abc import Callable, Iterator, Sequence
+from contextlib import AbstractContextManager
 from dataclasses import replace
 from functools import cached_property
 from itertools import chain
@@ -9,6 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from nashloop.blocks.core.arrays import Array
+from nashloop.blocks.core.budget import attempt
 from nashloop.blocks.core.definite import Margin
 from nashloop.blocks.core.layout import centre
 
@@ -26,7 +28,7 @@ from ..check.idle_blocks import with_idle_as_wires
 from ..rules import RULES, proved_margin
 from ..rules.composition import ComposedRate
 from ..rules.rule import Rule
-from .effort import EFFORTS, NONE_FOUND, UNTRIED, Effort
+from .effort import EFFORTS, NONE_FOUND, OUT_OF_WORK, UNTRIED, Effort
 from .limit_point import limit_point
 from .stated_bounds import idle_bounds
 
@@ -60,6 +62,10 @@ class Search:
         self.skipped: dict[str, str] = {}
         self._rules: dict[type[Rule], Rule] = {}
 
+    def attempt(self, name: str) -> AbstractContextManager[None]:
+        """Give a part of the search its share of the budget, and note if that runs out."""
+        return attempt(lambda: self.skipped.update({name: OUT_OF_WORK}))
+
     def _note(self, rule: str, reason: RuleNotApplicable) -> None:
         if isinstance(reason, Skipped):
             self.skipped[rule] = str(reason)
@@ -87,9 +93,16 @@ class Search:
         """Return the first proof that one of these rules gives."""
         cocoercivity = self.checker.loop.cocoercivity if cocoercivity is None else cocoercivity
         for rule in rules:
-            for proof in self._candidates(rule, cocoercivity):
-                if margin := proved_margin(self.checker, proof, cocoercivity):
-                    return proof, margin
+            name, found = rule.family or rule.name, None
+            with self.attempt(name):
+                for proof in self._candidates(rule, cocoercivity):
+                    if margin := proved_margin(self.checker, proof, cocoercivity):
+                        found = proof, margin
+                        break
+            if found:
+                if self.skipped.get(name) == OUT_OF_WORK:
+                    del self.skipped[name]
+                return found
         return None
 
     def at_rate(self, rate: float) -> tuple[Proof, Margin] | None:
@@ -148,6 +161,11 @@ class Search:
         self, hints: Sequence[Proof] = (), *, afresh: bool = True
     ) -> tuple[Proof, Margin] | None:
         """Return the first proof that holds when anchored."""
+        with self.attempt("anchoring"):
+            return self._anchored(hints, afresh)
+        return None
+
+    def _anchored(self, hints: Sequence[Proof], afresh: bool) -> tuple[Proof, Margin] | None:
         # Proving the constants is the costly part, so it waits until it could pay.
         if self.anchor is None or (promising := self.promising(hints, afresh=afresh)) is None:
             return None

@@ -4,7 +4,7 @@ The search is in floats, and only proposes; `check.witnesses` decides.
 """
 
 from collections.abc import Iterable, Iterator
-from functools import cached_property
+from functools import cached_property, partial
 from itertools import combinations
 from typing import NamedTuple
 
@@ -12,6 +12,7 @@ import numpy as np
 from scipy.sparse.csgraph import dijkstra
 
 from nashloop.blocks.core.arrays import Array, Indices
+from nashloop.blocks.core.budget import attempt
 from nashloop.blocks.core.contract import Ports, Realisation
 from nashloop.blocks.core.entries import Entries
 from nashloop.blocks.core.errors import NashloopError
@@ -195,11 +196,12 @@ class RestSearch:
         if pair is None:
             return Finding()
         points: list[witnesses.RestPoint] = []
-        for rest in self._proved(found):
-            if all(rest.differs_from(known) for known in points):
-                points.append(rest)
-            if len(points) >= max(2, _MOST_ENTRIES / len(rest.state) ** 2):
-                break
+        with attempt(partial(setattr, self, "obstacle", "the search ran out of work")):
+            for rest in self._proved(found):
+                if all(rest.differs_from(known) for known in points):
+                    points.append(rest)
+                if len(points) >= max(2, _MOST_ENTRIES / len(rest.state) ** 2):
+                    break
         if witness := witnesses.several(points):
             return Finding(witness)
         seen = f"the loop all but rests both near {point(pair[0])} and near {point(pair[1])}"

@@ -7,6 +7,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from nashloop.blocks.core.arrays import Array
+from nashloop.blocks.core.budget import limited
 from nashloop.blocks.core.definite import Margin
 
 from ...model.network import Node
@@ -17,7 +19,7 @@ from ..check.checker import Checker
 from ..check.claim import Proof, RuleNotApplicable
 from ..check.cut_loop import CutLoop, cocoercivity_of, form_for_proofs
 from ..check.reductions.score_form import in_scores
-from ..rules import proved_margin, rule_for, rules_at
+from ..rules import proved_margin, rule_for, rule_of, rules_at
 from ..rules.plain_sum import PlainSum
 from ..rules.rule import Rule, Stage
 from .declarations import tested_checker
@@ -33,6 +35,7 @@ _WORTH_COMPOSING = 0.97  # of the other rules' threshold
 _COMPOSED_TOLERANCE = 1e-3
 _COLDEST = 1e-300
 _NEAR_MISS = 1.1
+_LEFT_FOR_COSTLY_RULES = 0.7  # of the budget, once `certify` has tried the others
 _UPWARDS = Stage.PLAIN_SUM, Stage.SHARPER
 """The stages whose proofs hold at every higher temperature."""
 
@@ -59,6 +62,7 @@ def temperature_threshold(
     """Return the threshold; it is 0 if every temperature is certified, and None if none is."""
     diagram = without_schedules(diagram, form_for_proofs(diagram))
     flat, spend = form_for_proofs(in_scores(diagram)), Effort.named(effort)
+    spend = spend._replace(keeps_proof=False)
     moved = Parameter.named(diagram, TEMPERATURE).blocks  # says so if there is none
     heated = [name for name, node in flat.network.nodes.items() if _has_temperature(node)]
     # A population block that was split lives on in its runs of players, "x.0" and so on.
@@ -102,7 +106,8 @@ def _composed_threshold(search: Search, to_beat: float) -> float:
     constants, scale = search.checker.loop.constants, _score_scale(search.checker)
 
     def holds(temperature: float) -> bool:
-        return bool(search.first(rules_at(Stage.COMPOSED), cocoercivity_of(constants, temperature)))
+        cocoercivity = cocoercivity_of(constants, temperature)
+        return bool(_first_rule(search, rules_at(Stage.COMPOSED), cocoercivity))
 
     starts = (
         [_WORTH_COMPOSING * to_beat] if to_beat < math.inf else [scale, 30 * scale, 1e3 * scale]
@@ -245,6 +250,15 @@ def _anchored_threshold(search_at: Callable[[float], Search], unanchored: float)
     return min(lowest, unanchored)
 
 
+def _first_rule(
+    search: Search, rules: list[type[Rule]], cocoercivity: Array | None = None
+) -> type[Rule] | None:
+    """Return the first rule that gives a proof, within the work that `certify` would have left."""
+    with limited(_LEFT_FOR_COSTLY_RULES * search.effort.budget_for(search.checker.loop)):
+        found = search.first(rules, cocoercivity)
+    return rule_of(found[0]) if found else None
+
+
 def _local_threshold(search_at: Callable[[float], Search], high: float, effort: Effort) -> float:
     """Walk on with the rules that work from the rest point, which prove one temperature each."""
     rules, reached, failed = rules_at(Stage.CAPPED, Stage.FROM_REST_POINT), [high], 0.0
@@ -252,9 +266,10 @@ def _local_threshold(search_at: Callable[[float], Search], high: float, effort: 
         while len(reached) <= (most := 2.5 / effort.steps[0]):
             # Where proofs go on and on, the steps grow, and the walk ends somewhere.
             trial = reached[-1] * (1 - step * (1 if len(reached) < most / 2 else 2.5))
-            if trial <= failed or not search_at(trial).first(rules):
+            if trial <= failed or not (rule := _first_rule(search_at(trial), rules)):
                 failed = max(failed, trial)
                 break
+            rules = rules[rules.index(rule) :]  # those before it have failed in a warmer loop
             reached.append(trial)
     # Right at the edge a proof comes and goes with the samples, so a step is left to spare.
     return min(high, reached[-1] * (1 + effort.steps[-1])) if len(reached) > 1 else high

@@ -10,6 +10,7 @@ import numpy as np
 
 from ..core.arrays import EPS, Array
 from ..core.balls import Ball
+from ..core.budget import spend
 from .anchored_choice import AnchoredSoftMax
 
 _LEVELS = 1 - np.geomspace(1, 1e-3, 16)
@@ -30,6 +31,7 @@ class Hull(NamedTuple):
     def support(self, gains: Array) -> Array:
         """Return an upper bound, not below 0, on each row of gains times any point of the hull."""
         vertices, choice = self.vertices, self.choice
+        spend(30 + gains.size * (0.01 + 0.002 * len(vertices.mid)))
         rounding = vertices.radius.max(axis=0) + (len(self.size) + 1) * EPS * self.size
         highest: Array = (gains @ vertices.mid.T).max(axis=-1, initial=0.0)
         highest += np.abs(gains) @ rounding
@@ -39,6 +41,7 @@ class Hull(NamedTuple):
         room = (self.caps - choice.rest).upper
         if not (room < moves.mid.max(axis=0)).any():
             return highest
+        spend(choice.size * (30 + gains.size * (0.02 + 0.002 * len(vertices.mid))))
         gains = np.insert(gains, choice.pivot, 0.0, axis=-1)
         rounding = moves.radius.max(axis=0).sum() + 8 * choice.size**2 * EPS
         error = np.abs(gains).max(axis=-1) * rounding

@@ -50,11 +50,15 @@ def attempt(out_of_work: Callable[[], None] = lambda: None) -> Iterator[None]:
 
     If a step does not fit, the rest of the body is left out, and ``out_of_work`` is called.
     """
-    left = min((budget.limit - budget.spent for budget in _BUDGETS.get()), default=math.inf)
-    with limited(_SHARE * left) as budget, suppress(OutOfWork):
+    with limited(_SHARE * work_left() / UNIT) as budget, suppress(OutOfWork):
         yield
     if budget.refused:
         out_of_work()
+
+
+def work_left() -> float:
+    """Return the most that `spend` would now accept."""
+    return UNIT * min((budget.limit - budget.spent for budget in _BUDGETS.get()), default=math.inf)
 
 
 def spend(microseconds: float) -> None:

@@ -9,6 +9,7 @@ import numpy as np
 from scipy import linalg
 
 from nashloop.blocks.core.balls import Ball
+from nashloop.blocks.core.budget import spend
 from nashloop.blocks.core.definite import is_positive
 
 
@@ -20,6 +21,7 @@ def all_left_of(matrix: Ball, line: float, dt: float = 0.0) -> bool | None:
     """
     if not (np.isfinite(matrix.mid).all() and dt * line > -0.5):
         return None
+    spend(300 + 0.006 * len(matrix.mid) ** 3)
     identity = np.eye(len(matrix.mid))
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")  # a nearly singular equation fails the check below

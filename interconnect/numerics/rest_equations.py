@@ -66,7 +66,7 @@ class RestEquations:
         filled = sum(n * n for choice in self.choices.values() for n in choice.layout)
         self._dense = self.size <= DENSE_SIZE or is_filled(filled, (self.size, self.size))
         entries = self.size * self.width if self._dense else 100 * self.width
-        self._cost = 300 + 150 * len(flat.stages) + 0.012 * entries
+        self._cost = 200 + 100 * len(flat.stages) + 0.012 * entries
         """Of a point with its Jacobian, and a step from there."""
         self.dynamics = by_fill(self.quotient.reduce @ flat.dynamics[:, columns])
         self.evaluator = StageEvaluator(flat.stages, flat.stage_inputs[:, columns], self.size)

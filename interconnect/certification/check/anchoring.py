@@ -4,10 +4,14 @@ The rest point is known only as computed scores ẑ. So the constants are proved
 within RADIUS of σ(ẑ), and the proof's own margin then shows that the true one is that near.
 """
 
+from collections.abc import Iterable, Sized
+
 import numpy as np
 
+from nashloop.blocks.choice.anchored_constant import MOST_ACTIONS
 from nashloop.blocks.choice.choice_map import ChoiceFunction
 from nashloop.blocks.core.arrays import Array
+from nashloop.blocks.core.budget import spend
 from nashloop.blocks.core.layout import player_slices
 
 from .claim import OtherKindOfLoop, RuleNotApplicable, TooLarge
@@ -49,10 +53,18 @@ class Anchoring:
     def constants(self, scores: Array, *, estimate: bool = False) -> Array:
         """Return each player's c in Δx·Δz ≥ cε|Δx|²."""
         anchors = self._anchors(scores)
+        if not estimate:
+            _spend_on({tuple(np.sort(x).tolist()) for _, x in anchors})
         return np.array([choice.anchored_constant(x, estimate=estimate) for choice, x in anchors])
 
     def constants_hold(self, scores: Array, constants: Array) -> bool:
         """Prove stored constants afresh."""
         pairs = zip(self._anchors(scores), constants.tolist(), strict=True)
         claims = {(choice, tuple(np.sort(x).tolist()), c) for (choice, x), c in pairs}
+        _spend_on(x for _, x, _ in claims)
         return all(choice.anchored_constant_holds(np.array(x), c) for choice, x, c in claims)
+
+
+def _spend_on(anchors: Iterable[Sized]) -> None:
+    """Count a typical branch and bound for each, whether or not its result is remembered."""
+    spend(sum(500 * 3 ** len(x) for x in anchors if len(x) <= MOST_ACTIONS))

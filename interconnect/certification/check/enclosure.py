@@ -13,6 +13,7 @@ from nashloop.blocks.choice.anchored_choice import mixed_rivals
 from nashloop.blocks.choice.score_bounds import Hull, ScoreBounds
 from nashloop.blocks.core.arrays import EPS, Array, Indices
 from nashloop.blocks.core.balls import TINY, Ball
+from nashloop.blocks.core.budget import spend
 from nashloop.blocks.core.layout import player_slices
 from nashloop.blocks.games.secants import payoff_changes
 
@@ -112,6 +113,7 @@ class UltimateBounds:
                 player.peaks = peaks, pull.reshape(choice.size, -1)
 
     def _step(self, least: float) -> bool:
+        spend(sum(500 + 2 * player.choice.size**3 for player in self.players))
         hulls = [player.hull() for player in self.players]
         moves = [hull.vertices for hull in hulls]
         for game in self.anchored.part.games:

@@ -5,6 +5,7 @@ from scipy import linalg
 
 from nashloop.blocks.core.arrays import EPS, Array
 from nashloop.blocks.core.balls import Ball
+from nashloop.blocks.core.budget import spend
 from nashloop.blocks.core.definite import is_positive
 
 from .claim import RuleNotApplicable
@@ -29,6 +30,7 @@ def response_samples(A: Ball, B: Ball, C: Ball) -> tuple[Ball, Array]:
     rate, overshoot = _decay(A)
     times = np.append(0, np.geomspace(0.3 / np.abs(A.mid).sum(axis=1).max(), 8 / rate, 24))
     while True:
+        spend(1000 + len(times) * (100 + 0.005 * len(A.mid) ** 3 + 0.3 * B.mid.size))
         values, steps = (
             linalg.expm(times[:, None, None] * A.mid) @ B.mid,
             np.diff(times)[:, None, None],

@@ -213,7 +213,7 @@ class SeenPart:
         (dynamics, *readers), width = self._matrices, self.dynamics.shape[1]
         squares = sum(length(stage.span) ** 2 for stage in self.stages)
         products = 0 if slopes == "none" else self.size**2 * width
-        spend(100 + 20 * width + 1.5 * squares + 0.3 * self.size * width + 0.15 * products)
+        spend(100 + 20 * width + 1.5 * squares + 0.1 * self.size * width + 0.03 * products)
         work, chosen, read = np.zeros(width, dtype=object), {}, {}
         tangents: dict[int, Any] = {}
         work[: self.size + 1] = [*box.entries(), 1]

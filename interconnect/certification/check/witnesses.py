@@ -63,7 +63,7 @@ def rest_point_near(part: SeenPart, state: Array) -> RestPoint:
     with precision(), suppress(ArithmeticError):
         centre, picked = arb_mat(part.size, 1, state.tolist()), part.independent
         for _ in range(_NEWTON_STEPS):
-            spend(0.4 * part.size**3)  # the inverse and the products with it
+            spend(0.2 * part.size**3)  # the inverse and the products with it
             here = part.enclose(centre)
             Y = _right_inverse(picked * here.jacobian)
             centre = (centre - Y * (picked * here.rate)).mid()

@@ -8,13 +8,14 @@ import numpy as np
 from scipy import sparse
 
 from nashloop.blocks.core.arrays import Array
-from nashloop.blocks.core.budget import spend
+from nashloop.blocks.core.budget import spend, work_left
 
 from ..check.claim import Skipped, TooLarge
 
 MOST_ROWS = 48
 MOST_ENTRIES = 1500
 """In the triangles of the inequalities solved together; the solver's time goes with its cube."""
+_FEWEST_ITERATIONS = 10
 LARGEST_TOTAL = 1e5
 """Of the nonnegative unknowns, each in units of its effect."""
 
@@ -51,10 +52,11 @@ def most_negative(
     raise TooLarge(f"more than {room} of its LMIs of {rows} rows bind at once")
 
 
-def _cost(entries: int, cuts: int, unknowns: int) -> float:
-    """Return the work of a solution, whose every iteration factorises a dense matrix."""
-    size = entries + unknowns
-    return 2000 + 0.5 * size**2 + 1.5e-3 * size**3 + 0.03 * cuts * unknowns**2
+def _iteration_cost(cones: list[int], matrix: Array) -> float:
+    """Return the work of factorising a dense block for each inequality, and of the unknowns."""
+    entries = np.array([rows * (rows + 1) / 2 for rows in cones])
+    blocks = float((3e-3 * entries**2 + 1e-4 * entries**3).sum())
+    return 100 + blocks + 1.5e-3 * int(np.count_nonzero(matrix)) * int(matrix.shape[1])
 
 
 @cache
@@ -105,19 +107,25 @@ def _solve(
     settings.tol_gap_abs = settings.tol_gap_rel = settings.tol_feas = 1e-9
     settings.max_threads = 1  # more gain nothing at these sizes
     settings.chordal_decomposition_enable = False
-    spend(_cost(len(blocks), len(head), count))
+    step = _iteration_cost([basis.shape[1] for basis in bases], matrix)
+    spend(_FEWEST_ITERATIONS * step)
+    settings.max_iter = int(min(settings.max_iter, _FEWEST_ITERATIONS + work_left() / step))
     cost, curvature = np.append(np.zeros(count), -1.0), sparse.csc_array((count + 1, count + 1))
     try:
         solver = clarabel.DefaultSolver(
             curvature, cost, sparse.csc_array(matrix), target, cones, settings
         )
-        solution = np.array(solver.solve().x)
+        result = solver.solve()
     except BaseException as error:
         # A failed factorisation surfaces as a Rust panic, which is not an Exception.
         if type(error).__name__ != "PanicException":
             raise
         return None
-    if not np.isfinite(solution).all():
+    for _ in range(
+        _FEWEST_ITERATIONS, result.iterations + 1
+    ):
+        spend(step)  # the last of these raises if the solver was cut short
+    if not np.isfinite(solution := np.array(result.x)).all():
         return None
     values = solution[:-1] / unit
     return np.where(nonnegative, np.maximum(values, 0.0), values), float(solution[-1])

@@ -38,6 +38,11 @@ SECTIONS = {
     "composition": ("proofs", "the same for 462 mixtures of learners and other blocks"),
     "threshold": ("proofs", "the cost of certified_temperature()"),
     "routing": ("roads", "the Sioux Falls road network, if its data is there"),
+    "filtered": ("waits", "the same in second-order learning"),
+    "actions": ("waits", "proofs for games of up to 1,000 actions"),
+    "budget": ("waits", "the longest waits for certify()"),
+    "needless": ("waits", "a proof file that does not fit, and a game with no declared μ"),
+    "blas": ("waits", "a dense game on one BLAS thread and on two"),
 }
 PACKAGES = "nashloop numpy scipy numba control bdsim pathsim diffrax jax heyoka"
 ENVIRONMENT = {

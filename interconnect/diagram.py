@@ -715,7 +715,8 @@ class Diagram(Wiring):
         effort
             How much work to spend. It is counted and never timed, so answers repeat. ``"quick"``
             leaves out the rules that work from the rest point, which take up to a few seconds at
-            ``"normal"``; ``"thorough"`` takes on larger ones, and goes on for longer.
+            ``"normal"``; ``"thorough"`` takes on larger ones, and has no budget for the whole
+            search. The report's ``skipped`` names what a budget left out.
         progress
             Whether a search of more than a second shows its progress.
         rate

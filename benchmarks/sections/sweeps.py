@@ -32,5 +32,7 @@ def sweep():
                 Target(f"{name}: speed-up over diffrax", ratio(timings, DIFFRAX, ours), "≥", 20),
                 Target(f"{name}: time over heyoka's", ratio(timings, ours, HEYOKA), "<", 1),
             ]
+        judged = ratio(timings, OURS, HEYOKA)
+        table.targets.append(Target(f"sweep, {label}: nearing heyoka's time", judged, "≤", 1.3))
         tables.append(table)
     return tables

@@ -136,8 +136,8 @@ def filtered():
     """`certified_temperature` in second-order learning."""
     table = Table("The certified temperature, second order", ["game", "ε", COST])
     cases = {
-        "RPS, l = 8": (games.rock_paper_scissors(8), 15, RPS_BOUND),
-        "Shapley": (games.shapley(), 50, SHAPLEY_BOUND),
+        "RPS, l = 8": (games.rock_paper_scissors(8), 15, 0.885),
+        "Shapley": (games.shapley(), 50, 0.06),
     }
     for name, (game, most, highest) in cases.items():
         temperature, units = _timed(_second_order(game).certified_temperature)
@@ -154,7 +154,10 @@ def dense_times():
     """Return the seconds for the rest point of 600 actions, and for a proof from it."""
     rest = schemes.exp_d_rl(Game.symmetric(win_rates()[:600, :600]), temperature=0.05)
     proof = schemes.exp_d_rl(_uniform(600), temperature=1.3)
-    calls = {"`equilibrium()`": rest.equilibrium, "`certify()`": partial(proof.certify, progress=False)}
+    calls = {
+        "`equilibrium()`": rest.equilibrium,
+        "`certify()`": partial(proof.certify, progress=False),
+    }
     return {name: timing.seconds for name, timing in race(calls, rounds=3).items()}
 
 

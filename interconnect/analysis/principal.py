@@ -16,6 +16,7 @@ from nashloop.blocks import DiscountedIntegrator, SoftMax
 from nashloop.blocks.core import AnalysisError, Array
 
 from ..model import Wiring, flat_form, replaced, wiring
+from ..numerics import blas_threads
 from ..numerics.continuation import LARGEST_STRATEGY_ERROR, LostBranchError, follow
 from ..numerics.newton import Family, newton, try_evaluate
 from ..numerics.rest_equations import Point, RestEquations
@@ -53,6 +54,11 @@ def principal(system: RestEquations, loop: Wiring | None = None) -> tuple[Point,
 
     Given the diagram, a population with a temperature is first solved in scores.
     """
+    with blas_threads.for_newton(system.size):
+        return _principal(system, loop)
+
+
+def _principal(system: RestEquations, loop: Wiring | None) -> tuple[Point, Point | None]:
     family, y = system.family, system.start
     if scored_form := loop and _in_scores(system, loop):
         with suppress(AnalysisError):

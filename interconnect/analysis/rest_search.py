@@ -27,6 +27,7 @@ from nashloop.blocks.core.budget import attempt, spend
 
 from ..model import FlatForm, Wiring, channels, flat_form
 from ..model.flat import Initial
+from ..numerics import blas_threads
 from ..numerics.newton import solve, try_evaluate
 from ..numerics.rest_equations import Point, RestEquations
 from .boundary import boundary_point
@@ -95,7 +96,8 @@ def equilibria(loop: Wiring, tries: int = 60, seed: int = 0) -> Equilibria:
         found.append((point, None))
         return True
 
-    with attempt():  # within a proof's budget, it stops with the rest points so far
+    # Within a proof's budget, it stops with the rest points so far.
+    with blas_threads.for_newton(system.size), attempt():
         for y in islice(_starts(system, rng), tries):
             try_from(y)
         # A saddle lies between two attractors, where random starts seldom land.

@@ -274,7 +274,7 @@ class Report:
 
     @classmethod
     def load(
-        cls, path: FilePath, *, blocks: Handed = None, work: float = 1000, progress: bool = True
+        cls, path: FilePath, *, blocks: Handed = None, work: float = 6000, progress: bool = True
     ) -> Report:
         """Read a proof file, and recheck it with no solver.
 

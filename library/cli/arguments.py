@@ -109,9 +109,9 @@ def parse(arguments: Sequence[str]) -> argparse.Namespace:
     verify.add_argument(
         "--work",
         type=positive_number,
-        default=1000,
+        default=6000,
         metavar="UNITS",
-        help="the most work for the check, in about tenths of a second (default: 1000)",
+        help="the most work for the check, in about tenths of a second (default: 6000)",
     )
     verify.add_argument("--json", action="store_true", help="print JSON in place of text")
     formats = ".csv, .json, .txt"

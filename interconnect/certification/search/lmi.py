@@ -121,9 +121,7 @@ def _solve(
         if type(error).__name__ != "PanicException":
             raise
         return None
-    for _ in range(
-        _FEWEST_ITERATIONS, result.iterations + 1
-    ):
+    for _ in range(_FEWEST_ITERATIONS, result.iterations + 1):
         spend(step)  # the last of these raises if the solver was cut short
     if not np.isfinite(solution := np.array(result.x)).all():
         return None

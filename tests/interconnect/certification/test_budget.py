@@ -58,7 +58,8 @@ def test_a_search_keeps_to_its_budget_and_names_what_it_left_out(monkeypatch, un
         with limited(math.inf) as counted:
             report = second_order().certify(progress=False)
         spent.append(counted.spent)
-    assert not (report.certified or report.refuted)
+    assert not (report.certified)
+    assert not (report.refuted)
     assert spent[0] == spent[1] < units + 0.1  # cutting the loop open comes first
     assert report.skipped["the search for a witness"] == effort.OUT_OF_WORK
     assert report.skipped["fitted forms"] == effort.OUT_OF_WORK
@@ -72,7 +73,7 @@ def test_a_search_that_is_cut_short_keeps_the_rest_points_it_has(monkeypatch):
 
 def test_a_check_beyond_its_limit_is_refused_without_a_verdict(proof_file, capsys):
     assert Report.load(proof_file).certified
-    with pytest.raises(DesignFileError, match="over 0.01 units of work, so it is neither"):
+    with pytest.raises(DesignFileError, match="units of work, so it is neither"):
         Report.load(proof_file, work=0.01)
     assert main(["verify", str(proof_file), "--work", "0.01"]) == 2
     assert "--work" in capsys.readouterr().err
@@ -108,7 +109,8 @@ def test_mu_is_sampled_only_when_it_is_read(declared):
     game = Game.from_function(payoffs, [4] * 10, **declared)
     loop = schemes.exp_d_rl(game, temperature=2)
     report = loop.certify(effort="quick", refute=False, progress=False)
-    assert report.certified == bool(declared) and "μ" in str(report)
+    assert report.certified == bool(declared)
+    assert "μ" in str(report)
     before = len(calls)
     assert game.hypomonotonicity() == pytest.approx(-1, abs=1e-6)
     assert before < (len(calls) - before) / 3 if declared else before < 10

@@ -605,7 +605,7 @@ class GameMap(Block):
         shown = float(upper_bound(bound))
         note = f"μ {'=' if shown == value else '≤'} {shown:.6g}"
         if basis == "estimated":
-            note = "μ is not declared, and a sampled one proves nothing"
+            note = "μ is not declared, and sampling proves nothing"
         elif not (math.isnan(value) or math.isclose(value, bound, rel_tol=1e-6, abs_tol=1e-9)):
             note = f"μ ≈ {value:.6g}, and provably at most {shown:.6g}"
         certificate = Certificate(input_index=-bound, sign=-1, basis=basis, note=note)

@@ -123,6 +123,8 @@ class Enclosure(NamedTuple):
     jacobian: Any
     strategies: Any
     scores: Any
+    inputs: dict[str, Any]
+    """What each stage reads, by its block's name."""
 
 
 class SeenPart:
@@ -225,7 +227,7 @@ class SeenPart:
                 tangents[k] = arb_mat(jacobian.tolist()) * reader.derivative(tangents)
         rate = dynamics.whole * arb_mat(width, 1, list(work))
         joined = map(self.loop.joined, (chosen, read))
-        return Enclosure(rate, dynamics.derivative(tangents), *joined)
+        return Enclosure(rate, dynamics.derivative(tangents), *joined, read)
 
 
 class _Rows(NamedTuple):

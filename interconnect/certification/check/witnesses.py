@@ -37,11 +37,11 @@ class RestPoint(NamedTuple):
 
     @property
     def state(self) -> Array:
-        return _in_floats(self.box.entries()).mid
+        return float_balls(self.box.entries()).mid
 
     @property
     def seems_stable(self) -> bool:
-        jacobian = _in_floats(self.jacobian.entries(), (self.box.nrows(),) * 2).mid
+        jacobian = float_balls(self.jacobian.entries(), (self.box.nrows(),) * 2).mid
         return bool((np.linalg.eigvals(jacobian).real < 0).all())
 
     def differs_from(self, other: "RestPoint") -> bool:
@@ -77,9 +77,9 @@ def rest_point_near(part: SeenPart, state: Array) -> RestPoint:
                 image = (identity - picked * over.jacobian * Y) * steps - residual
                 if all(abs(own) <= radius for own in image.entries()) and _is_tight(over):
                     scores = _below_highest(over.scores, part.loop.layout)
-                    shares = amounts = _in_floats(over.strategies)
+                    shares = amounts = float_balls(over.strategies)
                     if part.loop.amounts:
-                        amounts = _in_floats(part.loop.amounts.of_balls(over.strategies))
+                        amounts = float_balls(part.loop.amounts.of_balls(over.strategies))
                     return RestPoint(box, shares, over.jacobian, scores, amounts)
     raise RuleNotApplicable("Krawczyk's test fails, as it does at a singular Jacobian or a kink")
 
@@ -87,7 +87,7 @@ def rest_point_near(part: SeenPart, state: Array) -> RestPoint:
 def _below_highest(scores: Any, layout: Layout) -> Ball:
     """Round scores less each player's highest, so that a penalty costs the others no digits."""
     players = (scores[own] for own in player_slices(layout))
-    return _in_floats(np.concatenate([own - max(s.mid() for s in own) for own in players]))
+    return float_balls(np.concatenate([own - max(s.mid() for s in own) for own in players]))
 
 
 def _right_inverse(matrix: Any) -> Any:
@@ -107,7 +107,8 @@ def _is_tight(over: Enclosure) -> bool:
     return all(own.rad() < EPS * _ACCURACY for own in over.strategies)
 
 
-def _in_floats(balls: Any, shape: tuple[int, ...] = (-1,)) -> Ball:
+def float_balls(balls: Any, shape: tuple[int, ...] = (-1,)) -> Ball:
+    """Return an enclosure in floats of FLINT's balls."""
     mid = np.array([float(own.mid()) for own in balls]).reshape(shape)
     radius = np.array([float(own.rad()) for own in balls]).reshape(shape)
     return Ball(mid, 2 * (radius + EPS * np.abs(mid)) + TINY)
@@ -136,11 +137,11 @@ def unstable(part: SeenPart, rest: RestPoint) -> Witness | None:
     if part.loop.delays:  # the modes of their lags are not theirs
         return None
     shape, dt = (part.size, part.size), part.loop.dt
-    jacobian = _in_floats(rest.jacobian.entries(), shape)
+    jacobian = float_balls(rest.jacobian.entries(), shape)
     if (mode := growing_mode(jacobian, dt)) is None:
         return None
     with precision():
-        held = _in_floats(part.enclose(rest.box, slopes="held").jacobian.entries(), shape)
+        held = float_balls(part.enclose(rest.box, slopes="held").jacobian.entries(), shape)
     lines = (share * growth(mode, dt) for share in (0.51, 0.13, 0.97))
     if not any(all_left_of(held, x, dt) and all_left_of(jacobian, x, dt) is False for x in lines):
         return None

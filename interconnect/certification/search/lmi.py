@@ -41,7 +41,8 @@ def most_negative(
     active, rows = [0], bases[0].shape[1]
     room = max(1, MOST_ENTRIES // (rows * (rows + 1) // 2))
     for _ in range(room + 2):
-        if (found := _solve([bases[k] for k in active], nonnegative, normal, cuts, total)) is None:
+        found = solve_together([bases[k] for k in active], nonnegative, normal, cuts, total)
+        if found is None:
             return None
         values, slack = found
         tops = np.array([np.linalg.eigvalsh(np.tensordot(values, b, 1))[-1] for b in bases])
@@ -70,22 +71,27 @@ def _warn_once(cause: str) -> None:
     )
 
 
-def _solve(
+def _packed(matrices: Array) -> Array:
+    """Return each symmetric matrix as the solver takes it: its triangle, with lengths kept."""
+    rows, columns = np.tril_indices(matrices.shape[-1])
+    return np.asarray(matrices[..., rows, columns] * np.where(rows == columns, 1.0, np.sqrt(2.0)))
+
+
+def solve_together(
     bases: Sequence[Array],
     nonnegative: np.ndarray,
     normal: Array,
     cuts: Array | None = None,
     total: float = LARGEST_TOTAL,
 ) -> tuple[Array, float] | None:
+    """Solve the problem of `most_negative` in one call; the inequalities may differ in size."""
     try:
         import clarabel
     except ImportError as error:
         _warn_once(str(error))
         raise Skipped("the solver Clarabel is not installed") from None
-    size, count = bases[0].shape[1], len(normal)
-    rows, columns = np.tril_indices(size)
-    packing = np.where(rows == columns, 1.0, np.sqrt(2.0))
-    blocks = np.vstack([(basis[:, rows, columns] * packing).T for basis in bases])
+    sizes, count = [basis.shape[1] for basis in bases], len(normal)
+    blocks = np.vstack([_packed(basis).T for basis in bases])
     if not np.isfinite(blocks).all():
         return None
     # Variables of like effect keep the solver accurate whatever the units are.
@@ -96,12 +102,12 @@ def _solve(
     tight = np.zeros(len(head))
     if cuts is not None:
         head, tight = np.vstack([head, -cuts / unit]), np.append(tight, np.ones(len(cuts)))
-    identity = np.concatenate([tight, np.tile(rows == columns, len(bases))])
+    identity = np.concatenate([tight, *(_packed(np.eye(size)) for size in sizes)])
     matrix = np.column_stack([np.vstack([head, blocks / unit]), identity])
     target = np.zeros(len(matrix))
     target[:2] = 1.0, total
     cones = [clarabel.ZeroConeT(1), clarabel.NonnegativeConeT(len(head) - 1)]
-    cones += [clarabel.PSDTriangleConeT(size)] * len(bases)
+    cones += [clarabel.PSDTriangleConeT(size) for size in sizes]
     settings = clarabel.DefaultSettings()
     settings.verbose, settings.max_iter = False, 60
     settings.tol_gap_abs = settings.tol_gap_rel = settings.tol_feas = 1e-9

@@ -93,7 +93,7 @@ def _players_behind_growth(loop: CutLoop) -> Indices:
     return np.unique(loop.player[rows[reached[columns]]])
 
 
-def _as_diagram(part: SeenPart) -> Wiring:
+def as_diagram(part: SeenPart) -> Wiring:
     """Return the seen part as a diagram: a search of that meets no offset and no unseen mode."""
     twin, size, dynamics = Wiring(), part.size, part.dynamics.rounded()
     linear = Realisation(
@@ -128,7 +128,7 @@ class RestSearch:
         try:
             part = SeenPart(loop)
             if part.size:
-                self.diagram, self.part = _as_diagram(part), part
+                self.diagram, self.part = as_diagram(part), part
                 stages = [stage.node.name for stage in part.stages]
                 self.names = [f"map {stages.index(name)}" for name in self.names]
         except (RuleNotApplicable, NashloopError) as reason:

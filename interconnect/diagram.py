@@ -711,7 +711,8 @@ class Diagram(Wiring):
         sharper
             Whether to go on to the sharper proofs when the plain sum fails.
         refute
-            Whether to look for unstable or several rest points when there is no proof.
+            Whether to look for unstable or several rest points when there is no proof, and for
+            `Report.basins`.
         effort
             How much work to spend. It is counted and never timed, so answers repeat. ``"quick"``
             leaves out the rules that work from the rest point, which take up to a few seconds at

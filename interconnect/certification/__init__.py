@@ -2,7 +2,8 @@
 
 from ..falsification.counterexample import Counterexample
 from ..falsification.falsify import falsify
+from .basin import Basin
 from .check.claim import Proof, Witness
 from .report import Report
 
-__all__ = ["Counterexample", "Proof", "Report", "Witness", "falsify"]
+__all__ = ["Basin", "Counterexample", "Proof", "Report", "Witness", "falsify"]

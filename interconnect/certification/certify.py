@@ -51,6 +51,8 @@ def certify(diagram: Wiring, sharper: bool, refute: bool, effort: Effort, progre
         return replace(report, reason=str(reason))
     # No witness is known for populations, so there runs give the evidence.
     refute = refute and diagram._input is None and Kind.CHOICE_MAPS in loop.kinds
+    if refute and effort.work and not loop.classes:
+        report = replace(report, _basin_effort=effort)
     try:
         report = replace(report, _checker=(checker := tested_checker(loop)))
         if diagram._input is not None:

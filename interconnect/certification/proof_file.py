@@ -12,6 +12,7 @@ from ..storage import design_file
 from ..storage.design_file import PROOF, Handed
 from ..storage.strict_json import checked, with_keys
 from ..storage.values import ValueReader, float_array, to_value
+from .check.attraction import BasinProof
 from .check.claim import Proof, Witness
 
 _FIELDS = ("format", "version", "margin", "proof", "witness")
@@ -25,6 +26,7 @@ class Stored(NamedTuple):
     proof: Proof | None
     witness: Witness | None
     unknown: tuple[str, ...] = ()
+    basins: tuple[BasinProof, ...] = ()
 
 
 def write(stored: Stored, path: Path) -> None:
@@ -43,7 +45,19 @@ def write(stored: Stored, path: Path) -> None:
             for name, value in vars(stored.witness).items()
             if value is not None or name not in ("actions", "payoffs")  # likewise
         }
-    design_file.write(stored.diagram, path, PROOF, margin=margin, proof=proof, witness=witness)
+    content: dict[str, Any] = {"margin": margin, "proof": proof, "witness": witness}
+    if stored.basins:  # so that a release which has no such field reads any other file
+        content["basins"] = [_saved_basin(basin) for basin in stored.basins]
+    design_file.write(stored.diagram, path, PROOF, **content)
+
+
+def _saved_basin(basin: BasinProof) -> dict[str, Any]:
+    multipliers = {name: to_value(array) for name, array in basin.multipliers.items()}
+    return {
+        "state": to_value(basin.state),
+        "reach": to_value(basin.reach),
+        "multipliers": multipliers,
+    }
 
 
 def read(path: Path, blocks: Handed) -> Stored:
@@ -54,7 +68,7 @@ def read(path: Path, blocks: Handed) -> Stored:
     if content["format"] != PROOF:
         raise DesignFileError("it holds a design but no proof; certify it, and save the report")
     with_keys(content, "the file", _FIELDS, content)
-    unknown = [key for key in content if key not in _FIELDS]
+    unknown = [key for key in content if key not in (*_FIELDS, "basins")]
     margin, proof, witness = content["margin"], None, None
     if content["proof"] is not None:
         known = _known(content["proof"], Proof, ("rule", "weights"), unknown)
@@ -67,11 +81,22 @@ def read(path: Path, blocks: Handed) -> Stored:
             checked(known[name], str, f"the witness's {name}")
         values = {name: ValueReader({}, 0).data(own) for name, own in known.items()}
         witness = Witness(**values)
-    return Stored(diagram, margin if proof else -float("inf"), proof, witness, tuple(unknown))
+    listed = checked(content.get("basins", []), list, "the basins")
+    basins = tuple(_read_basin(saved, unknown) for saved in listed)
+    margin = margin if proof else -float("inf")
+    return Stored(diagram, margin, proof, witness, tuple(unknown), basins)
 
 
-def _known(saved: Any, kind: Any, required: tuple[str, ...], unknown: list[str]) -> dict[str, Any]:
-    what, names = kind.__name__.lower(), {own.name for own in fields(kind)}
+def _read_basin(saved: Any, unknown: list[str]) -> BasinProof:
+    known = _known(saved, BasinProof, ("state", "reach", "multipliers"), unknown, "basin")
+    state, reach = (float_array(known[name], f"a basin's {name}") for name in ("state", "reach"))
+    return BasinProof(state, reach, _arrays(known["multipliers"], "multipliers"))
+
+
+def _known(
+    saved: Any, kind: Any, required: tuple[str, ...], unknown: list[str], what: str = ""
+) -> dict[str, Any]:
+    what, names = what or kind.__name__.lower(), {own.name for own in fields(kind)}
     found = with_keys(saved, f"the {what}", required, saved)
     unknown += [f"{what}.{key}" for key in found if key not in names]
     return {key: own for key, own in found.items() if key in names}

@@ -27,6 +27,8 @@ from ..simulation.progress import Progress
 from ..storage.design_file import Handed
 from ..storage.strict_json import FilePath, naming
 from . import proof_file
+from .basin import Basin, basins_of
+from .check.attraction import BasinProof, basins_hold, has_scored_starts
 from .check.checker import Checker
 from .check.claim import Proof, RuleNotApplicable, Witness
 from .check.class_witness import game_in, refutes
@@ -35,8 +37,11 @@ from .check.limit import Limit
 from .check.reductions.score_form import in_scores
 from .lyapunov import lyapunov_along
 from .rules import proved_rate, proves_one_point, rule_for, rule_of
+from .search.basin_search import find_basins
 from .search.declarations import tested_checker
+from .search.effort import Effort
 from .search.evidence import Seen, observe
+from .words.basin_words import basin_clause, basin_lines
 from .words.class_words import counterexample_lines
 from .words.report_text import Wording, assumptions_of, other_strategies, wording_of
 
@@ -98,6 +103,9 @@ class Report:
     _checker: Checker | None = None
     _notes: dict[str, str] = field(default_factory=dict)
     _obstacle: str = ""
+    _basin_effort: Effort | None = None
+    """For the search for basins, if there is to be one; a loaded report has `_saved_basins`."""
+    _saved_basins: tuple[BasinProof, ...] = ()
 
     @property
     def certified(self) -> bool:
@@ -152,6 +160,21 @@ class Report:
         return self.limit == "Nash distribution"
 
     @cached_property
+    def basins(self) -> tuple[Basin, ...]:
+        """Proved regions of attraction, each with its ``limit`` and ``contains(initial)``.
+
+        They are looked for when first read, shown or saved. There are none if the report is
+        `certified`, or was made with ``refute=False`` or ``effort="quick"``.
+        """
+        if self.certified or not (self._saved_basins or self._basin_effort):
+            return ()
+        flat = flat_form(self._diagram)
+        loop = self._checker.loop if self._checker else CutLoop(closed_form(self._diagram))
+        if self._basin_effort and has_scored_starts(flat, loop.diagram_flat):
+            return basins_of(flat, loop, find_basins(loop, self._basin_effort))
+        return basins_of(flat, loop, self._saved_basins)
+
+    @cached_property
     def assumptions(self) -> tuple[str, ...]:
         """What the proof takes on trust: declared certificates, and approximations."""
         return assumptions_of(self._checker, self.proof) if self._checker else ()
@@ -171,8 +194,9 @@ class Report:
         Returns
         -------
         bool
-            False if there is no proof, if it or a witness beside it does not hold, or if `margin`
-            says more than is proved. A weaker margin passes, if it still gives the conclusion.
+            False if there is no proof that it `converges`, if that or a witness or basin beside it
+            does not hold, or if `margin` says more than is proved. A weaker margin passes, if it
+            still gives the conclusion.
 
         Examples
         --------
@@ -188,6 +212,10 @@ class Report:
         except RuleNotApplicable:
             return False
         if not _confirming(checker, self.proof, self.margin, self._diagram._input):
+            return False
+        # Basins that nobody has read are not yet claimed, and finding them takes the solver.
+        basins = self._saved_basins or [basin._proof for basin in vars(self).get("basins", ())]
+        if basins and not basins_hold(self._diagram, checker.loop, basins):
             return False
         return self.witness is None or refutes(self._diagram, checker.loop, self.witness)
 
@@ -270,7 +298,8 @@ class Report:
         with naming("write", path) as target:
             margin = self.margin if self.certified else -math.inf  # an estimate is not checked
             stored = proof_file.Stored(self._diagram, margin, self.proof, self.witness)
-            proof_file.write(stored, target)
+            basins = tuple(basin._proof for basin in self.basins)
+            proof_file.write(stored._replace(basins=basins), target)
 
     @classmethod
     def load(
@@ -295,7 +324,7 @@ class Report:
         Report
             All that it says is worked out afresh. If the proof does not hold, or the file has a
             field that this version does not know, it has no ``proof`` and its ``reason`` says so.
-            A witness is rechecked and dropped likewise.
+            A witness and `basins` are rechecked and dropped likewise.
 
         Raises
         ------
@@ -334,8 +363,8 @@ class Report:
         str
             Paragraphs for a paper: the equations, the assumptions, the claim, and an outline of the
             proof. Bounds are rounded to the safe side, and a limit has only digits that hold. A
-            refutation is a proposition. Evidence is left out, so with neither a proof nor a
-            witness it says that there is no theorem.
+            refutation is a proposition. Evidence is left out, so with no proof, witness or
+            basin it says that there is no theorem.
 
         Raises
         ------
@@ -354,7 +383,7 @@ class Report:
 
         if self._checker:
             _require_unchanged(self._checker.loop.diagram_flat)
-        return theorem_of(self, self._diagram, self._checker)
+        return theorem_of(self, self._diagram, self._checker, self.basins)
 
     def _settled(self) -> Report:
         """Work out now what a user's code has a say in, as that may read other values later."""
@@ -391,6 +420,7 @@ class Report:
             "open": self._diagram._input is not None,
             "proof": self.proof and asdict(self.proof),
             "witness": self.witness and asdict(self.witness),
+            "basins": [{"limit": basin.limit} for basin in self.basins],
             "text": str(self),
         }
         encoded = json.dumps(_plain(content), indent=2, allow_nan=False)
@@ -400,11 +430,16 @@ class Report:
         return encoded
 
     def __str__(self) -> str:
-        return self._wording.text(self._seen)
+        return self._with_basins.text(self._seen)
 
     def _repr_html_(self) -> str:
         proved = GREEN if self.certified else BLUE if self.converges else None
-        return self._wording.html(self._seen, proved or (RED if self.refuted else GREY))
+        return self._with_basins.html(self._seen, proved or (RED if self.refuted else GREY))
+
+    @property
+    def _with_basins(self) -> Wording:
+        lines = [*basin_lines(self.basins), *self._wording.lines]
+        return self._wording._replace(lines=lines, ending=basin_clause(self.basins))
 
     @cached_property
     def _seen(self) -> Seen:
@@ -482,7 +517,12 @@ def _borne_out(report: Report, stored: proof_file.Stored) -> Report:
         failure = "the file holds both a proof and a witness against it"
     elif witness and not (loop and refutes(diagram, loop, witness)):
         failure = "the saved witness does not hold for this design"
+    elif stored.basins and not (loop and basins_hold(diagram, loop, stored.basins)):
+        failure = "a saved basin does not hold for this design"
     else:
+        if stored.basins:
+            report = replace(report, _saved_basins=stored.basins)
+            failure += " for all starts"
         report, checker = replace(report, witness=witness), report._checker
         if (
             proof

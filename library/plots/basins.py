@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from itertools import combinations
 from typing import TypeAlias
@@ -178,8 +179,22 @@ class Starts:
         return np.asarray(shares / np.repeat(totals, self.layout, axis=-1))
 
 
-def basin_grid(starts: Starts, plane: Surface) -> tuple[Array, Indices]:
-    """Return the ticks of a square grid and each point's end, with runs only near boundaries."""
+def proved_grid(starts: Starts, plane: Surface) -> tuple[Array, Indices] | None:
+    """Return a grid with the number of each point's proved basin, if the loop has any."""
+    if not (basins := starts.loop.certify(sharper=False, progress=False).basins):
+        return None
+
+    def number(strategies: Array) -> int:
+        initial = {_own(name): x for name, x in starts._initial(strategies).items()}
+        return next((k for k, basin in enumerate(basins) if basin.contains(initial)), UNDECIDED)
+
+    return basin_grid(starts, plane, lambda rows: np.array([number(row) for row in rows]))
+
+
+def basin_grid(
+    starts: Starts, plane: Surface, ends_of: Callable[[Array], Indices]
+) -> tuple[Array, Indices]:
+    """Return the ticks of a square grid and each point's end, refined only near boundaries."""
     cells = _COARSE_CELLS
     ends: Indices = np.zeros((cells + 1, cells + 1), dtype=np.int64)
     wanted: NDArray[np.bool_] = np.ones(ends.shape, dtype=bool)
@@ -188,7 +203,7 @@ def basin_grid(starts: Starts, plane: Surface) -> tuple[Array, Indices]:
         strategies = plane.strategies(*np.meshgrid(ticks, ticks))
         outside = strategies.min(axis=-1) < -2 / cells
         if (run := wanted & ~outside).sum() <= _MOST_RUNS and run.any():
-            ends[run] = starts.ends(starts.inside(strategies[run]))
+            ends[run] = ends_of(starts.inside(strategies[run]))
         if not level and outside.any():  # these lie under the frame, and take after the nearest
             from scipy.ndimage import distance_transform_edt
 

@@ -15,7 +15,7 @@ from nashloop.interconnect.analysis import AnalysisError, Equilibrium, Trajector
 from nashloop.interconnect.model import FlatForm
 
 from . import style
-from .basins import Looks, Starts, basin_grid, rewired
+from .basins import Looks, Starts, basin_grid, proved_grid, rewired
 from .first_order_flow import FirstOrderFlow, NoFlowError
 from .planes import Plane, Square, Surface, Tetrahedron, Triangle
 from .players import Player, Runs, Signals, learners, named_runs, selected
@@ -27,6 +27,7 @@ if TYPE_CHECKING:
 RestPoints: TypeAlias = bool | Equilibrium | Sequence[Equilibrium]
 
 _GRID = 31
+_SURELY_INSIDE = 0.6  # of a smoothed mask, so that the line errs inwards
 _TINT, _ON_SHADE = 0.28, "#909090"
 
 Rest: TypeAlias = tuple[Signals, str]
@@ -61,7 +62,7 @@ def simplex(
         Whether to draw the first-order flow of the first run's diagram. By default it is drawn if
         it exists; with ``True``, an error says why it does not.
     basins : bool
-        Whether to shade each start by where its run ends.
+        Whether to shade each start by where its run ends, and outline the proved basins.
     starts : array_like, optional
         Strategies to draw paths from, a row for each path. For a diagram the default is a few,
         unless the flow and the basins tell all; ``[]`` is none.
@@ -86,7 +87,8 @@ def simplex(
     The plot's own runs start from strategies, as in `Diagram.simulate`, and players who are not
     shown start at equal shares. Basins come from such runs of the whole diagram, on a grid of 25
     points a side that is refined to 193 where neighbours end differently. So they are evidence, and
-    may miss a thin basin. All starts that end on cycles share a shade.
+    may miss a thin basin. All starts that end on cycles share a shade. The part that is proved, as
+    in `Report.basins`, is dotted within a dashed line; it is drawn from a grid of the same size.
 
     Examples
     --------
@@ -130,7 +132,7 @@ def unit_square(
         Whether to draw the first-order flow of the first run's diagram. By default it is drawn if
         it exists; with ``True``, an error says why it does not.
     basins : bool
-        Whether to shade each start by where its run ends.
+        Whether to shade each start by where its run ends, and outline the proved basins.
     starts : array_like, optional
         Strategies to draw paths from, a row for each path. For a diagram the default is a few,
         unless the flow and the basins tell all; ``[]`` is none.
@@ -243,7 +245,7 @@ def _portrait(
         starts, solid = Starts(first, plane, t_final), not isinstance(plane, Surface)
         chosen = starts.checked([] if points is None else points)
         if basins and isinstance(plane, Surface):
-            grid = basin_grid(starts, plane)
+            grid = basin_grid(starts, plane, starts.ends)
         told = field and grid and grid[1].min() >= 0  # paths would add nothing to the shades
         if points is None and (not named or solid) and not told:
             chosen = starts.spread(edges=field is None)
@@ -255,6 +257,8 @@ def _portrait(
     plane.frame(ax)
     if grid and isinstance(plane, Surface):
         _shade(ax, plane, *grid, starts.looks(grid[1]))
+        if proved := proved_grid(starts, plane):
+            _outline(ax, plane, *proved)
     if field and not any(line.get_gid() == "flow" for line in ax.lines):
         _stream(ax, field, _ON_SHADE if grid else style.FAINT)
     taken = len({str(line.get_color()) for line in ax.lines if line.get_gid() == "path"})
@@ -306,6 +310,23 @@ def _shade(ax: Axes, plane: Surface, ticks: Array, ends: Indices, looks: Looks) 
         area.set(clip_path=plane.border(ax), gid="basin")
         look: dict[str, Any] = {"marker": "s", "ms": 10, "mec": style.GREY, "mew": 0.5}
         style.key(ax, label, color=tint, linestyle="none", **look)
+
+
+def _outline(ax: Axes, plane: Surface, ticks: Array, numbers: Indices) -> None:
+    """Hatch each proved basin, within a dashed line."""
+    from scipy.ndimage import gaussian_filter
+
+    for number in np.unique(numbers[numbers >= 0]):
+        smooth = gaussian_filter((numbers == number).astype(float), 1.0, mode="nearest")
+        if smooth.max() <= _SURELY_INSIDE:
+            continue
+        area = ax.contourf(
+            ticks, ticks, smooth, [_SURELY_INSIDE, 2], colors="none", hatches=[".."], zorder=-0.5
+        )
+        area.set(clip_path=plane.border(ax), gid="proved basin", edgecolor=style.GREY, lw=0)
+        look: dict[str, Any] = {"colors": style.BLACK, "linestyles": "--", "linewidths": 1}
+        ax.contour(ticks, ticks, smooth, [_SURELY_INSIDE], **look).set_clip_path(plane.border(ax))
+        style.key(ax, "proved basin", color=style.BLACK, linestyle="--", lw=1)
 
 
 def _stream(ax: Axes, field: tuple[Array, Array, Array, Array], colour: str) -> None:

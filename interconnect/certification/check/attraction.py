@@ -3,8 +3,9 @@
 V = Δη·PΔη + Σ λ_p D_p is convex, is at least 1 on each face of a region, and falls within it.
 """
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from itertools import combinations
 
 import numpy as np
 
@@ -14,6 +15,9 @@ from nashloop.blocks.core.definite import is_positive
 from nashloop.blocks.core.layout import player_slices
 from nashloop.blocks.core.precision import precision
 
+from ...model.flat import FlatForm
+from ...model.network import length
+from ...model.wiring import Wiring, flat_form
 from .claim import RuleNotApplicable, TooLarge
 from .cut_loop import CutLoop
 from .form import MatrixTerm, ScalarTerm, Term, total_form, whole
@@ -21,7 +25,7 @@ from .local_slopes import SoftMaxPlayer, pieces_of
 from .seen_part import SeenPart
 from .witnesses import float_balls, rest_point_near
 
-MOST_SEEN_STATES, MOST_CHANNELS = 60, 100
+MOST_SEEN_STATES, MOST_CHANNELS, MOST_BASINS = 60, 100, 16
 STORAGE = "linear part"
 """The name of P among the multipliers."""
 
@@ -155,9 +159,38 @@ def attraction_near(loop: CutLoop, state: Array) -> Attraction:
 
 
 @np.errstate(all="ignore")  # an overflow leaves NaN, which fails every check
-def basin_holds(loop: CutLoop, proof: BasinProof) -> bool:
-    """Whether a proof from anywhere holds for this loop."""
+def basins_hold(diagram: Wiring, loop: CutLoop, proofs: Sequence[BasinProof]) -> bool:
+    """Whether proofs from anywhere hold, each for another rest point."""
+    if loop.classes or diagram._input is not None:
+        return False
+    if len(proofs) > MOST_BASINS or not has_scored_starts(flat_form(diagram), loop.diagram_flat):
+        return False
     try:
-        return attraction_near(loop, proof.state).holds(proof)
+        views = [attraction_near(loop, proof.state) for proof in proofs]
+        distinct = all(a.rest.differs_from(b.rest) for a, b in combinations(views, 2))
+        return distinct and all(map(Attraction.holds, views, proofs))
     except (RuleNotApplicable, np.linalg.LinAlgError):
         return False
+
+
+def has_scored_starts(given: FlatForm, scored: FlatForm) -> bool:
+    """Whether each block keeps its states in the score form, or has only shares, which give z."""
+    places = (scored.states.get(name) or scored.states.get(f"{name}.z") for name in given.states)
+    return all(
+        place is not None and length(place) == length(span)
+        for place, span in zip(places, given.states.values(), strict=True)
+    )
+
+
+def scored_start(given: FlatForm, scored: FlatForm, state: Array) -> Ball:
+    """Return an enclosure of the score form's state, in which shares x stand as z = ε log x."""
+    middle, radius = np.zeros(scored.size), np.zeros(scored.size)
+    for name, span in given.states.items():
+        if name in scored.states:
+            middle[scored.states[name]] = state[span]
+            continue
+        choice, place = scored.network.nodes[name].choice, scored.states[f"{name}.z"]
+        assert choice is not None
+        scores = Ball(state[span]).rising(np.log) * choice.temperatures[choice.owners]
+        middle[place], radius[place] = scores.mid, scores.radius  # NaN for a share of 0
+    return Ball(middle, radius)

@@ -4,13 +4,14 @@ Each piece bounds its input by ``directions`` @ Δv ≤ bounds. Its output is th
 some free coordinates s, and one quadratic inequality ties those to Δv.
 """
 
+from collections.abc import Sequence
 from itertools import pairwise, permutations
 from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 
 from nashloop.blocks.choice.anchored_choice import AnchoredSoftMax
-from nashloop.blocks.core.arrays import Array
+from nashloop.blocks.core.arrays import Array, Indices
 from nashloop.blocks.core.balls import Ball
 from nashloop.blocks.core.layout import player_slices
 from nashloop.blocks.core.precision import precision
@@ -47,11 +48,10 @@ class SoftMaxPlayer:
         table[*self.pairs.T] = bounds
         once = self.pairs[:, 0] < self.pairs[:, 1]
         with precision():
-            ratios = [self._ratios(part) for part in _parts(table)]
-            weights = [self._weights(self.pairs[once], *part) for part in ratios]
+            sides = zip(*map(self._ratios, _parts(table)), strict=True)
+            below, above = (self._weights(self.pairs[once], ratios) for ratios in sides)
             least, most = (float_balls(self.rest * (ends - 1)) for ends in self._ratios(table))
-        lowest = np.min([low.lower for low, _ in weights], axis=0)
-        highest = np.max([high.upper for _, high in weights], axis=0) + _LEAST_WIDTH
+        lowest, highest = below.lower.min(axis=0), above.upper.max(axis=0) + _LEAST_WIDTH
         edges = self.directions[once]
         low = edges.T @ (Ball(lowest[:, None]) * edges)
         gap = edges.T @ ((Ball(highest[:, None]) - lowest[:, None]) * edges)
@@ -67,13 +67,11 @@ class SoftMaxPlayer:
         powers = np.array([[arb(bound).exp() for bound in row] for row in table.tolist()])
         return 1 / (self.rest @ powers), 1 / ((1 / powers) @ self.rest)
 
-    def _weights(self, pairs: Any, least: Any, most: Any) -> tuple[Ball, Ball]:
-        """Return bounds on each pair's weight xᵢ*xⱼ*·L(xᵢ/xᵢ*, xⱼ/xⱼ*), as L rises in both."""
-        low, high = (
-            float_balls([self.rest[i] * self.rest[j] * _log_mean(r[i], r[j]) for i, j in pairs])
-            for r in (least, most)
-        )
-        return low, high
+    def _weights(self, pairs: Indices, ratios: Sequence[Any]) -> Ball:
+        """Return for each row r of ratios the pairs' weights xᵢ*xⱼ*·L(rᵢ, rⱼ), which rise in r."""
+        x = self.rest
+        weights = [x[i] * x[j] * _log_mean(r[i], r[j]) for r in ratios for i, j in pairs.tolist()]
+        return float_balls(weights, (len(ratios), len(pairs)))
 
     def least_divergence(self, bounds: Array) -> Array:
         """Return for each pair a lower bound on the divergence where yᵢ − yⱼ is at its bound."""

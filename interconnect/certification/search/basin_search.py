@@ -11,6 +11,7 @@ from nashloop.blocks.core.errors import NashloopError
 
 from ...analysis.rest_search import equilibria
 from ..check.attraction import (
+    MOST_BASINS,
     STORAGE,
     Attraction,
     BasinProof,
@@ -28,24 +29,24 @@ from .lmi import solve_together
 from .refutation import as_diagram
 from .unknowns import Unknowns
 
-_MOST_BASINS = 16
+_TOTAL_STATES = 240  # of all the rest points that are taken up
 _SIZES = 8.0 * 0.25 ** np.arange(12)
 """Of the regions that are tried, as a change of score differences in units of the temperature."""
 _BISECTIONS = 5
 _STRICTNESS = 1e-4  # the margin of each inequality, beside the level
-_WORK = 40
+_WORK = 20
 """How many times `Effort.work` the LMIs of one loop may cost, each counting `_cost`."""
 
 
 @np.errstate(all="ignore")
 def find_basins(loop: CutLoop, effort: Effort) -> list[BasinProof]:
-    """Return a checked proof for each stable rest point that is found, and for which one is."""
+    """Return checked proofs for the stable rest points that a search finds."""
     try:
         found = equilibria(as_diagram(seen_part_of(loop)))
     except (RuleNotApplicable, NashloopError, np.linalg.LinAlgError):
         return []
     states = [rest.state for rest in found if not rest.unstable]
-    states = states[: min(_MOST_BASINS, 4 * 60 // len(states[0]))] if states else []
+    states = states[: min(MOST_BASINS, _TOTAL_STATES // len(states[0]))] if states else []
     proofs, views = [], list[Attraction]()
     for state in states:
         with suppress(RuleNotApplicable, np.linalg.LinAlgError):
@@ -94,7 +95,7 @@ class _Search:
         else:
             return None
         low, high = size, 4 * size
-        for _ in range(_BISECTIONS if size < _SIZES[0] else 0):
+        for _ in range(_BISECTIONS):
             middle = float(np.sqrt(low * high))
             found = self._at(middle)
             if found and found.radius > best.radius:
@@ -185,7 +186,9 @@ class _Search:
         weights = np.geomspace(1e-5, 10, 13)
         tops = np.linalg.eigvalsh(falling + weights[:, None, None] * slopes)[:, -1]
         best = weights[tops.argmin()]
-        return {name: fixed[name] + best * units[name] for name in fixed} if tops.min() < 0 else None
+        return (
+            {name: fixed[name] + best * units[name] for name in fixed} if tops.min() < 0 else None
+        )
 
 
 def _coordinates(view: Attraction, change: Array) -> Array:

@@ -85,6 +85,8 @@ class Wording(NamedTuple):
     lines: list[str | BlockLine]
     undecided: bool = False
     """Whether the verdict is only that no proof was found."""
+    ending: str = ""
+    """What the first line adds to the verdict, after any evidence."""
 
     def text(self, seen: Seen) -> str:
         return "\n  ".join(map(str, self._with(seen)))
@@ -103,7 +105,7 @@ class Wording(NamedTuple):
             link = "though" if seen.trend == "converge" else "and"
             verdict += f", {link} the strategies seem to {seen.trend}"
         evidence = [f"Evidence, not proof: {seen.findings}."] if seen.findings else []
-        return [f"{verdict}.", *evidence, *self.lines]
+        return [f"{verdict}{self.ending}.", *evidence, *self.lines]
 
 
 def wording_of(

@@ -11,6 +11,7 @@ from nashloop.blocks.core.wording import enclosed_point, lower_bound
 
 from ...model.equations import equations_of
 from ...model.wiring import Wiring, placements
+from ..basin import Basin
 from ..check.checker import Checker
 from ..check.claim import Proof, RuleNotApplicable, Witness
 from ..check.class_witness import game_in
@@ -18,6 +19,7 @@ from ..check.cut_loop import CutLoop, closed_form
 from ..check.limit import OTHER
 from ..check.reductions.score_form import in_scores
 from ..rules import proved_rate, rule_for
+from .basin_words import basin_argument, basin_claim
 from .class_words import CLASS_IN_LATEX, counterexample_in_latex, sizes_covered
 from .proof_words import Words
 from .report_text import (
@@ -37,20 +39,23 @@ from .sum_words import SumWords
 
 _MOST_POINTS = 8
 _KRAWCZYK = "Krawczyk's test, in interval arithmetic,"
+_IN_SCORES = "In the interior a population block is a soft-max of scores, which stands for it."
 _REST = (
     "At a rest point the strategies stand still for ever. The scores need not, as they may drift "
     "in a way that moves no strategy, such as by a common shift."
 )
 
 
-def theorem_of(report: Findings, diagram: Wiring, checker: Checker | None) -> str:
+def theorem_of(
+    report: Findings, diagram: Wiring, checker: Checker | None, basins: Sequence[Basin]
+) -> str:
     """Return paragraphs that state what the report proves, and nothing more."""
     proof, witness, loop = report.proof, report.witness, None
-    if proof or witness:
+    if proof or witness or basins:
         loop = checker.loop if checker else CutLoop(closed_form(diagram))
     watchers = _watchers(diagram, loop) if loop else []
     page = equations_of(diagram, without=watchers)
-    heading = "Theorem" if proof else "Proposition" if witness else "No theorem"
+    heading = "Theorem" if proof or basins else "Proposition" if witness else "No theorem"
     opening = [rf"\noindent\textbf{{{heading}.}} Consider the system", str(page)]
     if page.abridged:
         opening.append("Whatever is rounded or only named here is meant as the design has it.")
@@ -60,7 +65,7 @@ def theorem_of(report: Findings, diagram: Wiring, checker: Checker | None) -> st
         opening.append(_left_out(watchers))
     assumptions = assumptions_of(checker, proof) if checker else ()
     statement, outline = [*opening, *_setting(loop, assumptions)], list[str]()
-    if (witness and witness.kind != "growing mode") or (checker and checker.integrators):
+    if basins or (witness and witness.kind != "growing mode") or (checker and checker.integrators):
         statement.append(_REST)
     if proof and checker:
         statement.append(_claim(report, checker, proof, diagram._input))
@@ -71,6 +76,11 @@ def theorem_of(report: Findings, diagram: Wiring, checker: Checker | None) -> st
                 rf"$\lambda = {with_powers(lower_bound(rate))}$, $C$ depends on the start{time}."
             )
         outline += _outline(report, checker, proof, diagram)
+    if basins:
+        statement.append(basin_claim(basins))
+        if not proof and in_scores(diagram) is not diagram:
+            outline.append(_IN_SCORES)
+        outline.append(basin_argument(in_rounds=bool(loop.dt)))
     if witness:
         claim, reason = _refutation(witness, in_rounds=bool(loop.dt))
         if game := game_in(witness):
@@ -79,7 +89,7 @@ def theorem_of(report: Findings, diagram: Wiring, checker: Checker | None) -> st
         outline.append(reason)
     elif not report.certified:
         statement.append("It is not claimed that all starts lead to one point.")
-    method = sentence(report.method or "a witness")
+    method = sentence(report.method or ("a local Lyapunov function" if basins else "a witness"))
     outline[0] = rf"\medskip\noindent\textit{{Outline of the proof ({method}).}} {outline[0]}"
     return "\n".join(statement) + "\n\n" + "\n".join(outline) + "\n"
 
@@ -167,7 +177,7 @@ def _outline(report: Findings, checker: Checker, proof: Proof, diagram: Wiring) 
         yield "No player has a choice."
         return
     if in_scores(diagram) is not diagram:
-        yield "In the interior a population block is a soft-max of scores, which stands for it."
+        yield _IN_SCORES
     if loop.amounts:
         yield (
             "Each population is written as its mass times its shares, and each quantity in a box "

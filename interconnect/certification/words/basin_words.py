@@ -1,0 +1,57 @@
+"""What a report and its theorem say of proved basins."""
+
+from collections.abc import Sequence
+
+from nashloop.blocks.core.tex import sentence
+from nashloop.blocks.core.wording import enclosed_point
+
+from ..basin import Basin
+
+_MOST_NUMBERS = 12  # in a point that a theorem writes out
+
+
+def basin_clause(basins: Sequence[Basin]) -> str:
+    """Return the end of a report's first line; nothing if there is no basin."""
+    if len(basins) > 1:
+        return f"; {len(basins)} rest points are proved to attract, each from its basin"
+    return "; a rest point is proved to attract, from its basin" if basins else ""
+
+
+def basin_lines(basins: Sequence[Basin]) -> list[str]:
+    """Return the lines that name each basin's limit."""
+    if not basins:
+        return []
+    heading = "Proved basins, whose contains(initial) tells if a start is in one:"
+    return [heading, *(f"- basins[{k}] leads to {basin._name}" for k, basin in enumerate(basins))]
+
+
+def basin_claim(basins: Sequence[Basin]) -> str:
+    """Return a theorem's sentences on its basins."""
+    points = [enclosed_point(b.limit, 1e-12) for b in basins if len(b.limit) <= _MOST_NUMBERS]
+    if len(basins) > 1:
+        claim = f"At least {len(basins)} rest points with different strategies attract."
+    else:
+        claim = "There is a rest point that attracts."
+    if points and all(points):
+        whose = "Their" if len(basins) > 1 else "Its"
+        claim += f" {whose} strategies round to {', '.join(map(sentence, points))}."
+    return (
+        f"{claim} {'Each' if len(basins) > 1 else 'It'} has a function $V$, which is 0 there, such "
+        "that from every start with $V < 1$ the strategies converge to those of that rest point."
+    )
+
+
+def basin_argument(*, in_rounds: bool) -> str:
+    """Return the outline of a basin's proof."""
+    change = "the change of $V$ in one round" if in_rounds else r"$\dot V$"
+    return (
+        r"For a basin, let $\eta$ be the part of the state that decides the strategies, and "
+        r"$\Delta\eta$ its difference from a rest point that Krawczyk's test encloses. Take "
+        r"$V = \Delta\eta \cdot P\Delta\eta + \sum_p \lambda_p D_p$, with $P \succ 0$, "
+        r"$\lambda_p \ge 0$, and $D_p$ the relative entropy of a soft-max player's strategy at "
+        r"rest to its present one. Within a polytope of $\Delta\eta$, each nonlinear map satisfies "
+        f"a quadratic inequality, and with those {change} is negative definite. $V$ is convex and "
+        "at least 1 on each face, so a run that starts with $V < 1$ stays inside, and tends to the "
+        r"rest point. The check is in interval arithmetic; the saved proof holds $P$, $\lambda$, "
+        "the polytope and the multipliers."
+    )

@@ -388,7 +388,7 @@ class Report:
     def _settled(self) -> Report:
         """Work out now what a user's code has a say in, as that may read other values later."""
         if self._checker and self._checker.loop.diagram_flat.fingerprints:
-            _ = self._wording, self.assumptions
+            _ = self._wording, self.assumptions, self.basins
         _ = self._to_observe
         return self
 

@@ -21,7 +21,7 @@ from ...model.wiring import Wiring, flat_form
 from .claim import RuleNotApplicable, TooLarge
 from .cut_loop import CutLoop
 from .form import MatrixTerm, ScalarTerm, Term, total_form, whole
-from .local_slopes import SoftMaxPlayer, pieces_of
+from .local_slopes import Piece, SoftMaxPlayer, pieces_of
 from .seen_part import SeenPart
 from .witnesses import float_balls, rest_point_near
 
@@ -64,7 +64,7 @@ class Attraction:
         with precision():
             inputs = part.enclose(self.rest.box, slopes="none").inputs
             self.centre = float_balls(self.rest.box.entries())
-        self.pieces, self.lagged = [], dict[int, SoftMaxPlayer]()
+        self.pieces, self.lagged = list[Piece](), dict[int, SoftMaxPlayer]()
         """``lagged`` has the soft-max players whose scores read only the state: V has their D."""
         for stage in part.stages:
             is_lagged = (stage.reader.entries.columns <= self.size).all()

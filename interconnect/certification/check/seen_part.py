@@ -226,8 +226,8 @@ class SeenPart:
             if slopes == "all" or (slopes == "held" and not stage.node.choice):
                 tangents[k] = arb_mat(jacobian.tolist()) * reader.derivative(tangents)
         rate = dynamics.whole * arb_mat(width, 1, list(work))
-        joined = map(self.loop.joined, (chosen, read))
-        return Enclosure(rate, dynamics.derivative(tangents), *joined, read)
+        strategies, scores = map(self.loop.joined, (chosen, read))
+        return Enclosure(rate, dynamics.derivative(tangents), strategies, scores, read)
 
 
 class _Rows(NamedTuple):

@@ -107,6 +107,8 @@ class _Search:
     def _at(self, size: float) -> _Found | None:
         """Return a checked proof for the region of this size, if one is found."""
         reach, scale = self._region(size)
+        if not (np.isfinite(reach).all() and 0 < scale < np.inf):
+            return None
         try:
             terms = self.view.terms(reach)
         except RuleNotApplicable:
@@ -145,7 +147,8 @@ class _Search:
     def _solved(self, terms: list[Term], reach: Array, change: Array) -> dict[str, Array] | None:
         """Maximise the level on the faces, beside the mean of V over the ellipsoid."""
         view, size = self.view, self.view.size
-        unknowns = Unknowns(terms, _coordinates(view, change), {STORAGE: np.linalg.inv(change)})
+        whitening: Array = np.asarray(np.linalg.inv(change), dtype=np.float64)
+        unknowns = Unknowns(terms, _coordinates(view, change), {STORAGE: whitening})
         count, rows, columns = len(unknowns.nonnegative), *np.tril_indices(size)
         places = np.arange(count)[unknowns.places[STORAGE]]
         # The level is one more unknown, the last.

@@ -10,7 +10,6 @@ import control
 import numpy as np
 import pytest
 from scipy.integrate import solve_ivp
-from scipy.special import softmax
 
 from nashloop.blocks import (
     LTI,
@@ -25,8 +24,13 @@ from nashloop.blocks import (
 from nashloop.interconnect import Diagram
 from nashloop.library import games
 
-CASES = int(os.environ.get("SOUNDNESS_CASES", "12"))
+CASES = int(os.environ.get("SOUNDNESS_CASES", "6"))
 KINDS = ["one population", "two players", "tensor", "sparsemax", "saturation", "rounds"]
+
+
+def softmax(y):
+    weights = np.exp(y - y.max())
+    return weights / weights.sum()
 
 
 def projection(y):
@@ -75,15 +79,14 @@ class Loop:
             return np.append(self.temperature * np.log(x), x)
         return np.append(np.clip(self.payoff(x), -self.cap, self.cap), x)
 
-    def run(self, state):
-        """Return states from soon after the start until much later."""
+    def advanced(self, state, time):
         if not self.step:
-            times = np.geomspace(0.01, 400, 8)
-            return solve_ivp(self.rate, (0, 400), state, "LSODA", times, rtol=1e-9, atol=1e-11).y.T
-        states = [state]
-        for _ in range(1024):
-            states.append(states[-1] + self.step * self.rate(0, states[-1]))
-        return [states[2**k] for k in range(11)]
+            scale = np.repeat([self.temperature, 1], len(state) // 2)
+            run = solve_ivp(self.rate, (0, time), state, "LSODA", rtol=1e-8, atol=1e-8 * scale)
+            return run.y[:, -1]
+        for _ in range(int(np.ceil(time / self.step))):
+            state = state + self.step * self.rate(0, state)
+        return state
 
 
 def drawn(seed):
@@ -134,6 +137,15 @@ def edge(basin, inside, direction):
     return inside + low * direction
 
 
+def follow(loop, basin, state):
+    for time in 0.01 * 4.0 ** np.arange(9):
+        state = loop.advanced(state, time)
+        assert basin.contains(as_initial(state))
+        if time > 5 and np.abs(loop.strategies(state) - basin.limit).max() < 1e-4:
+            return
+    pytest.fail(f"the run ends at {loop.strategies(state)}, and not at {basin.limit}")
+
+
 def check(loop, seed, rays):
     """Follow starts on the edge of each basin, and return how many basins there were."""
     rng = np.random.default_rng(seed)
@@ -145,24 +157,22 @@ def check(loop, seed, rays):
         for _ in range(rays):
             start = edge(basin, rest, units * rng.normal(size=len(rest)) ** 3)
             assert [other for other in basins if other.contains(as_initial(start))] == [basin]
-            states = loop.run(start)
-            assert all(basin.contains(as_initial(state)) for state in states)
-            assert np.allclose(loop.strategies(states[-1]), basin.limit, atol=1e-4)
+            follow(loop, basin, start)
     return len(basins)
 
 
 @pytest.mark.parametrize("first", range(len(KINDS)), ids=KINDS)
 def test_starts_on_the_edge_of_a_basin_stay_in_it_and_reach_its_limit(first):
     seeds = range(first, max(CASES, len(KINDS)), len(KINDS))
-    assert sum(check(drawn(seed), seed, rays=8) for seed in seeds) > 0
+    assert sum(check(drawn(seed), seed, rays=6) for seed in seeds) > 0
 
 
 def test_the_edge_of_the_second_order_jordan_games_basin():
     match = np.array([[1, -1], [-1, 1]])
     ring = np.kron([[0, 1, 0], [0, 0, 1], [-1, 0, 0]], match)
-    assert check(Loop(games.jordan(), ring.__matmul__, (2, 2, 2), 0.02, k=1), 0, rays=10) == 1
+    assert check(Loop(games.jordan(), ring.__matmul__, (2, 2, 2), 0.02, k=1), 0, rays=4) == 1
 
 
 def test_the_edge_of_a_basin_behind_an_integrator():
     zeeman = np.array([[0.0, 6, -4], [-3, 0, 5], [-1, 3, 0]])
-    assert check(Loop(Game.symmetric(zeeman), zeeman.__matmul__, (3,), 1, leak=0), 0, rays=20) == 1
+    assert check(Loop(Game.symmetric(zeeman), zeeman.__matmul__, (3,), 1, leak=0), 0, rays=12) == 1

@@ -64,6 +64,9 @@ def test_the_stag_hunts_basins_agree_with_scipy():
         end = discounted(STAG, 0.2, [p, 1 - p, q, 1 - q], 60)
         assert shade_at(ax, (p, q)) == f"ends at ({end[0]:.2f}, {end[2]:.2f})"
     assert sum(entry.startswith("ends") for entry in entries(ax)) == 2
+    stag, hare = (own.get_paths()[0] for own in ax.collections if own.get_gid() == "proved basin")
+    for point, inside in {(0.95, 0.95): [stag], (0.3, 0.4): [hare], (0.7, 0.7): []}.items():
+        assert [area for area in (stag, hare) if area.contains_point(point)] == inside
 
 
 def test_the_replicators_basins_are_where_an_action_pays_most():

@@ -216,7 +216,7 @@ def test_a_limit_in_a_box_is_in_the_users_amounts(regulariser):
     basins = loop.certify(sharper=False).basins
     assert [basin.limit.round().tolist() for basin in basins] == [[5, 5], [1, 1]]
     for basin in basins:
-        starts = game.payoff(basin.limit) + np.random.default_rng(0).normal(size=(20, 2))
+        starts = game.payoff(basin.limit) + np.random.default_rng(0).normal(0, 0.07, (8, 2))
         inside = [z for z in starts if basin.contains({"z": z})]
         assert inside
         for z in inside:

@@ -37,7 +37,7 @@ def basin_claim(basins: Sequence[Basin]) -> str:
         claim += f" {whose} strategies round to {', '.join(map(sentence, points))}."
     return (
         f"{claim} {'Each' if len(basins) > 1 else 'It'} has a function $V$, which is 0 there, such "
-        "that from every start with $V < 1$ the strategies converge to those of that rest point."
+        "that from every start with $V < 1$ the strategies tend to those of that rest point."
     )
 
 

@@ -137,7 +137,7 @@ def filtered():
     table = Table("The certified temperature, second order", ["game", "ε", COST])
     cases = {
         "RPS, l = 8": (games.rock_paper_scissors(8), 15, 0.885),
-        "Shapley": (games.shapley(), 50, 0.06),
+        "Shapley": (games.shapley(), 50, 0.0264),
     }
     for name, (game, most, highest) in cases.items():
         temperature, units = _timed(_second_order(game).certified_temperature)

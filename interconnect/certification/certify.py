@@ -99,12 +99,13 @@ def _searched(
         if refute_first:
             report = _refuted(report, rests)
         if not (found or report.witness):
-            found = search.first(rules_at(Stage.FROM_REST_POINT)) or _from_below(search)
+            found = search.first(rules_at(Stage.FROM_REST_POINT))
         if not (found or report.witness):
             with search.attempt("idle saturations as wires"):
                 if proved := _without_idle_blocks(report, search):
                     return proved
             found = search.first(rules_at(Stage.COMPOSED, Stage.COMPOSED_AT_REST))
+            found = found or _from_below(search)  # last, as it repeats LMIs that have failed
         if found:
             return _proved(replace(report, skipped=search.skipped, evidence=""), checker, *found)
         if refute and not refute_first:

@@ -50,7 +50,7 @@ class Effort(NamedTuple):
 
 
 EFFORTS = (
-    Effort("quick", 80, 0, 0, ()),
-    Effort("normal", 80, 5e4, 100_000, (0.1, 0.03, 0.01)),
+    Effort("quick", 90, 0, 0, ()),
+    Effort("normal", 90, 5e4, 100_000, (0.1, 0.03, 0.01)),
     Effort("thorough", math.inf, 1e6, 1_500_000, (0.05, 0.015, 0.004)),
 )

@@ -158,7 +158,7 @@ def dense_times():
         "`equilibrium()`": rest.equilibrium,
         "`certify()`": partial(proof.certify, progress=False),
     }
-    return {name: timing.seconds for name, timing in race(calls, rounds=3).items()}
+    return {name: timing.seconds for name, timing in race(calls, rounds=2).items()}
 
 
 def blas():

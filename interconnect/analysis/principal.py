@@ -54,7 +54,7 @@ def principal(system: RestEquations, loop: Wiring | None = None) -> tuple[Point,
 
     Given the diagram, a population with a temperature is first solved in scores.
     """
-    with blas_threads.for_newton(system.size):
+    with blas_threads.held_for(system.size):
         return _principal(system, loop)
 
 

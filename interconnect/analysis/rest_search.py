@@ -97,7 +97,7 @@ def equilibria(loop: Wiring, tries: int = 60, seed: int = 0) -> Equilibria:
         return True
 
     # Within a proof's budget, it stops with the rest points so far.
-    with blas_threads.for_newton(system.size), attempt():
+    with blas_threads.held_for(system.size), attempt():
         for y in islice(_starts(system, rng), tries):
             try_from(y)
         # A saddle lies between two attractors, where random starts seldom land.

@@ -15,6 +15,7 @@ from nashloop.blocks.core.definite import Margin
 from nashloop.blocks.core.errors import AnalysisError
 
 from ..model.wiring import Wiring, snapshot
+from ..numerics import blas_threads
 from ..simulation.progress import Progress
 from .check.checker import Checker
 from .check.claim import Proof, RuleNotApplicable
@@ -69,7 +70,7 @@ def certify(diagram: Wiring, sharper: bool, refute: bool, effort: Effort, progre
         with limited(effort.budget_for(loop)):
             return _refuted(report, _rest_search(diagram, loop))
 
-    with limited(effort.budget_for(loop)):
+    with limited(effort.budget_for(loop)), blas_threads.held_for(loop.diagram_flat.size):
         return _searched(report, diagram, Search(checker, effort), sharper, refute, progress)
 
 

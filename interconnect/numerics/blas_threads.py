@@ -1,7 +1,7 @@
 """Keeping NumPy's and SciPy's BLAS from fighting over the cores.
 
-Each ships its own OpenBLAS, whose idle threads spin for a while. Newton's method goes back and
-forth between the two, so on matrices of moderate size more threads make it slower.
+Each ships its own OpenBLAS, whose idle threads spin for a while. Newton's method and proofs go back
+and forth between the two, so on matrices of moderate size more threads make it slower.
 """
 
 import threading
@@ -25,7 +25,7 @@ def _pools() -> Any:
 
 
 @contextmanager
-def for_newton(states: int) -> Iterator[None]:
+def held_for(states: int) -> Iterator[None]:
     """Hold BLAS to one thread if that is quicker. The setting is shared by the whole process."""
     global _holders
     if states not in _SIZES or _pools() is None:

@@ -144,6 +144,7 @@ def test_the_report_says_what_was_too_large():
         "closed forms",
         "fitted forms",
         "cubic terms",
+        "composed inequalities",
         "the search for a witness",
     }
     assert "Skipped Popov: its LMI has 1000 rows" in str(report)

@@ -10,7 +10,6 @@ from nashloop.blocks.core.entries import Entries
 from nashloop.blocks.core.exact_numbers import Rational, rationals
 
 from ...falsification.short_search import BrokenDeclaration, check_declarations
-from ...model.fingerprint import holds_users_code
 from ...model.wiring import Wiring
 from ...numerics.exact_matrix import ExactMatrix
 from ..check.claim import RuleNotApplicable, TooLarge
@@ -60,7 +59,7 @@ def _sizes_to_try(learner: OpenLoop) -> Iterator[OpenLoop]:
         yield learner
         return
     yield general
-    if learner.loop.amounts or any(holds_users_code(node.block) for node in learner.nodes):
+    if learner.loop.amounts:
         yield learner
 
 

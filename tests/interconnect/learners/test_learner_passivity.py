@@ -32,6 +32,8 @@ from nashloop.blocks import (
     TransportDelay,
     WiringError,
 )
+from nashloop.blocks.core import Realisation
+from nashloop.blocks.core.entries import Entries
 from nashloop.interconnect import DesignFileError, Diagram, Passivity, Report, falsify
 from nashloop.interconnect.certification.check.learners.dissipation import is_semidefinite
 from nashloop.interconnect.certification.check.learners.verdicts import Checked
@@ -185,6 +187,26 @@ def test_a_proof_states_its_sizes_unless_all_channels_are_alike():
     assert discounted(Gain(np.eye(3))).passivity().actions == (3,)
     assert discounted(actions=[40, 50]).passivity().actions is None
     assert discounted(Gain([1, 2]), actions=2).passivity().equilibrium_independent != "proved"
+
+
+class Turn(Block):
+    """Adds the next action's payoff and takes off the last one's, which with two is nothing."""
+
+    def realise(self, inputs, outputs):
+        same = np.eye(sum(inputs))
+        matrix = same + 5 * (np.roll(same, 1, axis=0) - np.roll(same, -1, axis=0))
+        rows, columns = np.nonzero(matrix)
+        return Realisation(D=Entries(rows, columns, matrix[rows, columns]))
+
+
+def test_two_actions_do_not_stand_for_more_in_a_block_of_the_users():
+    learner = discounted(Turn(), actions=3)
+    assert learner.passivity().equilibrium_independent == "refuted"
+    with_two = discounted(Turn(), actions=2).passivity()
+    assert (with_two.index, with_two.actions) == ({EI: 0.2}, (2,))
+    claims = discounted(Gain(1)).passivity()._claims
+    assert Checked(claims).all_hold
+    assert not Checked(claims._replace(diagram=learner)).forms
 
 
 def test_convergence_is_claimed_only_where_signals_stay_bounded():

@@ -13,6 +13,7 @@ from nashloop.blocks.core.custom import PythonFunction
 from nashloop.blocks.core.errors import WiringError
 from nashloop.blocks.core.layout import Layout
 
+from ....model.fingerprint import holds_users_code
 from ....model.flatten import flatten
 from ....model.network import Network, Node
 from ....model.open_diagram import sizes_of, with_input
@@ -41,6 +42,7 @@ class OpenLoop:
 
     def __init__(self, diagram: Wiring, *, any_size: bool = False) -> None:
         if any_size:
+            _refuse_users_code(diagram)
             diagram = _without_sizes(diagram)
         self.diagram, self.any_size = diagram, any_size
         self.layout, self.port = sizes_of(diagram).layout, str(diagram._input)
@@ -78,6 +80,13 @@ class OpenLoop:
             flatten(Network.resolve(list(placements(self._closed(feedthrough=True)))))
             return not set(check_hypotheses(self.loop)) & set(filters)
         return False
+
+
+def _refuse_users_code(diagram: Wiring) -> None:
+    """Raise if a block may be another with more actions, as a cyclic shift is."""
+    for placed in placements(diagram):
+        if holds_users_code(placed.block):
+            raise RuleNotApplicable(f"block '{placed.name}' is examined at its own sizes")
 
 
 def _without_sizes(diagram: Wiring) -> Wiring:

@@ -127,7 +127,10 @@ def storage(found: Checked, kind: Kind) -> str:
     if (found.claims.proofs[kind].multipliers[STORAGE] != 0).any():
         states = "rates of the linear states" if kind == "delta" else "linear states"
         parts.append(f"a semidefinite form in the {states}")
-    return " plus ".join(dict.fromkeys(parts)) or "0"
+    total, amounts = " plus ".join(dict.fromkeys(parts)), found.forms[kind].learner.loop.amounts
+    if total and amounts and not amounts.sets.are_shares:
+        return f"{total}, with strategies counted in shares of each mass and box"
+    return total or "0"
 
 
 def _consequence(found: Checked, kind: Kind) -> str:

@@ -355,3 +355,14 @@ def test_the_axis_holds_the_amounts():
         assert 20 < run["x"].max() < high
         assert ax.get_ylabel() == "amount"
         plt.close(ax.figure)
+
+
+def test_a_learners_index_is_in_amounts_and_its_storage_is_said_to_be_in_shares():
+    learner = Diagram()
+    z, x = learner.add("z", DiscountedIntegrator()), learner.add("x", MirrorMap([Box(0, 10)], 0.5))
+    learner.connect(learner.input("u"), z)
+    learner.connect(z, x)
+    learner.output(x)
+    verdict, inequality = str(learner.passivity()).splitlines()[:2]
+    assert "ρ = 0.199" in verdict  # just under 4ε/w
+    assert "10 times the Bregman divergence of 'x', with strategies counted in shares" in inequality

@@ -208,9 +208,10 @@ def label(point: Point, work: Array) -> str:
         return "rest point"
     payoffs = profile.payoffs(profile.x)
     entries = (np.abs(game.equations.D.values).max(initial=0.0) for game, _ in profile.seats)
-    size = max(
-        np.abs(profile.sets.tangent(payoffs)).max(), max(entries) * profile.sets.scales.max()
-    )
+    # A box may be far wider than the quantities that matter, so its bounds are no yardstick.
+    reach = np.where(profile.sets.in_box, np.maximum(np.abs(profile.x), 1.0), np.inf)
+    largest = np.minimum(profile.sets.scales, reach).max()
+    size = max(np.abs(profile.sets.tangent(payoffs)).max(), max(entries) * largest)
     rounding = 64 * (EPS * np.abs(payoffs).max() + (EPS + point.strategy_error) * size)
     names = _regularised(flat, work, profile, payoffs, rounding)
     name = "rest point"

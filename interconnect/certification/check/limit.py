@@ -304,7 +304,7 @@ def _shift(rest: RestMap, error: ExactMatrix, payoffs: ExactMatrix, replying: np
     allowed = np.where(replying, allowed, regularised)
     error, sizes = rest.by_action(error)
     players, columns, values = _ranges(loop, error)
-    ranges, varying = floats(values), columns < len(sizes) - 1
+    ranges, varying = floats(values) * _magnifications(loop)[players], columns < len(sizes) - 1
 
     def too_large(counted: np.ndarray | float) -> bool:
         shifts = np.bincount(players, ranges * sizes[columns] * counted, len(loop.layout))
@@ -315,6 +315,18 @@ def _shift(rest: RestMap, error: ExactMatrix, payoffs: ExactMatrix, replying: np
     if rescaled or too_large(varying):
         return "at s = 0 a filter shifts the scores, or a gain scales the payoffs"
     return "a constant shifts the scores" if too_large(1.0) else ""
+
+
+def _magnifications(loop: CutLoop) -> Array:
+    """Return by how much a shift in each player's recoded scores may understate the true one.
+
+    A box may be far wider than the quantities that matter, so its width is no yardstick either.
+    """
+    if (amounts := loop.amounts) is None:
+        return np.ones(len(loop.layout))
+    widths = (amounts.sets.widths * amounts.sets.in_box)[amounts.channel]
+    factors = np.maximum(widths, np.abs(floats(1 / amounts.score_gain)))
+    return np.maximum(factors[offsets(loop.layout)[:-1]], 1.0)
 
 
 def _least_gaps(loop: CutLoop, payoffs: ExactMatrix) -> Array:

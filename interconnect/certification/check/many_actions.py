@@ -131,7 +131,7 @@ def _gains_on(loop: CutLoop, paid: ExactMatrix, game: Node) -> tuple[np.ndarray,
     whole = (counts == paid.shape[1]).all() and (np.array(loop.layout)[players] == counts).all()
     if not (in_order and whole and (values == values[first].repeat(counts)).all()):
         raise RuleNotApplicable(f"the payoffs of game '{game.name}' are mixed on their way")
-    return players, np.abs(floats(values[first]))
+    return players, np.abs(floats(values[first])) + TINY
 
 
 def _perron_bounds(coupled: Sparse, mass: Array, moduli: Array) -> Array:
@@ -144,7 +144,9 @@ def _perron_bounds(coupled: Sparse, mass: Array, moduli: Array) -> Array:
     for _ in range(_MOST_ROUNDS):
         v = rates @ v + (shift - moduli) * v
         v = np.maximum(v / (v.max() or 1.0), 1e-100)
-    return np.asarray(coupled @ v / (mass * v) * (_ROUNDED_UP + len(v) * EPS) + TINY)
+    # Dividing by a tiny weight magnifies any underflow, so both sides are rounded outward first.
+    ratios = (coupled @ v + TINY) / np.nextafter(mass * v, 0)
+    return np.asarray(ratios * (_ROUNDED_UP + len(v) * EPS) + TINY)
 
 
 class ShareCapsCheck(_StrategiesOnlyCheck):

@@ -13,6 +13,7 @@ from nashloop.blocks.choice.many_action_bounds import curvatures
 from nashloop.blocks.core.balls import Ball
 from nashloop.blocks.games import couplings as coupling_bounds
 from nashloop.interconnect import Report
+from nashloop.interconnect.certification import Proof
 from nashloop.interconnect.certification.check.checker import Checker
 from nashloop.interconnect.certification.check.cut_loop import CutLoop, closed_form
 from nashloop.interconnect.certification.rules import OneNorm, ShareCaps
@@ -150,3 +151,22 @@ def test_an_edited_proof_fails():
     ]
     for edit in edits:
         assert not replace(report, margin=margin, proof=replace(proof, **edit)).verify()
+
+
+@pytest.mark.parametrize("scale", [1.0, 1e-130])
+@pytest.mark.parametrize("weight", [1.0, 1e-200])
+def test_tiny_weights_do_not_hide_a_coupling(scale, weight):
+    """Three players gain by all agreeing, so a cold loop has two stable rest points."""
+    tensors = np.zeros((4, 1, 2, 2, 2))
+    tensors[1:, 0, 0, 0, 0] = tensors[1:, 0, 1, 1, 1] = scale
+    game = Game.from_tensors(list(tensors))
+    proof = Proof("Pinsker", {"x": np.array([1.0, weight, weight, weight])})
+
+    def holds(temperature):
+        loop = CutLoop(closed_form(schemes.exp_d_rl(game, temperature=temperature * scale)))
+        with np.errstate(all="ignore"):
+            return Checker(loop).verify(OneNorm.check, proof, scale / 100, None)
+
+    assert not holds(0.05)
+    if weight == 1:
+        assert holds(2.0)

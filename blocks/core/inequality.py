@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, field, replace
-from typing import Literal, NamedTuple
+from typing import Literal, NamedTuple, TypeAlias
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -15,6 +15,9 @@ from .certificate import Certificate
 from .combinations import INPUT, OUTPUT, Combination, Products, dot, no_larger
 from .errors import BlockError
 from .wording import lower_bound, number
+
+Basis: TypeAlias = Literal["proved", "declared"]
+Scope: TypeAlias = Literal["block", "player", "channel"]
 
 
 class Bounds(NamedTuple):
@@ -91,14 +94,14 @@ class Inequality:
 
     name: str
     statement: str
-    basis: Literal["proved", "declared"] = "proved"
+    basis: Basis = "proved"
     products: Products = field(repr=False)
     """The form. It is at least the rate of the storage, or at least 0 if there is none.
 
     A delay and a block with states have a storage that is not written out, so theirs are true only
     once integrated over time.
     """
-    each: Literal["block", "player", "channel"] = field(default="block", repr=False)
+    each: Scope = field(default="block", repr=False)
     """For what it holds alone, and so may have a multiplier of its own."""
     any_sign: bool = field(default=False, repr=False)
     """Whether the form equals that rate, so that its multiplier may be negative too."""

@@ -194,7 +194,11 @@ def set_proof(diagram: Wiring, effort: Effort) -> Report:
 
 
 def _with_set_proof(report: Report, search: Search) -> Report:
-    if not (found := search.first(rules_at(Stage.SET))):
+    rules = rules_at(Stage.SET)
+    if report.witness and np.imag(report.witness.eigenvalue or 0):
+        # Runs that spiral out of a rest point seldom settle, so an LMI is not worth its cost.
+        rules = [rule for rule in rules if not issubclass(rule, Composed)]
+    if not (found := search.first(rules)):
         return report
     return replace(_proved(report, search.checker, *found), margin=report.margin)  # the plain sum's
 

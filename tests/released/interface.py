@@ -19,7 +19,7 @@ from pathlib import Path
 LIBRARY = ("design", "files", "filters", "games", "plots", "protocols", "schemes")
 MODULES = ["blocks", "blocks.passivity", "interconnect", "library"]
 MODULES += [f"library.{name}" for name in LIBRARY]
-NEVER_CONSTRUCTED = {"LinearCertificate", "Report", "Run", "Signal", "Sweep"}
+NEVER_CONSTRUCTED = {"Inequality", "LinearCertificate", "Report", "Run", "Signal", "Sweep"}
 INTERNAL = {"realise", "self_description", "flat", "network", "stages", "function", "index"}
 RELEASES = sorted(path.parent for path in Path(__file__).parent.glob("*/interface.json"))
 

@@ -3,9 +3,11 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, field
-from typing import Literal, NamedTuple
+from typing import Literal, NamedTuple, TypeAlias
 
 from nashloop.blocks.core.arrays import Array
+
+ByName: TypeAlias = dict[str, Array]
 
 
 class RuleNotApplicable(Exception):
@@ -79,16 +81,16 @@ class Proof:
     """
 
     rule: str
-    weights: dict[str, Array]
-    slopes: dict[str, Array] = field(default_factory=dict)
-    matrices: dict[str, Array] = field(default_factory=dict)
-    anchor: dict[str, Array] = field(default_factory=dict)
-    constants: dict[str, Array] = field(default_factory=dict)
-    multipliers: dict[str, Array] = field(default_factory=dict)
-    forms: dict[str, Array] = field(default_factory=dict)
-    cubic: dict[str, Array] = field(default_factory=dict)
-    enclosure: dict[str, Array] = field(default_factory=dict)
-    idle: dict[str, Array] = field(default_factory=dict)
+    weights: ByName
+    slopes: ByName = field(default_factory=dict)
+    matrices: ByName = field(default_factory=dict)
+    anchor: ByName = field(default_factory=dict)
+    constants: ByName = field(default_factory=dict)
+    multipliers: ByName = field(default_factory=dict)
+    forms: ByName = field(default_factory=dict)
+    cubic: ByName = field(default_factory=dict)
+    enclosure: ByName = field(default_factory=dict)
+    idle: ByName = field(default_factory=dict)
 
 
 @dataclass(frozen=True, eq=False)

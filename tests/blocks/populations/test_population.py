@@ -175,9 +175,8 @@ def test_three_protocols_are_delta_passive(name):
 def test_the_other_blocks_have_no_certificate_of_their_own(name):
     assert str(BLOCKS[name].certificate()).startswith("no certificate")
     report = loop_of(BLOCKS[name], games.anti_coordination()).certify(refute=False)
-    scored = name in ("discounted", "entropy", "scores")
-    assert report.certified == scored
-    assert ("in the interior" if scored else "no certificate") in str(report)
+    assert report.certified  # each is the replicator dynamics or its discounted form, in scores
+    assert "in the interior" in str(report)
 
 
 def test_blocks_are_values_with_parameters():

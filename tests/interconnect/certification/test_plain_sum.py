@@ -173,11 +173,19 @@ def test_a_hidden_unstable_mode_is_named(adjustment):
     assert "'v': a hidden unstable mode at s ≈ 1" in str(report)
 
 
-@pytest.mark.parametrize("adjustment", [1 / S, S / (S**2 + 1)])
-def test_a_passive_filter_that_does_not_decay_is_declined(adjustment):
-    report = wired(MP, 5, adjustment=adjustment).certify(refute=False)
+def test_a_passive_filter_that_rings_for_ever_is_declined():
+    report = wired(MP, 5, adjustment=S / (S**2 + 1)).certify(refute=False)
     assert not report.certified
     assert "'v'" in report.reason
+
+
+def test_an_integrator_as_the_filter_is_a_price_that_evens_the_shares():
+    loop = wired(MP, 5, adjustment=1 / S)
+    assert not loop.certify(refute=False, sharper=False).certified
+    report = loop.certify(refute=False)
+    assert report.certified
+    assert not report.reaches_nash_distribution
+    assert loop.simulate(300, {"z": [9, 0, -4, 3]})["x"][-1] == pytest.approx(0.5, abs=1e-6)
 
 
 @pytest.mark.parametrize(("feedback", "certified"), [(0.5, True), (1.0, False), (1.5, False)])

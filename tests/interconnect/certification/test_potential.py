@@ -133,7 +133,7 @@ def test_the_filter_s_condition_is_sharp(factor, holds):
     s = 1j * np.linspace(0.5, 3, 20001)
     edge = -3 * (RINGING(s) / s).real.min() / 2  # where 2ε/γ meets the shortage
     loop = schemes.h_exp_d_rl(Game.symmetric(99 * np.eye(2)), RINGING, 3, factor * edge)
-    assert loop.certify().converges == holds
+    assert (loop.certify().method == "potential") == holds
 
 
 @pytest.mark.parametrize(
@@ -176,15 +176,16 @@ def test_ten_thousand_players():
     assert loop.certify(progress=False).converges
 
 
-@pytest.mark.parametrize(("temperature", "unique"), [(0.49, False), (0.51, True)])
-def test_a_concave_potential_has_one_rest_point(temperature, unique):
+@pytest.mark.parametrize(("temperature", "concave"), [(0.49, False), (0.51, True)])
+def test_a_concave_potential_has_one_rest_point(temperature, concave):
     # μ = 1, and 60 actions are too many for an LMI.
     game = Game.symmetric(np.diag([1, 1] + [-50] * 58))
     report = schemes.smooth_fictitious_play(game, temperature=temperature).certify(refute=False)
-    assert report.converges
+    assert report.certified
     assert report.verify()
-    assert report.certified == unique
-    if unique:
+    # Below ½ the rest point is still unique here, but it takes caps on the shares to show it.
+    assert (report.method == "capped shares") != concave
+    if concave:
         assert report.margin == pytest.approx(2 * temperature - 1, abs=1e-4)
 
 

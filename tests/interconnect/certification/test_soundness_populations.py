@@ -108,14 +108,16 @@ def check_case(seed):
     assert report.verify(), seed
     assert str(report).startswith("certified") == report.certified, seed
     weights = report.proof.weights["x"]
+    by_delta_passivity = not report.method.startswith("composed")
     if uphill := report.method == "positive correlation":
         assert case.path == (1, 0), seed
-    else:
+    elif by_delta_passivity:
         assert max(case.worst_supply(weights, w) for w in np.logspace(-2, 3, 16)) < 1e-9, seed
     first = case.run(rng)
     assert fades(np.abs(np.diff(first, axis=0)).max(axis=1)), seed
     if report.certified:
-        assert case.worst_supply(weights, 0) < -1e-9, seed
+        if by_delta_passivity:
+            assert case.worst_supply(weights, 0) < -1e-9, seed
         # BNN nears a pure equilibrium as 1/t, so runs that start beside it hardly close in.
         assert fades(np.abs(first - case.run(rng)).max(axis=1), floor=1e-3), seed
     values = report.lyapunov(loop.simulate(2, {"x": case.start(rng)}, np.linspace(0, 2, 30)))

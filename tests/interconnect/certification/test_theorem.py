@@ -22,6 +22,7 @@ from nashloop.library import filters, games, protocols, schemes
 RPS, LAG = games.rock_paper_scissors(8), blocks.DiscountedIntegrator(1)
 COORDINATION = Game.bimatrix(np.eye(2), np.eye(2))
 CROWDING = -np.array([[3, 0, 1], [0, 2, 1], [1, 1, 3]])
+MANY_ACTIONS = Game.bimatrix(*np.random.default_rng(0).uniform(0, 5, (2, 30, 30)))
 SLOPE = [3.0]
 
 
@@ -79,7 +80,15 @@ BY_RULE = {
         Game.symmetric(-np.eye(3)), protocols.smith(), S / (S + 1) ** 2
     ),
     "positive correlation": lambda: schemes.mean_dynamics(COORDINATION, protocols.bnn()),
+    "composed inequalities": lambda: wired(games.matching_pennies(), 5, adjustment=1 / S),
+    "composed inequalities on rates": lambda: schemes.mean_dynamics(
+        Game.symmetric(CROWDING), protocols.smith()
+    ),
+    "composed inequalities with a rate": lambda: designs.readme(2.1),
+    "Pinsker": lambda: wired(MANY_ACTIONS, 2.55),
+    "capped shares": lambda: wired(MANY_ACTIONS, 1.3),
 }
+RATES = {"composed inequalities with a rate": 0.01}
 OTHERS = {
     "anchored": lambda: wired(RPS, 1.4),
     "unstable": lambda: wired(RPS, 1),
@@ -110,7 +119,7 @@ def report_of(name):
     every = RULES[:]
     RULES[1:] = [rule for rule in every[1:] if rule.name == name]  # so that no other comes first
     try:
-        return BY_RULE[name]().certify()
+        return BY_RULE[name]().certify(rate=RATES.get(name))
     finally:
         RULES[:] = every
 

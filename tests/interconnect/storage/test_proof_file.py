@@ -224,4 +224,6 @@ def test_the_bounds_of_a_built_in_game_are_recomputed(tmp_path, edits, holds):
     report = Report.load(path)
     assert report.verify() == holds
     slope = 1.0 if holds else 20.0
-    assert f"μ = {-slope} and Lipschitz constant {slope}" in report.assumptions[0]
+    loaded = report._diagram._parts["u"].game
+    assert (loaded.hypomonotonicity, loaded._lipschitz) == (-slope, slope)
+    assert not report.assumptions

@@ -11,6 +11,7 @@ from nashloop.interconnect import Diagram, stack
 from nashloop.library import games, protocols, schemes
 
 RPS8 = games.rock_paper_scissors(8)
+COURNOT = games.cournot(10, [1, 2, 3], capacities=5)
 
 
 def readme(temperature=1.5):
@@ -92,4 +93,6 @@ CLOSED = {
     "rounds": lambda: schemes.multiplicative_weights(RPS8, 0.1, 2, 0.5, optimistic=True),
     "tensors": lambda: schemes.exp_d_rl(TENSORS, [1, 2, 3], [4, 5, 6]),
     "congestion": lambda: schemes.exp_d_rl(games.congestion(slopes=[1, 2, 0.1], power=2.5)),
+    "mirror descent": lambda: schemes.mirror_descent(COURNOT),
+    "gradient play": lambda: schemes.gradient_play(COURNOT).replace("x", blocks.Projection(0, 4)),
 }

@@ -26,7 +26,10 @@ from .. import filters, games, schemes
 from ..plots.players import CachedSignals, Player, Signals, choosers, learners
 from .arguments import READER_OPTIONS, UsageError, numbers
 
-_GAMES = {name: getattr(games, name) for name in games.__all__}
+# The commands' loop is on simplices of mass 1, which these two games are not.
+_GAMES = {
+    name: getattr(games, name) for name in games.__all__ if name not in ("cournot", "routing")
+}
 # The other filters are made from systems, which a command line cannot spell.
 _FILTERS = {
     name: getattr(filters, name).__wrapped__ for name in ("high_pass", "band_pass", "high_pass_sum")

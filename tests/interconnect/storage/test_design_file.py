@@ -48,7 +48,8 @@ def test_those_designs_hold_every_built_in_block():
     }
     kinds = filter(inspect.isclass, (getattr(blocks, name) for name in blocks.__all__))
     built_in = {k for k in kinds if issubclass(k, blocks.Block) and not inspect.isabstract(k)}
-    assert built_in - held == {blocks.TimeFunction, blocks.RegularisedChoice}  # they hold code
+    with_code = {blocks.TimeFunction, blocks.RegularisedChoice}
+    assert built_in - held == with_code | {blocks.AnyGame}  # no runs; see test_classes.py
 
 
 def test_names_subsystems_and_open_or_unfinished_diagrams_survive(path):

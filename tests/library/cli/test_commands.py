@@ -100,7 +100,17 @@ def test_an_unstable_filter_is_not_certified_and_the_json_stays_strict(run, data
     assert (status, "not certified" in out, data(line)["margin"]) == (1, True, "-inf")
 
 
-@pytest.mark.parametrize("name", games.__all__)
+NOT_ON_UNIT_SIMPLICES = ["cournot", "routing"]
+
+
+@pytest.mark.parametrize("name", NOT_ON_UNIT_SIMPLICES)
+def test_a_game_of_quantities_has_no_name_on_the_command_line(run, name):
+    status, _, error = run(f"equilibrium {name}")
+    assert status == 2
+    assert name in error
+
+
+@pytest.mark.parametrize("name", sorted(set(games.__all__) - set(NOT_ON_UNIT_SIMPLICES)))
 def test_every_library_game_is_in_the_help_and_runs(run, data, capsys, name):
     with pytest.raises(SystemExit, match="0"):
         run("--help")

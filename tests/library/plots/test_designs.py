@@ -273,12 +273,13 @@ def test_a_proof_with_assumptions_is_shown_as_one():
     delayed = schemes.delayed(games.matching_pennies(), 0.1, order=1)
     ax = plots.bifurcation(delayed, start=4, stop=2, explore=False, effort="quick")
     assert entries(ax)[-1].endswith("with assumptions")
-    ax = plots.bifurcation(schemes.exp_d_rl(games.congestion()), "z.gamma", 1, 2, explore=False)
+    declared = Game.from_function(lambda x: -(x**3), 3, hypomonotonicity=0)
+    ax = plots.bifurcation(schemes.exp_d_rl(declared), "z.gamma", 1, 2, explore=False)
     assert entries(ax)[-1] == "certified where tried,\nwith assumptions"
     assert (
         "assumptions" not in entries(plots.bifurcation(rps(), start=4, stop=2, effort="quick"))[-1]
     )
-    axes = {"u": [games.congestion(), games.anti_coordination()], "temperature": [1, 2]}
+    axes = {"u": [declared, games.anti_coordination()], "temperature": [1, 2]}
     ax = plots.stability_map(rps().sweep(axes, 1, progress=False), progress=False)
     assert kinds_in(ax) == [["certified, with assumptions", "certified"]] * 2
 

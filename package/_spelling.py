@@ -23,7 +23,7 @@ _SPELLED = {
     "≈": "~", "≠": "!=", "≤": "<=", "≥": ">=", "≲": "<~", "⪯": "<=", "⪰": ">=", "≺": "<", "≻": ">",
     "→": "->", "←": "<-", "↦": "->", "‖": "||", "∈": "in", "–": "-", "—": "--", "‘": "'", "’": "'",
     "“": '"', "”": '"', "„": '"', "ẋ": "x'", "ṗ": "p'", "\N{COMBINING DOT ABOVE}": "'",
-    "ẑ": "z_hat", "\N{COMBINING CIRCUMFLEX ACCENT}": "_hat",
+    "ẑ": "z_hat", "\N{COMBINING CIRCUMFLEX ACCENT}": "_hat", "°": " degrees", "′": "'",
 }  # fmt: skip
 _SCRIPTS = {"<super>": "^", "<sub>": "_"}
 _CLOSED_PIPE = (errno.EPIPE, errno.EINVAL)  # Windows reports the second

@@ -20,8 +20,8 @@ ROOT = Path(__file__).parents[3]
 
 def listed():
     """Return the paths in the table's first column, where "folder: a, b" is folder/a, folder/b."""
-    manual = (ROOT / "docs" / "certificates.md").read_text("utf-8")
-    section = manual.partition("## What must be trusted")[2].partition("\n## ")[0]
+    manual = (ROOT / "docs" / "proofs" / "trusted.md").read_text("utf-8")
+    section = manual.partition("# What must be trusted")[2].partition("\n## ")[0]
     paths = []
     for cell in re.findall(r"(?m)^\| (`\w+/.*?) \|", section):
         folder, *names = re.findall(r"`(.+?)`", cell)

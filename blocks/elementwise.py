@@ -143,7 +143,7 @@ class Saturation(Block):
     def certificate(self) -> Certificate:
         return Certificate(
             input_index=0.0, output_index=1.0, basis="proved", note="its slope lies in [0, 1]"
-        )._stating(per_player=True)
+        ).with_traits(per_player=True)
 
     def inequalities(self) -> list[Inequality]:
         return [proved(Inequality.slope(0, 1))]

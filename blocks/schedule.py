@@ -130,10 +130,10 @@ class Schedule(_Source):
         return self._described(title="schedule", note=f"{first}{way}{last} by t = {end}")
 
     def _write_equations(self, page: Notation, u: str, y: str) -> None:
-        page.equation(y, self._value_at_t(page, "f"))
+        page.equation(y, self.latex_value_at_t(page, "f"))
 
-    def _value_at_t(self, page: Notation, letter: str) -> str:
-        """Define the function on the page, and return its value at the time t."""
+    def latex_value_at_t(self, page: Notation, letter: str) -> str:
+        """Internal: define the function on the page, and return its value at the time t."""
         times = page.parameter("T", self.times, "knot")
         values = page.parameter("b", np.array(self.values), "knot")
         (begin, end), (a, b) = ((f"{{{own}}}_k", f"{{{own}}}_{{k+1}}") for own in (times, values))

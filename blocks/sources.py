@@ -278,7 +278,8 @@ class TimeFunction(_Source):
         return self._described(formula="f(t)")
 
     def _write_equations(self, page: Notation, u: str, y: str) -> None:
-        page.equation(y, self._value_at_t(page, "f"))
+        page.equation(y, self.latex_value_at_t(page, "f"))
 
-    def _value_at_t(self, page: Notation, letter: str) -> str:
+    def latex_value_at_t(self, page: Notation, letter: str) -> str:
+        """Internal: define the function on the page, and return its value at the time t."""
         return page.described(letter, "the function", call_text(self.function)) + "(t)"

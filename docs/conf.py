@@ -48,6 +48,12 @@ def module_contents(module_name):
     return {heading: sorted(names) for heading, names in groups.items() if names}
 
 
+def is_internal(cls, name):
+    """Whether the class that first defines a member keeps it for nashloop's other packages."""
+    first = next(base for base in reversed(cls.__mro__) if name in vars(base))
+    return (getattr(first, name).__doc__ or "").startswith("Internal:")
+
+
 def class_contents(cls):
     """Return the bases that have pages, and the methods and properties that those do not show."""
     bases = [base for base in cls.__mro__[1:] if base in CLASSES]
@@ -58,6 +64,7 @@ def class_contents(cls):
         for name, value in vars(owner).items()
         if not name.startswith("_")
         and (inspect.isroutine(value) or isinstance(value, property))
+        and not is_internal(cls, name)
         and (not any(hasattr(base, name) for base in bases) or (owner is cls and value.__doc__))
     }
     return {"bases": [CLASSES[base] for base in bases], "members": dict(sorted(members.items()))}

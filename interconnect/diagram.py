@@ -444,18 +444,18 @@ class Diagram(Wiring):
     __iter__ = None
 
     def __contains__(self, name: object) -> bool:
-        return name in self._parts
+        return name in self.named_parts
 
     def __repr__(self) -> str:
-        lines = [f"{type(self).__name__} of {len(self._parts)} block(s)"]
-        if self._step:
-            lines[0] += f", in rounds with the step {self._step:g}"
-        for name, part in list(self._parts.items())[:20]:
-            wire = f" ← {describe(self._wires[name])}" if name in self._wires else ""
+        lines = [f"{type(self).__name__} of {len(self.named_parts)} block(s)"]
+        if self.given_step:
+            lines[0] += f", in rounds with the step {self.given_step:g}"
+        for name, part in list(self.named_parts.items())[:20]:
+            wire = f" ← {describe(self.input_wires[name])}" if name in self.input_wires else ""
             inner = isinstance(part, Wiring)
             shown = repr(part).partition("\n")[0] if inner else call_text(part, 100)
             lines.append(f"  {name}: {shown}{wire}")
-        return "\n".join(lines + ["  ..."] * (len(self._parts) > 20))
+        return "\n".join(lines + ["  ..."] * (len(self.named_parts) > 20))
 
     def simulate(
         self,
@@ -746,10 +746,10 @@ class Diagram(Wiring):
 
         diagram, spend = wiring.snapshot(self), Effort.named(effort)
         if rate is None:
-            return certify(diagram, sharper, refute, spend, progress)._settled()
+            return certify(diagram, sharper, refute, spend, progress).with_user_code_evaluated()
         if isinstance(rate, bool) or (wanted := real_number(rate, "rate", AnalysisError)) <= 0:
             raise AnalysisError(f"rate must be a positive number; got {rate!r}")
-        return certify_rate(diagram, wanted, refute, spend, progress)._settled()
+        return certify_rate(diagram, wanted, refute, spend, progress).with_user_code_evaluated()
 
     def passivity(self) -> Passivity:
         """Decide whether this open diagram, a learner from payoffs to strategies, is passive.

@@ -240,7 +240,7 @@ def tune_filter(
             report=report,
         )
 
-    if aim in ("proof", "step") and is_class(game) and (game._mu or 0) > 2 * temperature:
+    if aim in ("proof", "step") and is_class(game) and (game.least_mu or 0) > 2 * temperature:
         raise NoFilterFound(
             f"found no filter with a proof at temperature {temperature:g}, and there is none: "
             "below μ/2 the game μx has several rest points, which such a filter does not move; "
@@ -427,10 +427,10 @@ def _check_request(game: Game | AnyGame, aim: str, sections: int) -> None:
     if aim not in AIMS:
         raise NashloopError(f"aim must be one of {quoted(AIMS)}; got {aim!r}")
     if is_class(game):
-        if game._mu is None:
+        if game.least_mu is None:
             raise NashloopError("give the AnyGame a hypomonotonicity or a lipschitz")
         return
-    if not game._sets.are_shares:
+    if not game.joint_action_sets.are_shares:
         raise NashloopError(
             "tune_filter takes games of mixed strategies, but this one has boxes or masses; "
             "compare filters with loop.sweep, and certify each"
@@ -528,8 +528,8 @@ class _ClassModes(_FilterModes):
     def __init__(self, games: AnyGame, gamma: PerPlayer, temperature: float) -> None:
         if isinstance(gamma, tuple):
             raise NashloopError("for an AnyGame, tune_filter takes one gamma for all the players")
-        self._mu, self._gamma, self._rates = games._mu or 0.0, gamma, np.array([gamma])
-        self._slopes = edge_slopes(games._mu, games.lipschitz, 2 * temperature)
+        self._mu, self._gamma, self._rates = games.least_mu or 0.0, gamma, np.array([gamma])
+        self._slopes = edge_slopes(games.least_mu, games.lipschitz, 2 * temperature)
 
     def _modes(self, temperature: float, gains: Array, corners: Array) -> NDArray[np.complex128]:
         choice = np.array([[0.5 / temperature]])

@@ -246,7 +246,7 @@ def per_player(game: Game | Sequence[int], systems: Sequence[control.LTI]) -> co
 
 
 def _continuous(system: control.LTI) -> LTI:
-    if (block := LTI(system))._timebase:
+    if (block := LTI(system)).discrete_dt:
         raise BlockError(
             f"this filter is made from continuous-time systems, but one has dt = {system.dt}; "
             "give it in s, and discretise the diagram"

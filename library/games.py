@@ -380,4 +380,4 @@ def routing(
 
     roads = roads_of(graph, demands, {} if tolls is None else tolls)
     paths = paths_that_matter(roads, whole_number(spare_paths, "spare_paths", 0))
-    return RoutingGame._of(PathPayoffs(roads, paths))
+    return RoutingGame.from_path_payoffs(PathPayoffs(roads, paths))

@@ -666,7 +666,7 @@ def _mirror_map(game: Game | AnyGame, temperature: Temperature, regulariser: Reg
 
 def _soft_max(game: Game | AnyGame, temperature: Temperature) -> Block:
     """Return the soft-max, or its counterpart for a game with boxes or masses."""
-    if is_class(game) or GameMap(game).game._sets.are_shares:
+    if is_class(game) or GameMap(game).game.joint_action_sets.are_shares:
         return SoftMax(temperature)
     return MirrorMap(game.action_sets, temperature)
 
@@ -675,7 +675,7 @@ def _on_action_sets(game: Game | AnyGame, learner: dict[str, Block]) -> dict[str
     """Return the learner, made to put out amounts if the game has boxes or masses."""
     if is_class(game):
         return learner
-    sets, (name, last) = GameMap(game).game._sets, list(learner.items())[-1]
+    sets, (name, last) = GameMap(game).game.joint_action_sets, list(learner.items())[-1]
     if sets.are_shares or "action_sets" in (described := last.self_description()).parameters:
         return learner
     if described.role == "choice":

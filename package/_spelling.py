@@ -1,18 +1,14 @@
-"""Printing on a stream whose encoding lacks our symbols, as on Windows, or whose reader has left.
+"""Printing on a stream whose encoding lacks our symbols, as on Windows.
 
 Our texts reach a stream by many ways: a report, one of its fields, an error, a repr in a list. So
 they stay the same on every machine, and it is the stream that spells out what it cannot encode.
 """
 
 import codecs
-import errno
-import os
 import sys
 import unicodedata
-from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import suppress
 from functools import partial
-from typing import Any, TextIO
 
 HANDLER = "nashloop"
 """The name of the codec error handler."""
@@ -26,47 +22,6 @@ _SPELLED = {
     "ẑ": "z_hat", "\N{COMBINING CIRCUMFLEX ACCENT}": "_hat", "°": " degrees", "′": "'",
 }  # fmt: skip
 _SCRIPTS = {"<super>": "^", "<sub>": "_"}
-_CLOSED_PIPE = (errno.EPIPE, errno.EINVAL)  # Windows reports the second
-
-
-class ForgivingStream:
-    """A stream that drops its text once the pipe behind it is closed."""
-
-    def __init__(self, stream: TextIO) -> None:
-        self._stream = stream
-
-    def write(self, text: str) -> None:
-        with self._unless_closed():
-            self._stream.write(text)
-
-    def flush(self) -> None:
-        with self._unless_closed():
-            self._stream.flush()
-
-    def __getattr__(self, name: str) -> Any:
-        return getattr(self._stream, name)
-
-    @contextmanager
-    def _unless_closed(self) -> Iterator[None]:
-        try:
-            yield
-        except OSError as error:
-            if error.errno not in _CLOSED_PIPE:
-                raise
-            # Otherwise Python's last flush would fail too, and change the exit code.
-            with open(os.devnull, "wb") as nowhere:
-                os.dup2(nowhere.fileno(), self._stream.fileno())
-
-
-def print_line(text: str, stream: TextIO) -> None:
-    """Print at once, if anyone is still reading."""
-    print(text, file=ForgivingStream(stream), flush=True)
-
-
-def notify(notice: str) -> None:
-    """Print a notice on stderr."""
-    if sys.stderr is not None:  # pythonw has no streams
-        print_line(f"nashloop: {notice}", sys.stderr)
 
 
 def spell_on_standard_streams() -> None:

@@ -16,7 +16,6 @@ RETURNED = {
     *("Learner", "Outcome", "Play", "Proof", "TunedFilter", "Witness"),
 }
 WITHOUT_ATTRIBUTES = {"Equilibria", "Learner", "Signal"}
-INTERNAL = {"realise", "self_description"}
 ONLY_PUBLIC = {"FlatForm": {"jacobian", "outputs", "rhs", "signal", "size", "start", "states"}}
 LONGEST_SIGNATURE = 400
 
@@ -37,13 +36,19 @@ def is_property(thing):
 
 def members(cls, public):
     """Yield a class's methods and properties, but not those of a base that is public itself."""
-    for name in ONLY_PUBLIC.get(cls.__name__, set(dir(cls))) - INTERNAL:
+    for name in ONLY_PUBLIC.get(cls.__name__, set(dir(cls))):
         home = next((base for base in cls.__mro__ if name in vars(base)), object)
         ours = home.__module__.startswith("nashloop") and (home is cls or home not in public)
-        if ours and name[0] != "_":
+        if ours and name[0] != "_" and not is_internal(cls, name):
             member = getattr(cls, name)
             if is_property(member) or inspect.isfunction(member) or inspect.ismethod(member):
                 yield name, member
+
+
+def is_internal(cls, name):
+    """Whether the class that first defines a member keeps it for nashloop's other packages."""
+    first = next(base for base in reversed(cls.__mro__) if name in vars(base))
+    return (getattr(first, name).__doc__ or "").startswith("Internal:")
 
 
 def docstring(cls, name):

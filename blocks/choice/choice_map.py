@@ -275,7 +275,7 @@ class Choice(Block):
 
     def _write_choice(self, page: Notation, symbol: str, u: str, y: str) -> None:
         if isinstance(self.temperature, Varying):
-            temperature = self.temperature._value_at_t(page, r"\varepsilon")
+            temperature = self.temperature.latex_value_at_t(page, r"\varepsilon")
         else:
             temperature = page.parameter(r"\varepsilon", self.temperature)
         page.equation(y, f"{symbol}({grouped(u)}/{temperature})", "for each player")

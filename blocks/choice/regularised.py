@@ -114,7 +114,7 @@ class RegularisedChoice(Choice):
             output_index=self.constant * float(np.min(self.temperature)),
             basis="declared",
             note=f"{self.label} is the gradient of a convex function, with c = {self.constant:g}",
-        )._stating(declaration=claim)
+        ).with_traits(declaration=claim)
 
     def _write_equations(self, page: Notation, u: str, y: str) -> None:
         symbol = page.described(ChoiceFunction.symbol, "the choice map", shortened(self.label))

@@ -72,8 +72,8 @@ class Certificate:
         if self.sign not in (1, -1):
             raise BlockError(f"a certificate's sign must be 1 or -1; got {self.sign!r}")
 
-    def _stating(self, **traits: object) -> Self:
-        """Set `per_player`, `declaration`, `summary` or `_lipschitz` on a block's new certificate.
+    def with_traits(self, **traits: object) -> Self:
+        """Internal: set traits, such as `per_player`, on a block's new certificate.
 
         They are no fields, so a copy with other indices (``dataclasses.replace``) loses them.
         """
@@ -95,8 +95,8 @@ class Certificate:
         return bool(self._trait("per_player"))
 
     @property
-    def _lipschitz(self) -> float:
-        """A declared L with |Δy| ≤ L|Δu|, or infinity."""
+    def declared_lipschitz(self) -> float:
+        """Internal: a declared L with |Δy| ≤ L|Δu|, or infinity."""
         declared = self._trait("lipschitz")
         return math.inf if declared is None else float(declared)
 
@@ -106,7 +106,9 @@ class Certificate:
         if self.basis not in ("proved", "declared"):
             return math.inf
         rho = self.output_index
-        return min(self._lipschitz, math.nextafter(1 / rho, math.inf) if rho > 0 else math.inf)
+        return min(
+            self.declared_lipschitz, math.nextafter(1 / rho, math.inf) if rho > 0 else math.inf
+        )
 
     @property
     def either_sign(self) -> bool:
@@ -148,19 +150,19 @@ class Certificate:
         indices = {"ν": self.input_index, "ρ": self.output_index}
         return {name: value for name, value in indices.items() if value > -math.inf}
 
-    def _storage_for(self, output_index: bool) -> Storage:
-        """Return the storage of the inequality with ρ, or else of that with ν."""
+    def storage_for_index(self, output_index: bool) -> Storage:
+        """Internal: return the storage of the inequality with ρ, or else of that with ν."""
         return self.storage
 
-    def _storage_holds(self, stored: Array | None, nu: float, rho: float, use_rho: bool) -> bool:
-        """Whether a matrix kept with a proof is a storage for the supply rate with ν and ρ."""
-        own = self._storage_for(use_rho)
+    def is_valid_storage(self, stored: Array | None, nu: float, rho: float, use_rho: bool) -> bool:
+        """Internal: whether a proof's matrix is a storage for the supply rate with ν and ρ."""
+        own = self.storage_for_index(use_rho)
         if own is None or callable(own):
             return stored is None
         return stored is not None and np.array_equal(stored, own)
 
-    def _hides(self, mode: complex) -> bool:
-        """Whether this mode of the block is known not to show in its transfer function."""
+    def hides_mode(self, mode: complex) -> bool:
+        """Internal: whether this mode is known not to show in the transfer function."""
         return False
 
     def __str__(self) -> str:

@@ -32,8 +32,8 @@ _HARMLESS = (
     "self_description",
     "caveat",
     "_write_equations",
-    "_score_form",
-    "_by_kind_of_player",
+    "as_score_form",
+    "split_by_kind_of_player",
 )
 """The methods of a block on which its equations do not depend."""
 
@@ -280,12 +280,12 @@ class Block(ABC):
     has_input: ClassVar[bool] = True
 
     @property
-    def _timebase(self) -> float | bool:
-        """As python-control's dt: 0 unless the block is discrete, and True if any step suits it."""
+    def discrete_dt(self) -> float | bool:
+        """Internal: python-control's dt: 0 in continuous time, and True if any step suits."""
         return 0.0
 
-    def _at_step(self, equations: Realisation, dt: float) -> Realisation:
-        """Return what enters the flat form of a diagram in rounds, from what `realise` gave.
+    def equations_in_rounds(self, equations: Realisation, dt: float) -> Realisation:
+        """Internal: return what enters the flat form in rounds, from what `realise` gave.
 
         A discrete block realises ξ⁺ = Aξ + Bu, and here gives the rates whose Euler step that is.
         """
@@ -309,7 +309,7 @@ class Block(ABC):
 
     @abstractmethod
     def realise(self, inputs: Layout, outputs: Layout) -> Realisation:
-        """Return the equations for signals that split into players as given."""
+        """Internal: return the equations for signals that split into players as given."""
 
     def certificate(self) -> Certificate:
         """Return what is known of this block's passivity.
@@ -371,13 +371,13 @@ class Block(ABC):
         SoftMax(temperature=(0.5, 2.0))
         """
         if name not in constructor_arguments(self):
-            raise self._unknown_parameter(name)
+            raise self.unknown_parameter_error(name)
         block: Any = self
         changed: Self = dataclasses.replace(block, **{name: value})
         return changed
 
     def self_description(self) -> Description:
-        """Return the caption, the parameters and the traits. This is internal, like `realise`."""
+        """Internal: return the caption, the parameters and the traits."""
         values = constructor_arguments(self).items()
         notes = [
             f"{name} = {caption_number(v)}" for name, v in values if isinstance(v, int | float)
@@ -391,8 +391,8 @@ class Block(ABC):
         operator = page.described(r"\mathcal{G}" if u else "f", "the block", call_text(self))
         page.equation(y, f"{operator}[{u}]" if u else f"{operator}(t)")
 
-    def _write_own_equations(self, page: Notation, u: str, y: str) -> None:
-        """Write them; a subclass with other equations does not get its base's."""
+    def write_latex_equations(self, page: Notation, u: str, y: str) -> None:
+        """Internal: write them; a subclass with other equations does not get its base's."""
         # A public method, such as a `StaticBlock`'s output, is written as a named function.
         helpers = [
             name
@@ -402,23 +402,24 @@ class Block(ABC):
         stale = helpers or inherits_claim(type(self), "realise", "_write_equations")
         (Block if stale else type(self))._write_equations(self, page, u, y)
 
-    def _outdates(self, claim: str) -> bool:
-        """Whether this block's class changes what an inherited method says of the equations.
+    def invalidates_inherited(self, claim: str) -> bool:
+        """Internal: whether a subclass changes the equations that an inherited method speaks of.
 
         Other `ports` are harmless here, so a claim that rests on them has to look at them itself.
         """
         kind = type(self)
         return inherits_claim(kind, "realise", claim) or bool(overridden(kind, claim, _HARMLESS))
 
-    def _score_form(self) -> tuple[Block, Block] | None:
-        """Return a filter and a choice map that in series put out the same, from the interior."""
+    def as_score_form(self) -> tuple[Block, Block] | None:
+        """Internal: return a filter and a choice map that act the same, from the interior."""
         return None
 
-    def _by_kind_of_player(self) -> list[tuple[range, Block]]:
-        """Return a block for each run of like players, if they differ in their score forms."""
+    def split_by_kind_of_player(self) -> list[tuple[range, Block]]:
+        """Internal: return a block for each run of like players, if their score forms differ."""
         return []
 
-    def _unknown_parameter(self, name: str) -> BlockError:
+    def unknown_parameter_error(self, name: str) -> BlockError:
+        """Internal: return the error for a name that is none of this block's parameters."""
         names = ", ".join(self.self_description().parameters)
         known = f"it has {names}" if names else "only a dataclass block has any"
         return BlockError(f"{type(self).__name__} has no parameter {name!r}; {known}")

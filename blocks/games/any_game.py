@@ -62,9 +62,9 @@ class AnyGame(Block):
     hypomonotonicity: float | None = None
     lipschitz: float | None = None
 
-    _any_size: ClassVar[bool] = False
+    covers_any_size: ClassVar[bool] = False
     """Whether a proof gave it two actions a player, which are to stand for any number."""
-    _is_port: ClassVar[bool] = False
+    closes_open_diagram: ClassVar[bool] = False
     """Whether a proof closed an open diagram with it. The margin may then add to its μ."""
 
     def __post_init__(self) -> None:
@@ -73,27 +73,31 @@ class AnyGame(Block):
                 object.__setattr__(self, name, real_number(given, f"AnyGame {name}"))
         if self.lipschitz is not None and self.lipschitz < 0:
             raise BlockError(f"AnyGame lipschitz must be 0 or more; got {self.lipschitz:g}")
-        if self.lipschitz is not None and self._mu is not None and self._mu < -self.lipschitz:
+        if (
+            self.lipschitz is not None
+            and self.least_mu is not None
+            and self.least_mu < -self.lipschitz
+        ):
             raise BlockError(
-                f"no game has μ = {self._mu:g} and the Lipschitz constant {self.lipschitz:g}, "
+                f"no game has μ = {self.least_mu:g} and the Lipschitz constant {self.lipschitz:g}, "
                 "as μ ≥ −L; raise one of them"
             )
 
     @property
-    def _mu(self) -> float | None:
-        """The least μ that follows from the two constants."""
+    def least_mu(self) -> float | None:
+        """Internal: the least μ that follows from the two constants."""
         given = (self.hypomonotonicity, self.lipschitz)
         return min((bound for bound in given if bound is not None), default=None)
 
     @property
-    def _constants(self) -> str:
-        """The class in words, as in "μ ≤ 0.0 and Lipschitz constant ≤ 1.0"."""
+    def constants_in_words(self) -> str:
+        """Internal: the class in words, as in "μ ≤ 0.0 and Lipschitz constant ≤ 1.0"."""
         named = {"μ": self.hypomonotonicity, "Lipschitz constant": self.lipschitz}
         bounds = [f"{name} ≤ {number(value)}" for name, value in named.items() if value is not None]
         return " and ".join(bounds) or "any μ"
 
-    def _marked(self, **marks: bool) -> Self:
-        """Return a copy with `_any_size` or `_is_port` set. They are no fields, so never saved."""
+    def marked(self, **marks: bool) -> Self:
+        """Internal: return a copy with these class attributes set; files never hold them."""
         twin = copy.copy(self)
         vars(twin).update(marks)
         return twin
@@ -102,12 +106,14 @@ class AnyGame(Block):
         return Realisation(output=_NoPayoffs())
 
     def certificate(self) -> Certificate:
-        if (mu := self._mu) is None:
+        if (mu := self.least_mu) is None:
             return Certificate(basis="none", note="give AnyGame a hypomonotonicity or a lipschitz")
-        note = "any game" if self._is_port else f"any game with {self._constants}"
+        note = (
+            "any game" if self.closes_open_diagram else f"any game with {self.constants_in_words}"
+        )
         summary = f"{'hypo' * (mu > 0)}monotone, μ = {caption_number(mu)}", mu <= 0
         certificate = Certificate(input_index=0.0 - mu, sign=-1, basis="proved", note=note)
-        return certificate._stating(summary=summary)
+        return certificate.with_traits(summary=summary)
 
     def inequalities(self) -> list[Inequality]:
         return [] if self.lipschitz is None else [proved(Inequality.gain(self.lipschitz))]
@@ -136,9 +142,9 @@ def is_class(given: object) -> TypeIs[AnyGame]:
 
 def closes_port(block: Block) -> bool:
     """Whether it is the class by which a proof closed an open diagram."""
-    return is_class(block) and block._is_port
+    return is_class(block) and block.closes_open_diagram
 
 
 def has_any_size(block: Block) -> bool:
     """Whether it is a class in which two actions a player stand for any number."""
-    return is_class(block) and block._any_size
+    return is_class(block) and block.covers_any_size

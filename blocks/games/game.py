@@ -81,10 +81,11 @@ class Game:
     @property
     def action_sets(self) -> tuple[ActionSet, ...]:
         """What each player chooses from: a `Simplex`, which knows its ``mass``, or a `Box`."""
-        return self._sets.players
+        return self.joint_action_sets.players
 
     @cached_property
-    def _sets(self) -> ActionSets:
+    def joint_action_sets(self) -> ActionSets:
+        """Internal: all players' action sets, as one set of profiles."""
         return self._given_sets or ActionSets.simplices(self.actions)
 
     @classmethod
@@ -420,8 +421,8 @@ class Game:
         """
         return self._mu
 
-    def _potential_at(self, x: Array) -> float:
-        """Return the declared potential, which is handed what the payoff function would be."""
+    def declared_potential_at(self, x: Array) -> float:
+        """Internal: return the declared potential; it gets the payoff function's argument."""
         assert self._potential is not None
         if isinstance(self._map, PayoffFunction | PayoffOnSets):
             return self._potential(self._map.strategies(x))
@@ -436,7 +437,7 @@ class Game:
         proved = (
             self.matrix is None
             and self.actions == function.sets.layout
-            and self._sets == function.sets
+            and self.joint_action_sets == function.sets
             and self._declared == function.hypomonotonicity
             and self._lipschitz in (None, function.lipschitz)
             and self._potential in (None, function.potential if function.has_potential else None)
@@ -444,17 +445,28 @@ class Game:
         return "proved" if proved else "declared"
 
     @property
-    def _is_affine(self) -> bool:
+    def payoff_map(self) -> Map | None:
+        """Internal: the payoffs as a stage of the flat form; None for a matrix game."""
+        return self._map
+
+    @property
+    def declares_potential(self) -> bool:
+        """Internal: whether the user gave a potential."""
+        return self._potential is not None
+
+    @property
+    def has_affine_payoffs(self) -> bool:
+        """Internal: whether the payoffs are a matrix times the actions, plus an offset."""
         return isinstance(self._map, AffinePayoff)
 
     @property
-    def _tensors(self) -> Array | None:
-        """The payoff tensors of a game of three or more players."""
+    def stacked_tensors(self) -> Array | None:
+        """Internal: the payoff tensors of a game of three or more players."""
         return self._map.tensors if isinstance(self._map, TensorPayoff) else None
 
     @property
-    def _overridden(self) -> list[str]:
-        """What a user's subclass replaces, of all that a proof may read."""
+    def overridden_methods(self) -> list[str]:
+        """Internal: what a user's subclass replaces, of all that a proof may read."""
         return overridden(type(self), "_map", ("named", "hypomonotonicity", "_repr_html_"))
 
     @cached_property
@@ -462,12 +474,14 @@ class Game:
         if self._map is None:
             return monotonicity.of_matrix(self.matrix, self.actions)
         if isinstance(self._map, AffinePayoff):
-            return monotonicity.of_matrix(self._map.matrix, self.actions, ~self._sets.on_simplex)
+            return monotonicity.of_matrix(
+                self._map.matrix, self.actions, ~self.joint_action_sets.on_simplex
+            )
         if self._map.multilinear:
             return monotonicity.of_jacobians(self._map.vertex_jacobians(), self.actions)
         if self._declared is not None:
             return Monotonicity(self._declared, self._declared, self._basis)
-        self.payoff(self._sets.middle)  # names a bad shape
+        self.payoff(self.joint_action_sets.middle)  # names a bad shape
         if self._lipschitz is None:
             return Monotonicity(math.nan, math.inf, "estimated")
         return Monotonicity(math.nan, self._lipschitz, "declared")
@@ -478,7 +492,7 @@ class Game:
         value, bound, _ = self._monotonicity
         if self._map is None or not math.isnan(value):
             return value
-        return min(monotonicity.sampled(self._map, self._sets), bound)
+        return min(monotonicity.sampled(self._map, self.joint_action_sets), bound)
 
     def _arguments(self) -> dict[str, Any]:
         """Return what `_from_arguments` makes this game from."""
@@ -495,12 +509,12 @@ class Game:
             slopes, small = self._map.matrix, sum(self.actions) <= _LARGEST_TABLE
             payoffs = {"matrix": slopes.toarray() if small else slopes, "offset": self._map.offset}
         elif self._map is not None:
-            payoffs = {"tensors": self._tensors}
+            payoffs = {"tensors": self.stacked_tensors}
         else:
             small = sum(self.actions) <= _LARGEST_TABLE
             payoffs = {"matrix": self.matrix.toarray() if small else self.matrix}
         names = {"title": self.title, "players": self.players, "labels": self.labels}
-        actions = self.actions if self._sets.are_shares else self.action_sets
+        actions = self.actions if self.joint_action_sets.are_shares else self.action_sets
         return {"actions": actions} | payoffs | {"names": names}
 
     @classmethod
@@ -544,7 +558,9 @@ class Game:
             given = matrix if sparse.issparse(matrix) else payoff_matrix(matrix, "the matrix")
             game = cls(actions=layout, matrix=Entries.of(given).matrix(*given.shape))
         square = (sum(layout),) * 2
-        if game._sets != sets or (game.matrix is not None and game.matrix.shape != square):
+        if game.joint_action_sets != sets or (
+            game.matrix is not None and game.matrix.shape != square
+        ):
             raise BlockError(f"the payoffs do not fit the actions {layout!r:.60}")
         return game.named(**names)
 
@@ -599,7 +615,7 @@ class GameMap(Block):
     def certificate(self) -> Certificate:
         if self.ports().players != self.game.actions:
             return Certificate(basis="none", note="μ holds for the game's players, not its ports'")
-        if self.game._overridden:
+        if self.game.overridden_methods:
             return Certificate(basis="none", note="its game's class changes the payoffs")
         value, bound, basis = self.game._monotonicity
         shown = float(upper_bound(bound))
@@ -614,7 +630,7 @@ class GameMap(Block):
             claims = claims * (self.game._declared is not None)
             claims.append(f"Lipschitz constant {number(lipschitz)}")
         declaration = f"the declared {' and '.join(claims)}"
-        return certificate._stating(
+        return certificate.with_traits(
             summary=self._summary, declaration=declaration, lipschitz=lipschitz
         )
 
@@ -626,12 +642,14 @@ class GameMap(Block):
 
     def inequalities(self) -> list[Inequality]:
         game = self.game
-        if self.ports().players != game.actions or game._overridden:
+        if self.ports().players != game.actions or game.overridden_methods:
             return []
         if isinstance(game._map, TensorPayoff):
             return list(game_inequalities.of_tensors(game._map))
         # What follows from a potential is stated for tangent spaces of simplices.
-        has_potential = game._potential is not None and bool(game._sets.on_simplex.all())
+        has_potential = game._potential is not None and bool(
+            game.joint_action_sets.on_simplex.all()
+        )
         offered = game_inequalities.declared(game._declared, game._lipschitz, has_potential)
         return [replace(inequality, basis=game._basis) for inequality in offered]
 

@@ -30,7 +30,7 @@ class Shown(Protocol):
     @property
     def labels(self) -> tuple[tuple[str, ...], ...] | None: ...
     @property
-    def _tensors(self) -> Array | None: ...
+    def stacked_tensors(self) -> Array | None: ...
     def _arguments(self) -> dict[str, Any]: ...
 
 
@@ -46,7 +46,7 @@ def _bimatrix(game: Shown) -> tuple[Sparse, Sparse] | None:
 
 def write_payoffs(page: Notation, game: Shown, x: str, u: str) -> None:
     """Write u = U(x)."""
-    tensors = game._tensors
+    tensors = game.stacked_tensors
     if pair := _bimatrix(game):
         A, B = map(page.parameter, "AB", pair)
         page.equation(u, matrix([["0", A], [B + r"^\top", "0"]]) + grouped(x))
@@ -75,7 +75,7 @@ def write_payoffs(page: Notation, game: Shown, x: str, u: str) -> None:
 
 def game_html(game: Shown) -> str:
     """Return the payoffs as a table, or its first corner if it is large."""
-    players, size, tensors = len(game.actions), sum(game.actions), game._tensors
+    players, size, tensors = len(game.actions), sum(game.actions), game.stacked_tensors
     if pair := _bimatrix(game):
         A, B = (own[:_MOST_ACTIONS, :_MOST_ACTIONS].toarray() for own in pair)
         cells = [

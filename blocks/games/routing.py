@@ -37,8 +37,8 @@ class RoutingGame(Game):
     """
 
     @classmethod
-    def _of(cls, payoffs: PathPayoffs) -> RoutingGame:
-        """Return the game, with constants that are worked out here, and never read from a file."""
+    def from_path_payoffs(cls, payoffs: PathPayoffs) -> RoutingGame:
+        """Internal: return the game; its constants are computed here, never read from a file."""
         if type(payoffs) is not PathPayoffs:
             raise BlockError(f"a routing game needs its paths; got {payoffs!r:.60}")
         roads = payoffs.roads
@@ -63,7 +63,8 @@ class RoutingGame(Game):
         )
 
     @property
-    def _payoffs(self) -> PathPayoffs:
+    def path_payoffs(self) -> PathPayoffs:
+        """Internal: the roads and the paths, and with them each path's cost."""
         assert isinstance(self._map, PythonFunction)
         assert isinstance(self._map.function, PathPayoffs)
         return self._map.function
@@ -71,7 +72,7 @@ class RoutingGame(Game):
     @property
     def paths(self) -> dict[Pair, tuple[Path, ...]]:
         """The actions of each demand (from, to), as the nodes visited, in the order of x."""
-        pairs = zip(self._payoffs.roads.demands, self._payoffs.paths, strict=True)
+        pairs = zip(self.path_payoffs.roads.demands, self.path_payoffs.paths, strict=True)
         return {demand[:2]: paths for demand, paths in pairs}
 
     def flows(self, x: ArrayLike) -> dict[Pair, Any]:
@@ -97,9 +98,9 @@ class RoutingGame(Game):
         {(1, 2): 3.0, (1, 3): 1.0, (3, 2): 1.0}
         """
         strategies = self._checked(x)
-        loads = self._payoffs.incidence @ strategies.T
+        loads = self.path_payoffs.incidence @ strategies.T
         by_edge = loads.tolist() if strategies.ndim == 1 else loads
-        return dict(zip(self._payoffs.roads.numbers, by_edge, strict=False))
+        return dict(zip(self.path_payoffs.roads.numbers, by_edge, strict=False))
 
     def wardrop_gap(self, x: ArrayLike) -> Any:
         """Return what all travellers together pay above the cheapest paths of the whole network.
@@ -126,12 +127,12 @@ class RoutingGame(Game):
         >>> games.routing(roads, {(1, 2): 4}).wardrop_gap([[3, 1], [4, 0]])
         array([ 0., 12.])
         """
-        strategies, roads = self._checked(x), self._payoffs.roads
+        strategies, roads = self._checked(x), self.path_payoffs.roads
         gaps = []
         for row in np.atleast_2d(strategies):
-            if fault := self._sets.fault(row):
+            if fault := self.joint_action_sets.fault(row):
                 raise BlockError(f"the gap is that of strategies, but {fault}")
-            loads = self._payoffs.incidence @ row
+            loads = self.path_payoffs.incidence @ row
             prices, edges = roads.prices(loads), len(roads.edges)
             paid = loads[:edges] @ prices[:edges]
             gaps.append(max(float(paid - roads.trips @ roads.cheapest(prices)[0]), 0.0))
@@ -147,8 +148,8 @@ class RoutingGame(Game):
         return strategies
 
     def _arguments(self) -> dict[str, Any]:
-        return {"function": self._payoffs, "names": super()._arguments()["names"]}
+        return {"function": self.path_payoffs, "names": super()._arguments()["names"]}
 
     @classmethod
     def _from_arguments(cls, function: Any, names: dict[str, Any]) -> Game:  # type: ignore[override]
-        return cls._of(function).named(**names)
+        return cls.from_path_payoffs(function).named(**names)

@@ -64,14 +64,14 @@ class UnitDelay(Block):
     """
 
     @property
-    def _timebase(self) -> bool:
+    def discrete_dt(self) -> bool:
         return True
 
     def realise(self, inputs: Layout, outputs: Layout) -> Realisation:
         one = Entries.diagonal(np.ones(1))
         return Repeated(Realisation(states=1, B=one, C=one), sum(inputs))
 
-    def _at_step(self, equations: Realisation, dt: float) -> Realisation:
+    def equations_in_rounds(self, equations: Realisation, dt: float) -> Realisation:
         return as_euler_step(equations, dt)
 
     def certificate(self) -> Certificate:
@@ -82,7 +82,7 @@ class UnitDelay(Block):
             stable=True,
             basis="proved",
             note="a delay of one round",
-        )._stating(per_player=True)
+        ).with_traits(per_player=True)
 
     def self_description(self) -> Description:
         return self._described(formula="q^{-1}", note="one round late")
@@ -97,13 +97,13 @@ class StepGain(Block):
     """y = dt·u, so that a look-ahead of one round follows the diagram's step when that changes."""
 
     @property
-    def _timebase(self) -> bool:
+    def discrete_dt(self) -> bool:
         return True
 
     def realise(self, inputs: Layout, outputs: Layout) -> Realisation:
         return Realisation(D=Entries.diagonal(np.ones(sum(inputs))))
 
-    def _at_step(self, equations: Realisation, dt: float) -> Realisation:
+    def equations_in_rounds(self, equations: Realisation, dt: float) -> Realisation:
         return Realisation(D=equations.D._replace(values=dt * equations.D.values))
 
     def certificate(self) -> Certificate:

@@ -57,7 +57,7 @@ class DiscountedIntegrator(Block):
             stable=True,
             basis="proved",
             note="a lag with unit gain",
-        )._stating(per_player=True)
+        ).with_traits(per_player=True)
 
     def self_description(self) -> Description:
         note, players = f"γ = {caption_number(self.gamma)}", np.size(self.gamma)
@@ -103,7 +103,7 @@ class Integrator(Block):
             storage=np.array([[0.5]]),
             basis="proved",
             note="lossless",
-        )._stating(per_player=True, summary=("lossless", True))
+        ).with_traits(per_player=True, summary=("lossless", True))
 
     def self_description(self) -> Description:
         return self._described(formula=r"\dfrac{1}{s}")

@@ -81,10 +81,10 @@ class LTI(Block):
             vars(self).update(_parts=parts)
 
     @property
-    def _timebase(self) -> float | bool:
+    def discrete_dt(self) -> float | bool:
         return self._dt
 
-    def _at_step(self, equations: Realisation, dt: float) -> Realisation:
+    def equations_in_rounds(self, equations: Realisation, dt: float) -> Realisation:
         return as_euler_step(equations, dt) if self._dt else equations
 
     def ports(self) -> Ports:

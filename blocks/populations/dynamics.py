@@ -135,7 +135,7 @@ class MeanDynamics(Block):
             title=type(self).__name__, role="population", parameters=parameters, players=players
         )
 
-    def _score_form(self) -> tuple[Block, Block] | None:
+    def as_score_form(self) -> tuple[Block, Block] | None:
         each = self.protocol if isinstance(self.protocol, tuple) else (self.protocol,)
         kinds = set(map(_kind_of_scores, each))
         if kinds == {"summed"}:
@@ -145,7 +145,7 @@ class MeanDynamics(Block):
             return DiscountedIntegrator(given["gamma"]), _InducedSoftMax(given["temperature"])
         return None
 
-    def _by_kind_of_player(self) -> list[tuple[range, Block]]:
+    def split_by_kind_of_player(self) -> list[tuple[range, Block]]:
         if not isinstance(self.protocol, tuple):
             return []
         runs: list[tuple[range, Block]] = []
@@ -345,7 +345,7 @@ class InducedDynamics(Block):
         players = max(np.size(self.gamma), np.size(self.temperature))
         return replace(super().self_description(), role="population", players=players)
 
-    def _score_form(self) -> tuple[Block, Block]:
+    def as_score_form(self) -> tuple[Block, Block]:
         return DiscountedIntegrator(self.gamma), _InducedSoftMax(self.temperature)
 
     def _write_equations(self, page: Notation, u: str, y: str) -> None:

@@ -26,7 +26,7 @@ def linearise(loop: Wiring, inputs: Signals, outputs: Signals, at: OperatingPoin
     closed, results = _closed(loop, outputs)
     flat = flat_form(closed)
     flat.refuse_delays("linearise")
-    sources = signal_names(flat, loop._input if inputs is None else inputs)
+    sources = signal_names(flat, loop.input_name if inputs is None else inputs)
     entering, input_labels = _channels(flat, sources)
     leaving, output_labels = _channels(flat, results)
     matrices = linear_model(flat, _linearised_at(closed, at), entering, leaving)
@@ -52,7 +52,7 @@ def to_control(loop: Wiring, outputs: Signals) -> Any:
     import control
 
     closed, results = _closed(loop, outputs)
-    flat, port = flat_form(closed), loop._input
+    flat, port = flat_form(closed), loop.input_name
     flat.refuse_delays("to_control")
     leaving, output_labels = _channels(flat, results)
     rows = flat.outputs[leaving]
@@ -78,14 +78,14 @@ def to_control(loop: Wiring, outputs: Signals) -> Any:
 
 def _closed(loop: Wiring, outputs: Signals) -> tuple[Wiring, list[str]]:
     """Return the diagram with any input held at 0, and the names of the signals to give out."""
-    closed = loop if loop._input is None else replaced(loop, loop._input, Constant(0.0))
-    if outputs is not None or loop._output is None:
+    closed = loop if loop.input_name is None else replaced(loop, loop.input_name, Constant(0.0))
+    if outputs is not None or loop.output_wire is None:
         return closed, signal_names(flat_form(closed), outputs)
     name, closed = "output", copy.copy(closed)
-    while name in closed._parts:
+    while name in closed.named_parts:
         name += "_"
     add(closed, name, THROUGH)
-    closed._wires[name] = loop._output
+    closed.input_wires[name] = loop.output_wire
     return closed, [name]
 
 

@@ -51,13 +51,13 @@ def certify(diagram: Wiring, sharper: bool, refute: bool, effort: Effort, progre
     except RuleNotApplicable as reason:
         return replace(report, reason=str(reason))
     # No witness is known for populations, so there runs give the evidence.
-    refute = refute and diagram._input is None and Kind.CHOICE_MAPS in loop.kinds
+    refute = refute and diagram.input_name is None and Kind.CHOICE_MAPS in loop.kinds
     if refute and effort.work and not loop.classes:
         report = replace(report, _basin_effort=effort)
     try:
         report = replace(report, _checker=(checker := tested_checker(loop)))
-        if diagram._input is not None:
-            return _of_open_diagram(report, checker, diagram._input)
+        if diagram.input_name is not None:
+            return _of_open_diagram(report, checker, diagram.input_name)
     except GrowingMode as mode:
         # For a class, the search for a counterexample finds such a witness in one game.
         witness, why = (None, str(mode)) if loop.classes else refutation.growing_mode(loop, mode)
@@ -122,7 +122,7 @@ def certify_rate(
     diagram: Wiring, rate: float, refute: bool, effort: Effort, progress: bool
 ) -> Report:
     """Return a proof of this rate, or else a report that is not certified."""
-    if diagram._input is not None:
+    if diagram.input_name is not None:
         raise AnalysisError("a rate needs a closed loop; close the diagram with a game")
     why = "certified_rate() looks for a lower one"
     with suppress(RuleNotApplicable):  # the report below gives the reason

@@ -211,7 +211,7 @@ class Report:
             checker = tested_checker(CutLoop(closed_form(self._diagram)))
         except RuleNotApplicable:
             return False
-        if not _confirming(checker, self.proof, self.margin, self._diagram._input):
+        if not _confirming(checker, self.proof, self.margin, self._diagram.input_name):
             return False
         # Basins that nobody has read are not yet claimed, and finding them takes the solver.
         basins = self._saved_basins or [basin._proof for basin in vars(self).get("basins", ())]
@@ -251,7 +251,7 @@ class Report:
         """
         if self.proof is None or self._checker is None:
             raise NashloopError("the diagram is not certified, so it has no Lyapunov function")
-        if self._diagram._input is not None:
+        if self._diagram.input_name is not None:
             raise NashloopError("close the open diagram with a game, and certify that loop")
         if self._checker.loop.classes:
             raise NashloopError(
@@ -385,8 +385,8 @@ class Report:
             _require_unchanged(self._checker.loop.diagram_flat)
         return theorem_of(self, self._diagram, self._checker, self.basins)
 
-    def _settled(self) -> Report:
-        """Work out now what a user's code has a say in, as that may read other values later."""
+    def with_user_code_evaluated(self) -> Report:
+        """Internal: compute now all that calls a user's code, which may change later."""
         if self._checker and self._checker.loop.diagram_flat.fingerprints:
             _ = self._wording, self.assumptions, self.basins
         _ = self._to_observe
@@ -417,7 +417,7 @@ class Report:
         content |= {name: getattr(self, name) for name in [*names.split(), "skipped", "converges"]}
         content |= {
             "rate": self.rate,
-            "open": self._diagram._input is not None,
+            "open": self._diagram.input_name is not None,
             "proof": self.proof and asdict(self.proof),
             "witness": self.witness and asdict(self.witness),
             "basins": [{"limit": basin.limit} for basin in self.basins],
@@ -450,15 +450,19 @@ class Report:
     @cached_property
     def _to_observe(self) -> FlatForm | None:
         """The ODE as it was certified, if a search for a witness came back empty-handed."""
-        wanted = self.evidence == "" and not (self.proof or self.witness or self._diagram._input)
+        wanted = self.evidence == "" and not (
+            self.proof or self.witness or self._diagram.input_name
+        )
         return flat_form(self._diagram) if wanted and not classes_of_games(self._diagram) else None
 
     @cached_property
     def _wording(self) -> Wording:
-        wording = wording_of(self, self._checker, self._diagram._input, self._limit, self._notes)
+        wording = wording_of(
+            self, self._checker, self._diagram.input_name, self._limit, self._notes
+        )
         if game := self.counterexample:
             wording.lines[:0] = counterexample_lines(classes_of_games(self._diagram), game)
-        if self._checker and self._diagram._input is None:
+        if self._checker and self._diagram.input_name is None:
             rewritten = in_scores(self._diagram) is not self._diagram
             flat = form_for_proofs(self._diagram) if rewritten else self._checker.loop.diagram_flat
             wording.lines.extend(other_strategies(flat))
@@ -494,7 +498,7 @@ def _rechecked(stored: proof_file.Stored) -> Report:
             str(report)  # so that printing cannot fail later, or see other values in a user's code
     except (ArithmeticError, np.linalg.LinAlgError):
         return replace(blank, reason="the file's numbers are beyond the range of double precision")
-    return report._settled()
+    return report.with_user_code_evaluated()
 
 
 def _borne_out(report: Report, stored: proof_file.Stored) -> Report:
@@ -527,7 +531,7 @@ def _borne_out(report: Report, stored: proof_file.Stored) -> Report:
         if (
             proof
             and checker
-            and (checker := _confirming(checker, proof, stored.margin, diagram._input))
+            and (checker := _confirming(checker, proof, stored.margin, diagram.input_name))
         ):
             margin = stored.margin if proves_one_point(proof) else -math.inf
             return replace(report, proof=proof, margin=margin, _checker=checker)

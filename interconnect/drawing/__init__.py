@@ -66,7 +66,7 @@ def diagram(
 
     if not isinstance(loop, Wiring):
         raise NashloopError(f"diagram draws a Diagram, not {type(loop).__name__}")
-    if not loop._parts:
+    if not loop.named_parts:
         raise NashloopError("the diagram is empty, so there is nothing to draw; add blocks first")
     if ax is not None and not isinstance(ax, Axes):
         raise NashloopError(f"ax must be one Matplotlib Axes, not {type(ax).__name__}")
@@ -82,7 +82,7 @@ def diagram(
 
 def svg(loop: Wiring) -> str | None:
     """Return the picture for a notebook; an empty diagram has none."""
-    if not loop._parts:
+    if not loop.named_parts:
         return None
     from matplotlib.figure import Figure
 

@@ -98,7 +98,7 @@ def _verdict(block: Block) -> Line:
 
 def _is_learner(diagram: Wiring) -> bool:
     roles = {block.self_description().role for block in leaves(diagram)}
-    is_open = diagram._input is not None and diagram._output is not None
+    is_open = diagram.input_name is not None and diagram.output_wire is not None
     return is_open and bool(roles & {"choice", "population"})
 
 
@@ -115,7 +115,7 @@ def _learner_notes(loop: Wiring, dt: float, *, expand: bool) -> list[str]:
     """Return the verdicts on the learners that have no box to hold one."""
     named = [("the whole learner", loop)] if _is_learner(loop) else []
     if expand:
-        parts = loop._parts.items()
+        parts = loop.named_parts.items()
         inner = [
             (name, part) for name, part in parts if isinstance(part, Wiring) and _is_learner(part)
         ]

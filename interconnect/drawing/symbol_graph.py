@@ -74,8 +74,8 @@ class Part:
 def leaves(block: Block | Wiring) -> Iterator[Block]:
     """Yield a block, or the blocks inside a subsystem."""
     if isinstance(block, Wiring):
-        for name, part in block._parts.items():
-            if name != block._input:
+        for name, part in block.named_parts.items():
+            if name != block.input_name:
                 yield from leaves(part)
     else:
         yield block
@@ -88,8 +88,8 @@ def parts_of(diagram: Wiring, *, expand: bool) -> list[Part]:
     for part, wire in builder.pending:
         source = builder.wire(wire) if wire else builder.new(Part("unwired", ["unwired"]))
         part.inputs = [(source, 1)]
-    if diagram._output is not None:
-        builder.new(Part("end", ["output"], inputs=[(builder.wire(diagram._output), 1)]))
+    if diagram.output_wire is not None:
+        builder.new(Part("end", ["output"], inputs=[(builder.wire(diagram.output_wire), 1)]))
     parts = _without_borders(builder.parts)
     read = {source for part in parts for source in part.sources}
     loose = [part for part in parts if part not in read and part.kind != "end"]
@@ -109,13 +109,15 @@ class _Builder:
         return part
 
     def place(self, diagram: Wiring, prefix: str, feed: Sum | None) -> None:
-        for own, block in diagram._parts.items():
+        for own, block in diagram.named_parts.items():
             name = prefix + own
-            wire = prefixed(diagram._wires[own], prefix) if own in diagram._wires else None
+            wire = (
+                prefixed(diagram.input_wires[own], prefix) if own in diagram.input_wires else None
+            )
             if isinstance(block, Wiring) and self.expand:
                 self.place(block, f"{name}.", wire)
-                part, wire = Part("through", [name]), prefixed(block._output or (), f"{name}.")
-            elif own == diagram._input:
+                part, wire = Part("through", [name]), prefixed(block.output_wire or (), f"{name}.")
+            elif own == diagram.input_name:
                 part, wire = Part("through" if prefix else "input", [name]), feed
             else:
                 part = Part("block", [name], [block])

@@ -103,7 +103,7 @@ def certificate_claims(certificate: Certificate, probe: Probe) -> list[Claim]:
     """Return those of the Lipschitz constant and the two indices."""
     sign, nu, rho = certificate.sign, certificate.input_index, certificate.output_index
     stated: list[tuple[str, float, Products]] = []
-    if (bound := certificate._lipschitz) < math.inf:
+    if (bound := certificate.declared_lipschitz) < math.inf:
         stated.append(("lipschitz", bound, Inequality.gain(bound).products))
     if nu > -math.inf:
         stated.append(("input_index", nu, dot(INPUT, sign * OUTPUT - nu * INPUT)))
@@ -133,10 +133,10 @@ def inequality_claims(node: Node, inequalities: Iterable[Inequality], probe: Pro
 
 def _tested_elsewhere(node: Node, inequality: Inequality) -> bool:
     """Whether it follows from a game's Lipschitz constant and potential, which have their tests."""
-    lipschitz = node.certificate._lipschitz
+    lipschitz = node.certificate.declared_lipschitz
     if inequality.name == "gain":
         return lipschitz <= inequality.largest_gain
-    if not (node.game and node.game._potential):
+    if not (node.game and node.game.declares_potential):
         return False
     if inequality.name == DECLARED_CURVATURE:
         return lipschitz < math.inf

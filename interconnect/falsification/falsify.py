@@ -70,7 +70,7 @@ def falsify(
     node, trials = _placed(subject, actions), whole_number(trials, "trials", 1)
     if node.population and node.population.delta_passive:
         return next(against_protocols(node, trials, seed), None)
-    has_potential = bool(node.game and node.game._potential)
+    has_potential = bool(node.game and node.game.declares_potential)
     if has_potential and (example := potential_fault(node, trials, seed)):
         return example
     probe = Probe.of(node)
@@ -103,7 +103,7 @@ def _falsify_learner(
 
 def _placed(block: Block, actions: int | Sequence[int] | None) -> Node:
     """Return the block with its sizes resolved."""
-    if block._timebase:
+    if block.discrete_dt:
         raise BlockError(f"falsify tests blocks in continuous time, and {block!r} is discrete")
     rig = Wiring()
     tested = add(rig, "block", block, actions)

@@ -62,7 +62,9 @@ def potential_fault(node: Node, trials: int, seed: int) -> Counterexample | None
     """Return strategies between which a game's declared potential does not match its payoffs."""
     assert node.game is not None
     probe = Probe.of(node)
-    trial = partial(_along_line, probe, node.game._potential_at, np.random.default_rng(seed))
+    trial = partial(
+        _along_line, probe, node.game.declared_potential_at, np.random.default_rng(seed)
+    )
     for _ in range(trials):
         if found := _attempted(probe, trial):
             return found[0]

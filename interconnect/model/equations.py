@@ -27,9 +27,9 @@ def equations_of(loop: Wiring, without: Collection[str] = ()) -> Notation:
         if own.name in without:
             continue
         source = _input(page, own.wire) if own.wire else ""
-        own.block._write_own_equations(page, source, signal_symbol(own.name))
-    if loop._output:
-        page.equation(r"\text{output}", _input(page, loop._output))
+        own.block.write_latex_equations(page, source, signal_symbol(own.name))
+    if loop.output_wire:
+        page.equation(r"\text{output}", _input(page, loop.output_wire))
     return page
 
 

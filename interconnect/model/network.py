@@ -57,7 +57,7 @@ class Node:
     @property
     def is_discrete(self) -> bool:
         """Whether the block itself is given in rounds, so that its equations depend on ``dt``."""
-        return bool(self.block._timebase)
+        return bool(self.block.discrete_dt)
 
     @cached_property
     def description(self) -> Description:
@@ -81,7 +81,7 @@ class Node:
         """The block's inequalities. Those from a user's class are declared, whatever they say."""
         given = self.block.inequalities()
         if getattr(self.block.inequalities, "__module__", "").startswith("nashloop."):
-            return () if self.block._outdates("inequalities") else tuple(given)
+            return () if self.block.invalidates_inherited("inequalities") else tuple(given)
         if not (isinstance(given, Sequence) and all(isinstance(i, Inequality) for i in given)):
             raise BlockError(
                 f"block '{self.name}': inequalities() must return a list of Inequality; "
@@ -91,8 +91,10 @@ class Node:
 
     @property
     def declares_potential(self) -> bool:
-        """Whether it is a game with a potential that has to be taken on trust."""
-        return bool(self.game and self.game._potential and self.certificate.basis != "proved")
+        """Internal: whether it is a game with a potential that has to be taken on trust."""
+        return bool(
+            self.game and self.game.declares_potential and self.certificate.basis != "proved"
+        )
 
     @property
     def choice(self) -> ChoiceFunction | None:
@@ -146,7 +148,7 @@ class Node:
         """The sets of a choice map's output or a game's input; for any other, mixed strategies."""
         if choice := self.starting_choice:
             return choice.sets
-        return self.game._sets if self.game else ActionSets.simplices(self.layout)
+        return self.game.joint_action_sets if self.game else ActionSets.simplices(self.layout)
 
     @property
     def sole_map(self) -> Map | None:
@@ -164,7 +166,7 @@ class Node:
         """Whether the block is a multilinear map; if it is a game, that game's own."""
         if (function := self.sole_map) is None or not function.multilinear:
             return False
-        return not self.is_game or (self.game is not None and self.game._map is function)
+        return not self.is_game or (self.game is not None and self.game.payoff_map is function)
 
     @property
     def is_gain(self) -> bool:
@@ -241,7 +243,7 @@ class Network:
             input_layout = shapes.of_input(placed.name).layout if placed.wire else ()
             try:
                 equations = placed.block.realise(input_layout, layout)
-                equations = placed.block._at_step(equations, dt) if dt else equations
+                equations = placed.block.equations_in_rounds(equations, dt) if dt else equations
             except BlockError as error:
                 raise BlockError(f"block '{placed.name}': {error}") from None
             spans = (

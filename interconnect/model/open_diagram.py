@@ -26,24 +26,24 @@ class _SameSize(Block):
 
 def with_input(diagram: Wiring, block: Block, layout: Layout | None = None) -> Wiring:
     """Return the diagram with a block for its input. If that has an input, it reads the output."""
-    if diagram._input is None or diagram._output is None:
+    if diagram.input_name is None or diagram.output_wire is None:
         raise WiringError(
             "a learner is an open diagram, with payoffs as its input() and strategies as its "
-            f"output(); this one has no {'input' if diagram._input is None else 'output'}"
+            f"output(); this one has no {'input' if diagram.input_name is None else 'output'}"
         )
-    closed, port = copy.copy(diagram), diagram._input
-    closed._parts[port], closed._input = block, None
+    closed, port = copy.copy(diagram), diagram.input_name
+    closed.named_parts[port], closed.input_name = block, None
     if block.has_input:
-        closed._wires[port] = diagram._output
+        closed.input_wires[port] = diagram.output_wire
     if layout:
-        closed._actions[port] = layout
+        closed.given_actions[port] = layout
     return closed
 
 
 def sizes_of(diagram: Wiring, stated: Layout | None = None) -> Sizes:
     """Return the sizes that the input and the output share."""
     placed_blocks = list(placements(with_input(diagram, _SameSize(), stated)))
-    port = str(diagram._input)
+    port = str(diagram.input_name)
     try:
         return Sizes(Shapes(placed_blocks).of_output(port).layout, are_open=False)
     except UnknownSizeError:

@@ -81,7 +81,7 @@ class Parameter:
         block = _block(loop, name)
         parameters = block.self_description().parameters
         if self.argument not in parameters:
-            raise block._unknown_parameter(self.argument)
+            raise block.unknown_parameter_error(self.argument)
         whole = parameters[self.argument]
         if self.index is None:
             return whole

@@ -167,13 +167,13 @@ class Signal:
     __iter__ = None  # the size is not known until the diagram is whole
 
     def __init__(self, owner: object, wire: Sum) -> None:
-        self._owner, self._wire = owner, wire
+        self._owner, self.wire = owner, wire
 
     def _only(self, term: Term) -> Signal:
         return Signal(self._owner, ((1.0, term),))
 
     def _block_name(self) -> str | None:
-        (weight, term), *others = self._wire
+        (weight, term), *others = self.wire
         return term.name if isinstance(term, Output) and weight == 1 and not others else None
 
     def _refuse_block(self, other: object) -> None:
@@ -195,7 +195,7 @@ class Signal:
         return other
 
     def __add__(self, other: Signal) -> Signal:
-        return Signal(self._owner, self._wire + self._peer(other)._wire)
+        return Signal(self._owner, self.wire + self._peer(other).wire)
 
     def __radd__(self, other: Signal | int) -> Signal:
         starts_a_sum = isinstance(other, int) and other == 0
@@ -215,7 +215,7 @@ class Signal:
 
     def __mul__(self, factor: float | Signal) -> Signal:
         if isinstance(factor, Signal):
-            return self._only(Product((self._wire, self._peer(factor)._wire)))
+            return self._only(Product((self.wire, self._peer(factor).wire)))
         self._refuse_block(factor)
         if not isinstance(factor, Real):
             raise WiringError(
@@ -223,7 +223,7 @@ class Signal:
                 "use @ for a matrix, and a Gain block for a vector"
             )
         scale = real_number(factor, f"the factor of '{self}'")
-        return Signal(self._owner, tuple((scale * weight, term) for weight, term in self._wire))
+        return Signal(self._owner, tuple((scale * weight, term) for weight, term in self.wire))
 
     __rmul__ = __mul__
 
@@ -239,10 +239,10 @@ class Signal:
         )
 
     def __rmatmul__(self, matrix: ArrayLike | Sparse) -> Signal:
-        return self._only(Mapped(self._wire, self._matrix(matrix, transposed=False)))
+        return self._only(Mapped(self.wire, self._matrix(matrix, transposed=False)))
 
     def __matmul__(self, matrix: ArrayLike | Sparse) -> Signal:
-        return self._only(Mapped(self._wire, self._matrix(matrix, transposed=True)))
+        return self._only(Mapped(self.wire, self._matrix(matrix, transposed=True)))
 
     def _matrix(self, given: Any, *, transposed: bool) -> Sparse:
         """Return a copy that acts from the left; a vector is one row, on either side."""
@@ -271,9 +271,9 @@ class Signal:
                 bounds = (index.start, index.stop, index.step)
                 span = slice(*(b if b is None else whole_number(b, "a bound") for b in bounds))
                 span.indices(0)  # refuses a step of 0
-                return self._only(Channels(self._wire, span))
+                return self._only(Channels(self.wire, span))
             chosen: Any = index if np.iterable(index) else [index]
-            return self._only(Channels(self._wire, tuple(whole_number(i, "index") for i in chosen)))
+            return self._only(Channels(self.wire, tuple(whole_number(i, "index") for i in chosen)))
         except ValueError:
             raise WiringError(f"index '{self}' by whole numbers or a slice: {index!r}") from None
 
@@ -297,12 +297,12 @@ class Signal:
         <Signal u.player(1)>
         """
         try:
-            return self._only(Player(self._wire, whole_number(number, "player")))
+            return self._only(Player(self.wire, whole_number(number, "player")))
         except ValueError:
             raise WiringError(f"players of '{self}' are numbered from 0; got {number!r}") from None
 
     def __str__(self) -> str:
-        return describe(self._wire)
+        return describe(self.wire)
 
     def __repr__(self) -> str:
         return f"<Signal {self}>"
@@ -336,4 +336,4 @@ def stack(*parts: Signal) -> Signal:
     """
     if not parts or not isinstance(parts[0], Signal):
         raise WiringError("stack takes one or more handles: stack(x1, x2), or stack(*handles)")
-    return parts[0]._only(Stack(tuple(parts[0]._peer(part)._wire for part in parts)))
+    return parts[0]._only(Stack(tuple(parts[0]._peer(part).wire for part in parts)))

@@ -13,15 +13,16 @@ def common_step(blocks: Iterable[tuple[str, Block, float]]) -> float:
     names_by_step: dict[float, list[str]] = {}
     takes_any_step = False
     for name, block, discretised_at in blocks:
-        if block._timebase is True:
+        if block.discrete_dt is True:
             takes_any_step = True
-        elif block._timebase:
-            if discretised_at and discretised_at != block._timebase:
+        elif block.discrete_dt:
+            if discretised_at and discretised_at != block.discrete_dt:
                 raise WiringError(
-                    f"block '{name}' has dt = {block._timebase!r}, so the diagram cannot take the "
+                    f"block '{name}' has dt = {block.discrete_dt!r}, "
+                    "so the diagram cannot take the "
                     f"step {discretised_at!r}; give its system dt=True, which suits any step"
                 )
-            names_by_step.setdefault(block._timebase, []).append(name)
+            names_by_step.setdefault(block.discrete_dt, []).append(name)
         if discretised_at:
             names_by_step.setdefault(discretised_at, []).append(name)
     if len(names_by_step) > 1:
@@ -44,7 +45,7 @@ def check_rounds(
                 f"a diagram in rounds cannot take the true delay in '{name}'; use UnitDelay, "
                 "or LTI(control.tf(1, [1] + n * [0], True)) for n rounds"
             )
-        if block._timebase or (discretised_at and equations[name].states):
+        if block.discrete_dt or (discretised_at and equations[name].states):
             discrete.append(name)
         elif equations[name].states:
             continuous.append(name)

@@ -48,18 +48,33 @@ class InputPort(Block):
 
 
 class Wiring:
-    """Named blocks and the wires between them: the data of a `Diagram`, for the layers below it."""
+    """Named blocks and the wires between them: the data of a `Diagram`, for the layers below it.
 
-    _strategies: tuple[str, ...] = ()
-    _step: float = 0.0
-    """The step at which it was discretised, or 0."""
+    Its attributes are internal. Whoever changes one works on a copy, or calls `_changed`.
+
+    Attributes
+    ----------
+    named_parts
+        Each block or subsystem, by name.
+    input_wires, given_actions
+        By a part's name, what feeds it, and the ``actions`` that it was added with.
+    input_name, output_wire
+        An open diagram's input port and its output; None where there is none.
+    strategy_names
+        The blocks that `set_strategies` named.
+    given_step
+        The step at which it was discretised, or 0.
+    """
+
+    strategy_names: tuple[str, ...] = ()
+    given_step: float = 0.0
 
     def __init__(self) -> None:
-        self._parts: dict[str, Block | Wiring] = {}
-        self._wires: dict[str, Sum] = {}
-        self._actions: dict[str, Layout] = {}
-        self._input: str | None = None
-        self._output: Sum | None = None
+        self.named_parts: dict[str, Block | Wiring] = {}
+        self.input_wires: dict[str, Sum] = {}
+        self.given_actions: dict[str, Layout] = {}
+        self.input_name: str | None = None
+        self.output_wire: Sum | None = None
 
     def __getstate__(self) -> dict[str, Any]:
         # Copies and pickles share no dict with the original, and leave the flat form behind.
@@ -87,19 +102,19 @@ def add(loop: Wiring, name: str, block: Block | Wiring, actions: Actions = None)
     """Add a block or a subsystem, and return the handle on its output."""
     if not isinstance(name, str) or not name or "." in name:
         raise WiringError(f"a block's name is a non-empty string with no dot; got {name!r:.60}")
-    if name in loop._parts:
+    if name in loop.named_parts:
         raise WiringError(f"the name '{name}' is taken; choose another, or use replace")
     part = _checked(name, block)
     if actions is not None:
-        loop._actions[name] = as_layout(actions, f"the actions of '{name}'")
-    loop._parts[name] = part
+        loop.given_actions[name] = as_layout(actions, f"the actions of '{name}'")
+    loop.named_parts[name] = part
     loop._changed()
     return handle(loop, name)
 
 
 def connect(loop: Wiring, source: Signal, *destinations: Signal) -> None:
     """Feed ``source`` to the input of each destination block."""
-    wire = _own(loop, source)._wire
+    wire = _own(loop, source).wire
     if not destinations:
         raise WiringError(f"connect '{source}' to at least one block: connect(source, block)")
     wires: dict[str, Sum] = {}
@@ -110,32 +125,32 @@ def connect(loop: Wiring, source: Signal, *destinations: Signal) -> None:
                 f"'{destination}' is not a block, so it cannot be a destination; the source "
                 "comes first, and stack(...) joins the parts of one input"
             )
-        if not has_input(loop._parts[name]):
+        if not has_input(loop.named_parts[name]):
             raise WiringError(f"block '{name}' has no input; the source comes first in connect")
-        if earlier := loop._wires.get(name) or wires.get(name):
+        if earlier := loop.input_wires.get(name) or wires.get(name):
             raise WiringError(
                 f"the input of block '{name}' is wired twice, to '{describe(earlier)}' and "
                 f"to '{source}'; to add them, connect their sum once"
             )
         wires[name] = wire
-    loop._wires.update(wires)
+    loop.input_wires.update(wires)
     loop._changed()
 
 
 def add_input(loop: Wiring, name: str = "input", actions: Actions = None) -> Signal:
     """Give the diagram its one input."""
-    if loop._input is not None:
-        raise WiringError(f"the diagram has the input '{loop._input}'; slice it to get several")
+    if loop.input_name is not None:
+        raise WiringError(f"the diagram has the input '{loop.input_name}'; slice it to get several")
     signal = add(loop, name, InputPort(), actions)
-    loop._input = name
+    loop.input_name = name
     return signal
 
 
 def set_output(loop: Wiring, source: Signal) -> None:
     """Give the diagram its one output."""
-    if loop._output is not None:
-        raise WiringError(f"the diagram has the output '{describe(loop._output)}'; use stack")
-    loop._output = _own(loop, source)._wire
+    if loop.output_wire is not None:
+        raise WiringError(f"the diagram has the output '{describe(loop.output_wire)}'; use stack")
+    loop.output_wire = _own(loop, source).wire
 
 
 def set_strategies(loop: Wiring, blocks: Sequence[Signal | str]) -> None:
@@ -152,7 +167,7 @@ def set_strategies(loop: Wiring, blocks: Sequence[Signal | str]) -> None:
             )
         part_named(loop, name)
         names.append(name)
-    loop._strategies = tuple(dict.fromkeys(names))
+    loop.strategy_names = tuple(dict.fromkeys(names))
     loop._changed()
 
 
@@ -160,15 +175,15 @@ def replaced(loop: AnyDiagram, name: str, block: Block | Wiring) -> AnyDiagram:
     """Return a new diagram with one block swapped, at any depth."""
     part_named(loop, name)
     own, _, inner = name.partition(".")
-    part, twin = loop._parts[own], copy.copy(loop)
+    part, twin = loop.named_parts[own], copy.copy(loop)
     if inner and isinstance(part, Wiring):
-        twin._parts[own] = replaced(part, inner, block)
+        twin.named_parts[own] = replaced(part, inner, block)
         return twin
-    twin._parts[own] = _checked(name, block)
+    twin.named_parts[own] = _checked(name, block)
     if not has_input(block):
-        twin._wires.pop(own, None)
-    if own == loop._input:
-        twin._input = None
+        twin.input_wires.pop(own, None)
+    if own == loop.input_name:
+        twin.input_name = None
     return twin
 
 
@@ -178,21 +193,21 @@ def discretised(loop: AnyDiagram, step: object) -> AnyDiagram:
     if checked <= 0 or isinstance(step, bool):
         raise WiringError(f"step must be a positive number; got {step}")
     twin = copy.copy(loop)
-    twin._step = checked
+    twin.given_step = checked
     step_of(twin)  # names a block that is tied to another step
     return twin
 
 
 def step_of(loop: Wiring) -> float:
     """Return the time between rounds, or 0 in continuous time; it need not be wired in full."""
-    return common_step(_blocks_with_steps(loop, "", 0.0)) or loop._step
+    return common_step(_blocks_with_steps(loop, "", 0.0)) or loop.given_step
 
 
 def _blocks_with_steps(
     loop: Wiring, prefix: str, outer: float
 ) -> Iterator[tuple[str, Block, float]]:
-    step = outer or loop._step
-    for name, part in loop._parts.items():
+    step = outer or loop.given_step
+    for name, part in loop.named_parts.items():
         if isinstance(part, Wiring):
             yield from _blocks_with_steps(part, f"{prefix}{name}.", step)
         else:
@@ -202,20 +217,20 @@ def _blocks_with_steps(
 def part_named(loop: AnyDiagram, name: str) -> Block | AnyDiagram:
     """Return a block, or a copy of a subsystem."""
     own, _, inner = str(name).partition(".")
-    part = loop._parts.get(own)
+    part = loop.named_parts.get(own)
     if isinstance(part, Wiring):
         return cast(AnyDiagram, part_named(part, inner) if inner else copy.copy(part))
     if part is None or inner:
-        raise WiringError(f"no block is named {name!r}; the blocks are {quoted(loop._parts)}")
+        raise WiringError(f"no block is named {name!r}; the blocks are {quoted(loop.named_parts)}")
     return part
 
 
 def flat_form(loop: Wiring) -> FlatForm:
     """Return a closed diagram as one ODE."""
-    if loop._input is not None:
+    if loop.input_name is not None:
         raise WiringError(
-            f"the diagram's input '{loop._input}' is unwired; add this diagram to another, "
-            f"or put a source there with replace('{loop._input}', ...)"
+            f"the diagram's input '{loop.input_name}' is unwired; add this diagram to another, "
+            f"or put a source there with replace('{loop.input_name}', ...)"
         )
     if "_flat" in vars(loop) and changed_block(loop._flat):
         loop._changed()
@@ -254,7 +269,7 @@ def changed_block(flat: FlatForm) -> str | None:
 def snapshot(loop: AnyDiagram) -> AnyDiagram:
     """Return the diagram with its own copies of users' blocks; itself if it has none."""
     copies: dict[str, Block | Wiring] = {}
-    for name, part in loop._parts.items():
+    for name, part in loop.named_parts.items():
         if isinstance(part, Wiring):
             if (inner := snapshot(part)) is not part:
                 copies[name] = inner
@@ -263,42 +278,42 @@ def snapshot(loop: AnyDiagram) -> AnyDiagram:
     if not copies:
         return loop
     twin = copy.copy(loop)
-    twin._parts.update(copies)
+    twin.named_parts.update(copies)
     return twin
 
 
 def handle(loop: Wiring, name: str) -> Signal:
     """Return the handle on a block's output."""
     part_named(loop, name)
-    if name not in loop._parts:
+    if name not in loop.named_parts:
         raise WiringError(f"'{name}' is inside a subsystem, so it cannot be wired from here")
     return Signal(loop, ((1.0, Output(name)),))
 
 
 def placements(loop: Wiring, prefix: str = "", feed: Sum | None = None) -> Iterator[Placement]:
     """Yield every block under its full name, with subsystems spelled out."""
-    unseen = {prefix + name for name in loop._strategies}
+    unseen = {prefix + name for name in loop.strategy_names}
     for placed in _placements(loop, prefix, feed):  # the outermost naming of strategies decides
-        if loop._step:  # and so does the outermost step
-            placed = replace(placed, step=loop._step)
-        yield replace(placed, is_strategy=placed.name in unseen) if loop._strategies else placed
+        if loop.given_step:  # and so does the outermost step
+            placed = replace(placed, step=loop.given_step)
+        yield replace(placed, is_strategy=placed.name in unseen) if loop.strategy_names else placed
         unseen.discard(placed.name)
     if unseen:
         raise WiringError(f"the strategies {quoted(unseen)} are gone; call set_strategies again")
 
 
 def _placements(loop: Wiring, prefix: str, feed: Sum | None) -> Iterator[Placement]:
-    if not loop._parts:
+    if not loop.named_parts:
         raise WiringError("the diagram is empty; add blocks first")
-    for own, part in loop._parts.items():
-        name, actions = prefix + own, loop._actions.get(own)
-        if has_input(part) and own not in loop._wires:
+    for own, part in loop.named_parts.items():
+        name, actions = prefix + own, loop.given_actions.get(own)
+        if has_input(part) and own not in loop.input_wires:
             raise WiringError(f"the input of block '{name}' is unwired; connect a signal to it")
-        wire = prefixed(loop._wires[own], prefix) if own in loop._wires else None
+        wire = prefixed(loop.input_wires[own], prefix) if own in loop.input_wires else None
         if isinstance(part, Wiring):
             yield from placements(part, f"{name}.", wire)
-            yield Placement(name, THROUGH, prefixed(part._output or (), f"{name}."), actions)
-        elif own == loop._input and feed:
+            yield Placement(name, THROUGH, prefixed(part.output_wire or (), f"{name}."), actions)
+        elif own == loop.input_name and feed:
             yield Placement(name, THROUGH, feed, actions)
         else:
             yield Placement(name, part, wire, actions)
@@ -315,12 +330,12 @@ def _own(loop: Wiring, handle: Signal) -> Signal:
 
 
 def has_input(part: Block | Wiring) -> bool:
-    return part._input is not None if isinstance(part, Wiring) else part.has_input
+    return part.input_name is not None if isinstance(part, Wiring) else part.has_input
 
 
 def _checked(name: str, block: object) -> Block | Wiring:
     if isinstance(block, Wiring):
-        if block._output is None:
+        if block.output_wire is None:
             raise WiringError(f"the diagram added as '{name}' needs an output; call its output()")
         return copy.copy(block)
     if not isinstance(block, Block):

@@ -250,11 +250,11 @@ class OpenLoop:
         players = None if actions is None else as_layout(actions, "actions")
         self.game: Game | None = None
         self.has_beliefs = False
-        if (name := diagram._input) is not None:
-            if diagram._output is None:
+        if (name := diagram.input_name) is not None:
+            if diagram.output_wire is None:
                 raise WiringError("an open learner needs its strategies as output; call output()")
             closed = replaced(diagram, name, _Environment(players))
-            closed._wires[name] = diagram._output
+            closed.input_wires[name] = diagram.output_wire
             self.flat = flat_form(closed)
         else:
             name, self.game = _only_game(diagram)

@@ -47,7 +47,7 @@ class PayoffTable(NamedTuple):
 
 def has_table(game: Game) -> bool:
     """Whether the game's payoffs are expectations over profiles of actions."""
-    return game.matrix is not None or game._tensors is not None
+    return game.matrix is not None or game.stacked_tensors is not None
 
 
 def why_not_drawn(network: Network) -> str:
@@ -55,7 +55,7 @@ def why_not_drawn(network: Network) -> str:
     for name, node in network.nodes.items():
         if (node.starting_choice or node.game) and not node.action_sets.are_shares:
             return f"block '{name}' has boxes or masses, and only mixed strategies draw actions"
-        if node.game and node.game._is_affine:
+        if node.game and node.game.has_affine_payoffs:
             return f"the affine game '{name}' has no payoffs against single actions"
     return ""
 
@@ -96,9 +96,9 @@ def tabulate(flat: FlatForm, known: dict[str, Game], observed: Container[str] = 
             matched[owner[rows[inside]]] = True
             columns.append(Entries(width + against + size * inside, rows, values))
             kind, offset, width = MATRIX, width, width + 2 * size
-        elif game._tensors is not None:
+        elif game.stacked_tensors is not None:
             kind, offset = TENSORS, sum(map(len, tensors))
-            tensors.append(game._tensors.ravel())
+            tensors.append(game.stacked_tensors.ravel())
         first, starts = len(players), offsets(game.actions)
         reader = flat.stage_inputs[stage.inputs] if len(known) > 1 else None
         for p, who in enumerate(_identities(game, reader)):

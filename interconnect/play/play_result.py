@@ -155,7 +155,9 @@ class Play(Tabular):
         states = self.states[number].copy()
         self._readings.require_unchanged("replica")
         steps = {"sampled play": int(self.rounds[-1])}
-        return Run(self.flat, self.t.copy(), states, states[0].copy(), steps)._settled()
+        return Run(
+            self.flat, self.t.copy(), states, states[0].copy(), steps
+        ).with_user_code_evaluated()
 
     def mean_field(self) -> Run:
         """Return the ODE's solution from the same start, at the same times.

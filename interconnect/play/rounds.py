@@ -57,7 +57,9 @@ def euler(flat: FlatForm, start: Array, rounds: int, step: Step, every: int, pro
     StepCheck(cut, start).warn(job.steps, stacklevel=3)
     job.run(start, 0, 0.0, 1, progress)
     warn_of_negative_shares(flat, job.work, stacklevel=3)
-    return Run(flat, job.times[job.recorded], job.work[0], start, {"Euler": rounds})._settled()
+    return Run(
+        flat, job.times[job.recorded], job.work[0], start, {"Euler": rounds}
+    ).with_user_code_evaluated()
 
 
 def play(

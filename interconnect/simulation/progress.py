@@ -6,7 +6,7 @@ from math import inf
 from time import monotonic
 from typing import Any, Self, TypeAlias
 
-from nashloop._spelling import ForgivingStream
+from nashloop._streams import ForgivingStream
 
 ProgressCallback: TypeAlias = Callable[[float], None]
 """Told, many times a second, how much is done; it may raise to stop the work."""

@@ -96,8 +96,8 @@ class Run(Trajectory):
     def __post_init__(self) -> None:
         """Copy nothing, as the solver's arrays are the run's own."""
 
-    def _settled(self, batch: Batch | None = None) -> Run:
-        """Work out now what a user's code has a say in, as that may read other values later."""
+    def with_user_code_evaluated(self, batch: Batch | None = None) -> Run:
+        """Internal: compute now all that calls a user's code, which may change later."""
         if not self.flat.fingerprints:
             return self
         batch, everything = self._observer(batch), slice(0, self.flat.network.output_count)
@@ -181,7 +181,7 @@ class Run(Trajectory):
     def _solved_at(self, times: Array) -> Run:
         assert self._solver is not None
         times = np.minimum(times, self.t[-1])  # a multiple of dt may round past the end
-        return replace(self, t=times, states=self._solver(times))._settled()
+        return replace(self, t=times, states=self._solver(times)).with_user_code_evaluated()
 
     def _sum_over_rounds(self, gains: Array) -> Array:
         """Return the totals of a run that cannot be solved again, and so must have each round."""
@@ -253,7 +253,7 @@ class Run(Trajectory):
         times = np.union1d(*(own.t for own in self._judged_times))
         with suppress(NashloopError):
             states = (self._states_at or _not_again)(times)
-            again = replace(self, t=times, states=states)._settled()
+            again = replace(self, t=times, states=states).with_user_code_evaluated()
             if again._ends_as(self):
                 return again
         if self.flat.fingerprints:

@@ -69,7 +69,7 @@ def simulate(
         whole = rounds_by(times[-1], flat.dt) == rounds_by(t_final, flat.dt)
     again = partial(_states_at, flat, start, request)
     run = Run(flat, times, found.states, start, found.steps, again if whole else None, cheap, again)
-    return run._settled(found.batch)
+    return run.with_user_code_evaluated(found.batch)
 
 
 def _states_at(flat: FlatForm, start: Array, request: Request, times: Array) -> Array:

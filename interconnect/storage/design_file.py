@@ -74,24 +74,29 @@ def _saved(loop: Wiring, prefix: str, users: dict[str, Any]) -> dict[str, Any]:
         return {"channels": list(index), "of": wire(term.whole)}
 
     blocks = []
-    for name, part in loop._parts.items():
+    for name, part in loop.named_parts.items():
         entry: dict[str, Any] = {"name": name}
         if isinstance(part, Wiring):
             entry["diagram"] = _saved(part, f"{prefix}{name}.", users)
-        elif name != loop._input:
+        elif name != loop.input_name:
             entry["block"] = to_value(part)
             if holds_users_code(part):
                 users[prefix + name] = part
-        if name in loop._actions:
-            entry["actions"] = list(loop._actions[name])
-        if name in loop._wires:
-            entry["reads"] = wire(loop._wires[name])
+        if name in loop.given_actions:
+            entry["actions"] = list(loop.given_actions[name])
+        if name in loop.input_wires:
+            entry["reads"] = wire(loop.input_wires[name])
         blocks.append(entry)
-    output = None if loop._output is None else wire(loop._output)
-    named: dict[str, Any] = {"strategies": list(loop._strategies)} if loop._strategies else {}
-    if loop._step:
-        named["step"] = loop._step
-    return {"blocks": blocks, "signals": signals, "input": loop._input, "output": output} | named
+    output = None if loop.output_wire is None else wire(loop.output_wire)
+    named: dict[str, Any] = {"strategies": list(loop.strategy_names)} if loop.strategy_names else {}
+    if loop.given_step:
+        named["step"] = loop.given_step
+    return {
+        "blocks": blocks,
+        "signals": signals,
+        "input": loop.input_name,
+        "output": output,
+    } | named
 
 
 def _loaded(
@@ -150,7 +155,7 @@ class _DiagramReader(Generic[AnyDiagram]):
                 self._add(loop, entry, prefix, name == saved["input"])
             except NashloopError as error:
                 raise DesignFileError(f"block {name!r:.60}: {error}") from None
-        if saved["input"] != loop._input:
+        if saved["input"] != loop.input_name:
             raise DesignFileError(f"the input {saved['input']!r:.60} is not among the blocks")
         wires = _WireReader(loop, self.values, self.length)
         for signal in checked(saved["signals"], list, "signals"):
@@ -215,7 +220,7 @@ class _WireReader:
 
     def _part(self, whole: Signal, kind: str, index: Any) -> Term:
         if kind == "matrix":
-            return whole.__rmatmul__(self.values.data(index))._wire[0][1]
+            return whole.__rmatmul__(self.values.data(index)).wire[0][1]
         listed = [index] if kind == "player" else checked(index, list, kind)
         for own in listed:
             if (own is not None or kind != "slice") and abs(checked(own, int, kind)) >= 2**31:
@@ -223,8 +228,8 @@ class _WireReader:
         if kind == "slice" and len(listed) != 3:
             raise DesignFileError(f"a slice is [start, stop, step]; got {index!r:.60}")
         if kind == "player":
-            return whole.player(index)._wire[0][1]
-        return whole[slice(*listed) if kind == "slice" else listed]._wire[0][1]
+            return whole.player(index).wire[0][1]
+        return whole[slice(*listed) if kind == "slice" else listed].wire[0][1]
 
     def _terms(self, saved: Any) -> Sum:
         pairs = checked(saved, list, "a wire")
@@ -236,7 +241,7 @@ class _WireReader:
 
     def _term(self, source: Any) -> Term:
         if isinstance(source, str):
-            term, (depth, count) = wiring.handle(self.loop, source)._wire[0][1], (0, 1)
+            term, (depth, count) = wiring.handle(self.loop, source).wire[0][1], (0, 1)
         elif 0 <= checked(source, int, "a source that is no block's name") < len(self.terms):
             term, (depth, count) = self.terms[source], self.extents[source]
         else:

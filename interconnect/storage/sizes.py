@@ -25,9 +25,14 @@ def check_sizes(loop: Wiring, room: int) -> None:
         placed = list(placements(loop))
         with suppress(WiringError):
             _check(placed, room)
-        if loop._input is not None and loop._output is not None:  # as a proof closes it
-            closing = {"block": THROUGH, "wire": loop._output}
-            _check([replace(p, **closing) if p.name == loop._input else p for p in placed], room)  # type: ignore[arg-type]
+        if loop.input_name is not None and loop.output_wire is not None:  # as a proof closes it
+            closed = [
+                replace(part, block=THROUGH, wire=loop.output_wire)
+                if part.name == loop.input_name
+                else part
+                for part in placed
+            ]
+            _check(closed, room)
 
 
 def _check(placed: Sequence[Placement], room: int) -> None:

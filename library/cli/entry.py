@@ -9,7 +9,8 @@ from collections.abc import Sequence
 from contextlib import redirect_stdout
 from typing import TextIO
 
-from nashloop._spelling import HANDLER, print_line
+from nashloop._spelling import HANDLER
+from nashloop._streams import print_line
 
 from .arguments import READER_OPTIONS, Status, UsageError, parse
 

@@ -90,7 +90,9 @@ class Problem:
         rounds = f", in rounds with the step {self.loop.dt:g}" if self.loop.dt else ""
         if self.game is None:
             held = f"\ntemperature {_listed(self.temperature)}" if self.temperature else ""
-            return f"{self.source} (a design of {len(self.loop._parts)} block(s){rounds}){held}"
+            return (
+                f"{self.source} (a design of {len(self.loop.named_parts)} block(s){rounds}){held}"
+            )
         actions = " × ".join(map(str, self.game.actions))
         who = "one population" if len(self.players) == 1 else f"{len(self.players)} players"
         settings = f"temperature {_listed(self.temperature)}, gamma {_listed(self.gamma)}, "
@@ -103,7 +105,7 @@ class Problem:
 
     def description(self) -> dict[str, Any]:
         """Return the same as data."""
-        players = self.players if self.loop._input is None else []
+        players = self.players if self.loop.input_name is None else []
         return {
             "game": {
                 "source": self.source,
@@ -173,7 +175,7 @@ def _design(options: Namespace) -> Problem:
         loop = loop.discretise(options.step)
     if given := options.temperature:
         loop = Parameter.named(loop, TEMPERATURE).applied(loop, given if given[1:] else given[0])
-    if options.command != "certify" or loop._input is None:
+    if options.command != "certify" or loop.input_name is None:
         loop.flatten()
     described = [placed.block.self_description().parameters for placed in placements(loop)]
     temperature, gamma = (

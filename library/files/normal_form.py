@@ -226,10 +226,10 @@ def from_game(game: Game) -> NormalForm:
         A = game.matrix.toarray()
         players, labels = game.players and game.players * 2, game.labels and game.labels * 2
         return NormalForm([A, A.T], game.title, players, labels, one_population=True)
-    if game.matrix is None and game._tensors is None:
+    if game.matrix is None and game.stacked_tensors is None:
         raise GameFileError("a game given by a function has no payoff table to write")
     check_size(game.actions)
-    tables = _expanded(game) if game._tensors is None else list(game._tensors)
+    tables = _expanded(game) if game.stacked_tensors is None else list(game.stacked_tensors)
     return NormalForm(tables, game.title, game.players, game.labels)
 
 

@@ -59,7 +59,7 @@ def real_part(systems: Any, *, ax: Axes | None = None) -> Axes:
             )
     corners = np.concatenate([_corners(block) for _, block in blocks])
     low, high = (corners.min() / 100, corners.max() * 100) if len(corners) else (0.01, 100.0)
-    if all(block._timebase for _, block in blocks):
+    if all(block.discrete_dt for _, block in blocks):
         high = max(_highest(block) for _, block in blocks)
         low = min(low, high / 100)
     ax = style.axes(ax)
@@ -68,7 +68,7 @@ def real_part(systems: Any, *, ax: Axes | None = None) -> Axes:
         _draw(ax, block, style.literal(label), style.colour(k), low, min(high, _highest(block)))
     scalar = all(block.D.size == 1 for _, block in blocks)
     part = r"Re $H(j\omega)$" if scalar else r"least eigenvalue of Herm $H(j\omega)$"
-    if all(block._timebase for _, block in blocks):
+    if all(block.discrete_dt for _, block in blocks):
         part = part.replace(r"j\omega", r"e^{j\omega\,dt}")
     ax.set(xscale="log", xlim=(low, high), xlabel=r"frequency $\omega$ (rad/s)", ylabel=part)
     return style.legend(ax)
@@ -76,7 +76,7 @@ def real_part(systems: Any, *, ax: Axes | None = None) -> Axes:
 
 def _highest(block: LTI) -> float:
     """Return the frequency beyond which a discrete system's response repeats."""
-    return math.pi / block._timebase if block._timebase else math.inf
+    return math.pi / block.discrete_dt if block.discrete_dt else math.inf
 
 
 def _draw(ax: Axes, block: LTI, label: str, colour: str, low: float, high: float) -> None:
@@ -89,12 +89,14 @@ def _draw(ax: Axes, block: LTI, label: str, colour: str, low: float, high: float
     if math.isfinite(certificate.input_index):
         verdict += rf", $\nu$ = {caption_number(certificate.input_index)}"
     ax.plot(grid, values, color=colour, label=f"{label}: {verdict}" if label else verdict)
-    unstable = [mode for mode in certificate.hidden_modes if certificate._growth(mode) > 0]
+    unstable = [mode for mode in certificate.hidden_modes if certificate.growth_rate(mode) > 0]
     if (pole := unstable[0] if unstable else certificate.witness_pole) is not None:
         where = complex_number(pole, 4).replace("-", "−")
         kind = "hidden mode" if pole in certificate.hidden_modes else "pole"
         style.key(
-            ax, f"violation: the {kind} at ${certificate._letter}$ = {where}", linestyle="none"
+            ax,
+            f"violation: the {kind} at ${certificate.transfer_variable}$ = {where}",
+            linestyle="none",
         )
     if witness is None:
         return
@@ -104,7 +106,7 @@ def _draw(ax: Axes, block: LTI, label: str, colour: str, low: float, high: float
     depth, where = _response(block, np.array([deepest]))[0], f"{deepest:.6g}"
     at_zero = _response(block, np.zeros(1))[0]
     at_infinity = np.linalg.eigvalsh(block.D + block.D.T)[0] / 2
-    if block._timebase:
+    if block.discrete_dt:
         at_infinity = math.inf
     if at_zero <= min(depth, at_infinity):
         deepest, depth, where = low, at_zero, "0"  # beyond the axis, so it is marked at its end
@@ -139,7 +141,9 @@ def _response(block: LTI, frequencies: Array) -> Array:
     identity, values = np.eye(len(block.A)), np.full(len(frequencies), np.nan)
     for k, frequency in enumerate(frequencies):
         with suppress(np.linalg.LinAlgError):
-            point = np.exp(1j * frequency * block._timebase) if block._timebase else 1j * frequency
+            point = (
+                np.exp(1j * frequency * block.discrete_dt) if block.discrete_dt else 1j * frequency
+            )
             H = block.D + block.C @ np.linalg.solve(point * identity - block.A, block.B)
             values[k] = np.linalg.eigvalsh(H + H.conj().T)[0] / 2
     return values
@@ -153,7 +157,7 @@ def _roots(block: LTI) -> Any:
     with np.errstate(divide="ignore", invalid="ignore"):
         zeros = eigvals(pencil, block_diag(np.eye(len(block.A)), 0 * block.D))
     poles = eigvals(block.A)
-    if dt := block._timebase:  # the roots in s that sampling would carry to these
+    if dt := block.discrete_dt:  # the roots in s that sampling would carry to these
         roots = np.append(poles, zeros[np.isfinite(zeros)])
         return np.log(roots[(np.abs(roots) > 1e-9) & (np.abs(roots - 1) > 1e-9)]) / dt
     poles = poles[np.abs(poles) > 1e-14 * np.abs(poles).max()]

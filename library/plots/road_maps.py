@@ -65,7 +65,7 @@ def flows(
     places, most = _places(list(traffic), positions), max(traffic.values())
     if not most > 0:
         raise PlotError("these strategies put no traffic on any edge")
-    tolled = [toll[:2] for toll in game._payoffs.roads.tolls]
+    tolled = [toll[:2] for toll in game.path_payoffs.roads.tolls]
     tolls = dict(zip(tolled, np.asarray(x)[sum(game.actions) - len(tolled) :], strict=True))
     for edge, flow in traffic.items():
         start, end = places[edge[0]], places[edge[1]]

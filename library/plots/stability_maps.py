@@ -116,7 +116,7 @@ def stability_map(
 def _two_axes(sweep: Sweep[Diagram]) -> list[int]:
     every = list(range(len(sweep.shape)))
     varying = [k for k in every if sweep.shape[k] > 1]
-    for chosen in (every, varying, [k for k in varying if sweep._axes[k].kind != "initial"]):
+    for chosen in (every, varying, [k for k in varying if sweep.grid_axes[k].kind != "initial"]):
         if len(chosen) == 2:
             return chosen
     raise style.PlotError(
@@ -133,7 +133,7 @@ def _certified(
     progress: bool,
 ) -> dict[tuple[int, ...], str]:
     """Return the kind of each wanted cell that has a proof, found for that cell's own diagram."""
-    axes, proved = [sweep._axes[k] for k in shown], {}
+    axes, proved = [sweep.grid_axes[k] for k in shown], {}
     cells = [tuple(cell) for cell in np.argwhere(wanted).tolist()]
     cooled = [k for k, a in enumerate(axes) if a.parameter == "temperature" and _numeric(a.labels)]
     if cooled:

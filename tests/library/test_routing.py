@@ -143,7 +143,7 @@ def test_the_generated_paths_carry_the_equilibrium_of_all_paths(seed):
     game = games.routing(graph, demands, spare_paths=0)
     assert sum(game.actions) < adding.shape[1] / 2
     x = schemes.exp_d_rl(game, temperature=1e-4).equilibrium()["x"]
-    assert -game._potential_at(x) == pytest.approx(best.fun, rel=1e-5)
+    assert -game.declared_potential_at(x) == pytest.approx(best.fun, rel=1e-5)
 
     prices = {e: c(f) for e, c, f in zip(graph.edges, costs, incidence @ best.x, strict=True)}
     wider = games.routing(graph, demands).paths

@@ -79,7 +79,7 @@ def storage_holds(
         half = (u.T @ (y - input_index * u) - output_index * y.T @ y) / 2
         y = np.abs(y)
         terms = (u.T @ (y + abs(input_index) * u) + abs(output_index) * y.T @ y) / 2
-        if getattr(block, "_timebase", 0):
+        if getattr(block, "discrete_dt", 0):
             half -= (rate.T @ storage @ rate - np.pad(storage, (0, ports))) / 2
             terms += (np.abs(rate).T @ bound @ np.abs(rate) + np.pad(bound, (0, ports))) / 2
         else:

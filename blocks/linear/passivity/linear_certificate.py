@@ -33,7 +33,7 @@ class Filter(Linear, Protocol):
     @property
     def _parts(self) -> list[Part]: ...
     @property
-    def _timebase(self) -> float | bool: ...
+    def discrete_dt(self) -> float | bool: ...
     def negated(self) -> Filter: ...
     def certificate(self) -> Certificate: ...
 
@@ -109,19 +109,20 @@ class LinearCertificate(Certificate):
 
     @cached_property
     def _analyses(self) -> list[ExactAnalysis | LargeAnalysis | UnitCircleAnalysis | Undecided]:
-        if dt := float(self.block._timebase):
+        if dt := float(self.block.discrete_dt):
             from .unit_circle import on_unit_circle
 
             return [on_unit_circle(part.system, dt, analyse) for part in self.block._parts]
         return [analyse(part.system) for part in self.block._parts]
 
     @property
-    def _letter(self) -> str:
-        return "q" if self.block._timebase else "s"
+    def transfer_variable(self) -> str:
+        """Internal: the transfer function's variable: s, or q in rounds."""
+        return "q" if self.block.discrete_dt else "s"
 
-    def _growth(self, mode: complex) -> float:
-        """Return a number that is above 0 for a mode that grows, and 0 for an undamped one."""
-        return round(abs(mode) - 1, 14) if self.block._timebase else mode.real
+    def growth_rate(self, mode: complex) -> float:
+        """Internal: return a number above 0 for a growing mode, and 0 for an undamped one."""
+        return round(abs(mode) - 1, 14) if self.block.discrete_dt else mode.real
 
     @property
     def _square(self) -> bool:
@@ -190,7 +191,7 @@ class LinearCertificate(Certificate):
         """The eigenvalues of A that are not poles of G, the rightmost first."""
         pairs = zip(self._analyses, self.block._parts, strict=True)
         modes = [mode for found, part in pairs for mode in found.hidden_modes * len(part.copies)]
-        return tuple(sorted(modes, key=lambda mode: (-self._growth(mode), -mode.imag)))
+        return tuple(sorted(modes, key=lambda mode: (-self.growth_rate(mode), -mode.imag)))
 
     @cached_property
     def misses_by_rounding(self) -> bool:
@@ -202,14 +203,15 @@ class LinearCertificate(Certificate):
         """One line on why the block is not passive, and on its hidden modes."""
         remarks = [] if self.passive else self._failures()
         for kind, modes in (
-            ("unstable", [mode for mode in self.hidden_modes if self._growth(mode) > 0]),
-            ("undamped", [mode for mode in self.hidden_modes if self._growth(mode) == 0]),
-            ("stable", [mode for mode in self.hidden_modes if self._growth(mode) < 0]),
+            ("unstable", [mode for mode in self.hidden_modes if self.growth_rate(mode) > 0]),
+            ("undamped", [mode for mode in self.hidden_modes if self.growth_rate(mode) == 0]),
+            ("stable", [mode for mode in self.hidden_modes if self.growth_rate(mode) < 0]),
         ):
             if names := list(dict.fromkeys(map(complex_number, modes))):
                 listed = ", ".join(names[:6]) + (", ..." if len(names) > 6 else "")
                 remarks.append(
-                    f"hidden {kind} mode{'s' * (len(names) > 1)} at {self._letter} = {listed}"
+                    f"hidden {kind} mode{'s' * (len(names) > 1)} "
+                    f"at {self.transfer_variable} = {listed}"
                 )
         if not all(_is_small(part.system) for part in self.block._parts):
             remarks.append(
@@ -235,7 +237,7 @@ class LinearCertificate(Certificate):
 
     @property
     def summary(self) -> tuple[str, bool]:
-        if any(self._growth(mode) > 0 for mode in self.hidden_modes):
+        if any(self.growth_rate(mode) > 0 for mode in self.hidden_modes):
             return "hidden unstable mode", False
         if not self._square:  # passivity pairs each input with an output, so there is no verdict
             return "", False
@@ -243,15 +245,15 @@ class LinearCertificate(Certificate):
             return "lossless", True
         return self._summary(self.positive_real is not None, self._indices())
 
-    def _storage_for(self, output_index: bool) -> Array | None:
+    def storage_for_index(self, output_index: bool) -> Array | None:
         return self.output_storage if output_index else self.storage
 
-    def _storage_holds(self, stored: Array | None, nu: float, rho: float, use_rho: bool) -> bool:
+    def is_valid_storage(self, stored: Array | None, nu: float, rho: float, use_rho: bool) -> bool:
         if stored is None:
-            return self._storage_for(use_rho) is None
+            return self.storage_for_index(use_rho) is None
         return storage_holds(self.block, stored, input_index=nu, output_index=rho)
 
-    def _hides(self, mode: complex) -> bool:
+    def hides_mode(self, mode: complex) -> bool:
         return any(abs(mode - own) <= 1e-6 * abs(mode) + 1e-12 for own in self.hidden_modes)
 
     def __str__(self) -> str:
@@ -277,19 +279,19 @@ class LinearCertificate(Certificate):
             return ["passivity needs as many outputs as inputs"]
         failures = []
         if (pole := self.witness_pole) is not None:
-            where = f"at {self._letter} = {complex_number(pole)}"
+            where = f"at {self.transfer_variable} = {complex_number(pole)}"
             if pole in self.hidden_modes and self.positive_real:
                 failures.append(
                     f"an observable, uncontrollable mode {where} rules out a storage function"
                 )
-            elif self._growth(pole) > 0:
+            elif self.growth_rate(pole) > 0:
                 failures.append(f"unstable pole {where}")
-            elif self._growth(pole) == 0:
+            elif self.growth_rate(pole) == 0:
                 failures.append(
                     f"the pole {where} is repeated, or its residue is not positive semidefinite"
                 )
         if self.witness_frequency is not None:
-            value = "G(exp(jω·dt))" if self.block._timebase else "G(jω)"
+            value = "G(exp(jω·dt))" if self.block.discrete_dt else "G(jω)"
             part = f"Re {value}" if self.block.D.size == 1 else f"an eigenvalue of Herm {value}"
             failures.append(f"{part} is negative at ω = {self.witness_frequency:.9g}")
         if self.misses_by_rounding:

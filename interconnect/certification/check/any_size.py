@@ -46,7 +46,7 @@ def _is_unsized_game(placed: Placement) -> bool:
 def _with_two_actions(placed: Placement, players: int) -> Placement:
     if not (is_class(placed.block) and placed.actions is None):
         return placed
-    return replace(placed, block=placed.block._marked(_any_size=True), actions=(2,) * players)
+    return replace(placed, block=placed.block.marked(covers_any_size=True), actions=(2,) * players)
 
 
 def _how_to_size(name: str, game: Block) -> str:

@@ -161,7 +161,7 @@ def attraction_near(loop: CutLoop, state: Array) -> Attraction:
 @np.errstate(all="ignore")  # an overflow leaves NaN, which fails every check
 def basins_hold(diagram: Wiring, loop: CutLoop, proofs: Sequence[BasinProof]) -> bool:
     """Whether proofs from anywhere hold, each for another rest point."""
-    if loop.classes or diagram._input is not None:
+    if loop.classes or diagram.input_name is not None:
         return False
     if len(proofs) > MOST_BASINS or not has_scored_starts(flat_form(diagram), loop.diagram_flat):
         return False

@@ -32,7 +32,7 @@ class Checker:
         self.loop = loop
         self.integrators = check_hypotheses(loop)
         for name, games in loop.classes.items():
-            if games._any_size:
+            if games.covers_any_size:
                 require_alike(loop.network.nodes.values(), loop.diagram_flat.network.nodes[name])
         self._applied: dict[type[Check], Check] = {}
 

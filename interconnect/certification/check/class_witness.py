@@ -65,10 +65,14 @@ def refutes(diagram: Wiring, loop: CutLoop, witness: Witness) -> bool:
     """Whether a witness from anywhere holds; for a class of games, in a game of that class."""
     if not loop.classes:
         return witness.actions is None and witness.payoffs is None and witness_holds(loop, witness)
-    if (game := game_in(witness)) is None or max(game.actions) < 2 or diagram._input is not None:
+    if (
+        (game := game_in(witness)) is None
+        or max(game.actions) < 2
+        or diagram.input_name is not None
+    ):
         return False
     for name, games in loop.classes.items():
-        fits = games._any_size or game.actions == loop.diagram_flat.network.nodes[name].layout
+        fits = games.covers_any_size or game.actions == loop.diagram_flat.network.nodes[name].layout
         if not (fits and belongs(game, games)):
             return False
     try:

@@ -90,9 +90,9 @@ class CutLoop:
         self.classes = {
             name: node.block
             for name, node in nodes.items()
-            if is_class(node.block) and not node.block._is_port
+            if is_class(node.block) and not node.block.closes_open_diagram
         }
-        self.any_size = any(games._any_size for games in self.classes.values())
+        self.any_size = any(games.covers_any_size for games in self.classes.values())
         populations = _populations(flat.network) if at_populations else []
         names = [name for name, node in nodes.items() if node.choice or name in populations]
         self.exact_with_watchers = ExactNetwork(flat.network)
@@ -264,13 +264,15 @@ class CutLoop:
 
     def feeds(self, game: Node, rows: ExactMatrix, slack: float = 2 * EPS) -> bool:
         """Whether a game's input, given over the outputs, always lies in its action sets."""
-        if game.game is None or game.game._sets.are_shares:
+        if game.game is None or game.game.joint_action_sets.are_shares:
             return self.seats(rows, game.layout, slack) is not None
         sources, values = self.constant_outputs
         if not np.isin(rows.entries.columns, np.append(self.strategies, sources)).all():
             return False
         constant = rationals((rows.columns(sources) @ ExactMatrix.column(values)).dense()[:, 0])
-        return stays_within(game.game._sets, rows.columns(self.strategies), constant, self.layout)
+        return stays_within(
+            game.game.joint_action_sets, rows.columns(self.strategies), constant, self.layout
+        )
 
     def seats(self, rows: ExactMatrix, layout: Layout, slack: float = 2 * EPS) -> Indices | None:
         """Return who plays each of a game's players, or None if its input is not strategies.
@@ -316,7 +318,7 @@ class _RestLoop(CutLoop):
 
 def _is_on_other_sets(node: Node) -> bool:
     """Whether it is a game with boxes or masses."""
-    return node.game is not None and not node.game._sets.are_shares
+    return node.game is not None and not node.game.joint_action_sets.are_shares
 
 
 def _with_wires(exact: ExactNetwork, names: Collection[str]) -> ExactNetwork:
@@ -370,7 +372,9 @@ def population_fault(node: Node) -> str:
     if not (node.population and node.population.delta_passive):
         return f"block '{node.name}' has {node.certificate}"
     # Its own certificate is what has a declared protocol tested, and listed as an assumption.
-    if not isinstance(node.certificate, DeltaCertificate) or node.block._outdates("certificate"):
+    if not isinstance(node.certificate, DeltaCertificate) or node.block.invalidates_inherited(
+        "certificate"
+    ):
         return (
             f"block '{node.name}' changes the equations or the certificate of MeanDynamics; "
             "declare a protocol of your own with protocols.delta_passive instead"
@@ -390,15 +394,17 @@ def _without_choice_map(network: Network) -> str:
 def closed_form(diagram: Wiring) -> FlatForm:
     """Return the flat form, in scores; an open diagram is first closed by any monotone game."""
     diagram = in_scores(diagram)
-    if diagram._input is None:
+    if diagram.input_name is None:
         return form_for_proofs(diagram)
-    if diagram._output is None:
+    if diagram.output_wire is None:
         raise WiringError("to certify an open diagram, name its strategies with output()")
 
     def closed(placed: Placement) -> Placement:
-        if placed.name != diagram._input:
+        if placed.name != diagram.input_name:
             return placed
-        return replace(placed, block=AnyGame(0.0)._marked(_is_port=True), wire=diagram._output)
+        return replace(
+            placed, block=AnyGame(0.0).marked(closes_open_diagram=True), wire=diagram.output_wire
+        )
 
     network = with_sizes([closed(placed) for placed in placements(diagram)])
     try:
@@ -409,6 +415,6 @@ def closed_form(diagram: Wiring) -> FlatForm:
 
 def form_for_proofs(diagram: Wiring) -> FlatForm:
     """Return a closed diagram's flat form. If it holds an `AnyGame`, that cannot be run."""
-    if diagram._input is None and classes_of_games(diagram):
+    if diagram.input_name is None and classes_of_games(diagram):
         return fingerprinted(flatten(with_sizes(list(placements(diagram)))))
     return flat_form(diagram)

@@ -43,7 +43,7 @@ class ScoreGrowth:
 
     def _game(self, node: Node, gains: Exact) -> tuple[Exact, Exact, list[np.ndarray], Node]:
         """Return a tensor game's gains into the rates, its tensors, and each seat's actions."""
-        loop, tensors = self.rest.loop, node.game._tensors if node.game else None
+        loop, tensors = self.rest.loop, node.game.stacked_tensors if node.game else None
         read = self.rest.inputs[node.inputs].entries.columns
         if tensors is None or not np.isin(read, loop.strategies).all():
             raise RuleNotApplicable(f"game '{node.name}' is not played by choice maps alone")

@@ -148,6 +148,6 @@ class UltimateBounds:
                     hulls[k] += vertices @ (picked[seat] @ choice.x[:, choice.size - 1 :]).T
         if math.prod(len(hull.mid) for hull in hulls) > _MOST_PROFILES:
             raise TooLarge(f"game '{game.name}' has over {_MOST_PROFILES} profiles of vertices")
-        if game.game is None or game.game._tensors is None:
+        if game.game is None or game.game.stacked_tensors is None:
             raise RuleNotApplicable(f"the payoffs of block '{game.name}' are not known")
-        return payoff_changes(game.game._tensors, resting, hulls)
+        return payoff_changes(game.game.stacked_tensors, resting, hulls)

@@ -32,7 +32,9 @@ def gain_of(loop: CutLoop, node: Node) -> float:
             unrounded = matrix.entries.values.dtype != object
             on_tangent = _on_tangent(loop, inputs, node.input_layout) & unrounded
             gain = matrix_gain(matrix.rounded(), node.input_layout, on_tangent)
-        elif node.is_multilinear and node.game and (tensors := node.game._tensors) is not None:
+        elif (
+            node.is_multilinear and node.game and (tensors := node.game.stacked_tensors) is not None
+        ):
             on_tangent = _on_tangent(loop, inputs, node.layout)
             gain = TensorPayoff(tensors).gain(on_tangent, _one_norms(loop, node, inputs))
         else:

@@ -75,7 +75,7 @@ def check_claims(loop: CutLoop) -> None:
                 f"block '{name}' changes its equations but inherits its certificate; "
                 "define certificate() as well"
             )
-        if name in loop.network.nodes and node.game and (changed := node.game._overridden):
+        if name in loop.network.nodes and node.game and (changed := node.game.overridden_methods):
             raise RuleNotApplicable(
                 f"the game in block '{name}' overrides {quoted(changed)}, so its payoffs are not "
                 "known; make a game with other payoffs by Game.from_function"
@@ -98,7 +98,7 @@ def check_each_block(loop: CutLoop) -> None:
 def _check_action_sets(loop: CutLoop) -> None:
     """No rule may take a nonlinear game on boxes or masses for one that is played on shares."""
     for node in loop.other_nonlinear:
-        if node.game is None or node.game._sets.are_shares:
+        if node.game is None or node.game.joint_action_sets.are_shares:
             continue
         if not loop.feeds(node, loop.exact.linear_part[0][node.inputs]):
             raise RuleNotApplicable(
@@ -143,7 +143,7 @@ def _inherits_a_foreign_claim(node: Node) -> bool:
     if node.choice and not node.choice.constant:
         return True
     ours = type(node.block).certificate.__module__.startswith("nashloop.")
-    inherited = ours and node.block.has_input and node.block._outdates("certificate")
+    inherited = ours and node.block.has_input and node.block.invalidates_inherited("certificate")
     return inherited and node.certificate.basis in ("proved", "declared")
 
 
@@ -190,12 +190,12 @@ def _check_linear(part: Part, exact: ExactNetwork) -> None:
     undecided: list[complex] = []
     for matrix in _matrices(part, exact):
         if (mode := growing_mode(matrix, dt)) is not None:
-            raise GrowingMode(names, mode, decided and certificate._hides(mode), dt)
+            raise GrowingMode(names, mode, decided and certificate.hides_mode(mode), dt)
         if decided or not all_left_of(matrix, 0.0, dt):
             undecided.extend(np.linalg.eigvals(matrix.mid))
     if undecided:
         mode = max(undecided, key=lambda value: growth(value, dt))
-        kind = "hidden mode" if decided and certificate._hides(mode) else "mode"
+        kind = "hidden mode" if decided and certificate.hides_mode(mode) else "mode"
         raise RuleNotApplicable(
             f"{blocks_named(names)}: the {kind} at {mode_at(mode, dt)} is not shown to "
             "decay, so signals may be unbounded"

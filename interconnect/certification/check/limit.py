@@ -166,7 +166,7 @@ class RestMap:
             return rationals((self.inputs[rows] @ ExactMatrix.column(outputs)).dense()[:, 0])
 
         for node in loop.other_nonlinear:
-            tensors = node.game._tensors if node.game and node.is_multilinear else None
+            tensors = node.game.stacked_tensors if node.game and node.is_multilinear else None
             if tensors is None or loop.seats(self.inputs[node.inputs], node.layout) is None:
                 return None
             outputs[node.outputs] = TensorPayoff(rationals(tensors))(0.0, read(node.inputs))
@@ -190,8 +190,8 @@ def _output_size(node: Node) -> float:
     """Return a typical size of a nonlinear block's output."""
     if node.game is None:
         return 1.0
-    if (payoffs := node.game._tensors) is None:
-        payoffs = node.game.payoff(node.game._sets.middle)
+    if (payoffs := node.game.stacked_tensors) is None:
+        payoffs = node.game.payoff(node.game.joint_action_sets.middle)
     return float(np.abs(payoffs).max()) or 1.0
 
 
@@ -417,7 +417,7 @@ def _shares_played(loop: CutLoop, node: Node, played: ExactMatrix) -> tuple[Indi
     amounts, width = loop.amounts, loop.exact.width
     if amounts is None or node.game is None:
         raise refusal
-    code = Recoding.of(node.game._sets, node.name)
+    code = Recoding.of(node.game.joint_action_sets, node.name)
     channel, shares, gains = played.columns(loop.strategies).entries
     if not (np.array_equal(channel, code.channel) and (rationals(gains) == code.gain).all()):
         raise refusal

@@ -108,7 +108,7 @@ def _tensor_couplings(
     loop: CutLoop, game: Node, form: ExactMatrix, wires: ExactMatrix
 ) -> Iterator[Entries]:
     """Yield c for a tensor game, whose Jacobian's blocks are means of its tensors' slices."""
-    tensors = game.game._tensors if game.game else None
+    tensors = game.game.stacked_tensors if game.game else None
     players = loop.seats(wires[game.inputs], game.layout)
     if tensors is None or players is None:
         raise RuleNotApplicable(f"the payoffs of block '{game.name}' are not known")

@@ -63,10 +63,10 @@ def seated_games(loop: CutLoop, payoffs: ExactMatrix) -> list[Seated]:
     found = []
     for node in loop.other_nonlinear:
         game, inputs = node.game, loop.exact.linear_part[0][node.inputs]
-        known = game and game._map is node.equations.output
-        if not (game and known and (node.is_multilinear or game._potential)):
+        known = game and game.payoff_map is node.equations.output
+        if not (game and known and (node.is_multilinear or game.declares_potential)):
             raise RuleNotApplicable(f"block '{node.name}' declares no potential")
-        if not game._sets.are_shares:
+        if not game.joint_action_sets.are_shares:
             found.append(_seated_on_sets(loop, node, inputs, payoffs))
             continue
         if (players := loop.seats(inputs, node.layout)) is None:
@@ -129,7 +129,7 @@ def potential_weights(loop: CutLoop, matrix: ExactMatrix, games: list[Seated]) -
         return Weights(weights, exact=True)
     if not slight:
         raise RuleNotApplicable(none)
-    tensors = (game.node.game._tensors for game in games if game.node.game)
+    tensors = (game.node.game.stacked_tensors for game in games if game.node.game)
     parts = [floats(matrix.entries.values), *(t.ravel() for t in tensors if t is not None)]
     payoffs = np.abs(np.concatenate(parts))
     smallest = payoffs[payoffs > 0].min(initial=np.inf)
@@ -150,7 +150,7 @@ def _of_matrix(loop: CutLoop, matrix: ExactMatrix, number: Callable[[Exact], Exa
 
 def _of_game(game: Seated, number: Callable[[Exact], Exact]) -> Iterator[_Pairs]:
     assert game.node.game is not None
-    gains, tensors = number(game.gains), game.node.game._tensors
+    gains, tensors = number(game.gains), game.node.game.stacked_tensors
     sizes = np.abs(floats(game.gains))
     if tensors is None:  # a declared potential has equal weights, which the gains then scale
         s, t = game.seats[:-1], game.seats[1:]

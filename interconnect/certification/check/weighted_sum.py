@@ -342,7 +342,7 @@ class SumCheck(Check):
 
     def storages_hold(self, proof: Proof) -> bool:
         return all(
-            supply.certificate._storage_holds(
+            supply.certificate.is_valid_storage(
                 proof.matrices.get(node.name),
                 supply.input_index,
                 supply.output_index,

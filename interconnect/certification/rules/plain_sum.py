@@ -40,7 +40,7 @@ class PlainSum(Rule):
     def with_storages(self, proof: Proof) -> Proof:
         matrices = dict(proof.matrices)
         for node, supply in self.applied.dynamic_supplies():
-            storage = supply.certificate._storage_for(supply.uses_output_index)
+            storage = supply.certificate.storage_for_index(supply.uses_output_index)
             if storage is not None and not callable(storage):
                 matrices[node.name] = np.array(storage)
         return replace(proof, matrices=matrices)

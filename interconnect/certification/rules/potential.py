@@ -100,8 +100,8 @@ def potential_at(found: PotentialPayoffs, outputs: Array, offset: Array | float 
             between[:, channels(node.outputs)] = paid
         total += weight / 2 * ((between @ payoffs.T + offset) * way) @ found.weights[loop.player]
     for node, players, gains, seats in found.games:
-        if node.game and node.game._potential and len(seats):
-            declared = node.game._potential_at
+        if node.game and node.game.declares_potential and len(seats):
+            declared = node.game.declared_potential_at
             factor = found.weights[players[seats[0]]] * floats(gains)[seats[0]]
             total += factor * np.array([declared(x) for x in outputs @ inputs[node.inputs].T])
     return total

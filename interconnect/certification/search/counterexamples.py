@@ -30,7 +30,7 @@ class ClassSearch:
     def __init__(self, diagram: Wiring, loop: CutLoop) -> None:
         self.diagram, self.loop, classes = diagram, loop, loop.classes.values()
         # One game has to do for all the blocks, so it has the least of their constants.
-        mu = min((games._mu for games in classes if games._mu is not None), default=None)
+        mu = min((games.least_mu for games in classes if games.least_mu is not None), default=None)
         gains = [games.lipschitz for games in classes if games.lipschitz is not None]
         self.temperature, gain = float(loop.temperatures.max()) or 1.0, min(gains, default=None)
         self.slopes = edge_slopes(mu, gain, 2 * self.temperature)

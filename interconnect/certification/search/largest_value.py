@@ -72,7 +72,7 @@ def certified_rate(diagram: Wiring, progress: bool) -> float | None:
 
 
 def _require_closed(diagram: Wiring, method: str) -> None:
-    if diagram._input is not None:
+    if diagram.input_name is not None:
         raise AnalysisError(f"{method} needs a closed loop; close the diagram with a game")
 
 

@@ -96,7 +96,7 @@ def _behind_integrators(loop: CutLoop, rest: RestMap) -> LimitPoint:
     everything = add(twin, "outputs", Gain(1.0))
 
     def through(block: Block, source: Signal | None = None) -> Signal:
-        signal = add(twin, str(len(twin._parts)), block)
+        signal = add(twin, str(len(twin.named_parts)), block)
         if source is not None:
             connect(twin, source, signal)
         return signal

@@ -18,7 +18,7 @@ CLASS_IN_LATEX = (
 def sizes_covered(loop: CutLoop, name: str) -> str:
     """Return the sizes of the games in one block of which a proof speaks."""
     layout = loop.diagram_flat.network.nodes[name].layout
-    if not loop.classes[name]._any_size:
+    if not loop.classes[name].covers_any_size:
         return f"with actions {layout}"
     if len(layout) > 1:  # some block has a parameter for each of them
         return f"with {len(layout)} players and any numbers of actions"
@@ -28,7 +28,7 @@ def sizes_covered(loop: CutLoop, name: str) -> str:
 def games_covered(loop: CutLoop) -> str:
     """Return, say, "for every game 'u' with μ ≤ 0.0, and with actions (2, 2)"."""
     return " and ".join(
-        f"for every game '{name}' with {games._constants}, and {sizes_covered(loop, name)}"
+        f"for every game '{name}' with {games.constants_in_words}, and {sizes_covered(loop, name)}"
         for name, games in loop.classes.items()
     )
 

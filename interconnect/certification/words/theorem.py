@@ -68,7 +68,7 @@ def theorem_of(
     if basins or (witness and witness.kind != "growing mode") or (checker and checker.integrators):
         statement.append(_REST)
     if proof and checker:
-        statement.append(_claim(report, checker, proof, diagram._input))
+        statement.append(_claim(report, checker, proof, diagram.input_name))
         if rate := proved_rate(proof):
             time = r", and $t$ is the round times the step" if loop.dt else ""
             statement.append(
@@ -172,7 +172,7 @@ def _bound(report: Findings) -> str:
 
 
 def _outline(report: Findings, checker: Checker, proof: Proof, diagram: Wiring) -> Iterator[str]:
-    loop, rule, port = checker.loop, rule_for(checker, proof), diagram._input
+    loop, rule, port = checker.loop, rule_for(checker, proof), diagram.input_name
     if not loop.has_choice.any():
         yield "No player has a choice."
         return

@@ -22,7 +22,7 @@ from typing import Any
 
 import numpy as np
 
-from nashloop._spelling import notify
+from nashloop._streams import notify
 from nashloop.blocks.core import SimulationError, replacing
 
 _KERNEL = Path(__file__).parent

@@ -14,7 +14,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from nashloop._spelling import notify
+from nashloop._streams import notify
 from nashloop.blocks.core import Array, SimulationError, quoted
 
 from ...analysis.outcome import compiled_rule
@@ -96,7 +96,7 @@ def sweep(
         paths=Signals(store.on_grid(slice(len(times))) if len(times) else {}),
         interrupted=interrupted,
         _diagram=copy.copy(snapshot(diagram)),
-        _axes=[axis.detached() for axis in axes],
+        grid_axes=[axis.detached() for axis in axes],
         _initial=copy.deepcopy(dict(initial or {})),
         _request=request,
     )

@@ -83,7 +83,7 @@ class Sweep(Tabular, Generic[AnyDiagram]):
     paths: Mapping[str, Array]
     interrupted: bool
     _diagram: AnyDiagram
-    _axes: list[Axis]
+    grid_axes: list[Axis]
     _initial: dict[str, Any]
     _request: Request
 
@@ -95,7 +95,7 @@ class Sweep(Tabular, Generic[AnyDiagram]):
     @property
     def axes(self) -> dict[str, NDArray[Any]]:
         """The labels along each axis: its numbers, a dict's keys, or else short texts."""
-        return {axis.key: axis.labels.copy() for axis in self._axes}
+        return {axis.key: axis.labels.copy() for axis in self.grid_axes}
 
     def diagram(self, index: int | tuple[int, ...]) -> AnyDiagram:
         """Return the diagram at a point of the grid.
@@ -124,7 +124,7 @@ class Sweep(Tabular, Generic[AnyDiagram]):
         >>> point.block("x").temperature, point.block("z").gamma
         (2.0, 3.0)
         """
-        return variant(copy.copy(self._diagram), self._axes, self._positions(index))
+        return variant(copy.copy(self._diagram), self.grid_axes, self._positions(index))
 
     def initial(self, index: int | tuple[int, ...]) -> dict[str, ArrayLike]:
         """Return the initial states at a point of the grid, as `simulate` takes them.
@@ -153,8 +153,8 @@ class Sweep(Tabular, Generic[AnyDiagram]):
         {'z': array([0, 2, 0])}
         """
         named, positions = dict(self._initial), self._positions(index)
-        for k in in_order(self._axes):
-            if (axis := self._axes[k]).kind == "initial":
+        for k in in_order(self.grid_axes):
+            if (axis := self.grid_axes[k]).kind == "initial":
                 named.update(named_states(axis.blocks, axis.values[positions[k]]))
         return copy.deepcopy(named)
 
@@ -243,11 +243,15 @@ class Sweep(Tabular, Generic[AnyDiagram]):
         """Return a row for each point: its labels, its outcome and its final values."""
         names = [signals] if isinstance(signals, str) else dict.fromkeys(signals or self.final)
         points = np.indices(self.shape).reshape(len(self.shape), -1)
-        columns = {axis.key: axis.labels[at] for axis, at in zip(self._axes, points, strict=True)}
+        columns = {
+            axis.key: axis.labels[at] for axis, at in zip(self.grid_axes, points, strict=True)
+        }
         for name in ("outcome", "reason"):
             columns[_unused(name, columns)] = getattr(self, name).ravel()
         finals = {name: self.final[name].reshape(self.outcome.size, -1) for name in names}
-        if all(axis.kind == "initial" or axis.sets("temperature", "gamma") for axis in self._axes):
+        if all(
+            axis.kind == "initial" or axis.sets("temperature", "gamma") for axis in self.grid_axes
+        ):
             # Every point has the same actions, so their labels head the columns.
             return with_signals(columns, flat_form(self._diagram), list(finals), finals.__getitem__)
         for name, values in finals.items():
@@ -264,7 +268,7 @@ class Sweep(Tabular, Generic[AnyDiagram]):
             raise SimulationError(message) from None
 
     def __repr__(self) -> str:
-        grid = " × ".join(f"{len(axis.values):,} of {axis.key}" for axis in self._axes)
+        grid = " × ".join(f"{len(axis.values):,} of {axis.key}" for axis in self.grid_axes)
         counts = Counter(self.outcome.ravel().tolist()).most_common()
         lines = [f"Sweep to t = {self._request.t_final:g} over {grid}"]
         lines.append("  " + ", ".join(f"{count:,} {kind}" for kind, count in counts))

@@ -301,7 +301,7 @@ def test_a_storage_of_the_wrong_sign_is_refused():
     proof = claims.proofs[EI]
     negated = replace(proof, multipliers={k: -v for k, v in proof.multipliers.items()})
     learner = chain(Integrator(), SoftMax())
-    learner._output = (-learner["b1"])._wire
+    learner.output_wire = (-learner["b1"]).wire
     assert not Checked(claims._replace(diagram=learner, proofs={EI: negated})).all_hold
 
 

@@ -224,6 +224,6 @@ def test_the_bounds_of_a_built_in_game_are_recomputed(tmp_path, edits, holds):
     report = Report.load(path)
     assert report.verify() == holds
     slope = 1.0 if holds else 20.0
-    loaded = report._diagram._parts["u"].game
+    loaded = report._diagram.named_parts["u"].game
     assert (loaded.hypomonotonicity(), loaded._lipschitz) == (-slope, slope)
     assert not report.assumptions

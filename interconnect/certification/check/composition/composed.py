@@ -281,7 +281,7 @@ def _taken_on_trust(member: Member, used: list[Inequality]) -> Iterator[str]:
         return
     node, function = member.node, member.node.sole_map
     has_gain = any(inequality.largest_gain < np.inf for inequality in used)
-    has_gain |= node.certificate.basis == "proved" and node.certificate._lipschitz < np.inf
+    has_gain |= node.certificate.basis == "proved" and node.certificate.declared_lipschitz < np.inf
     if function is None or not (has_gain or function.smoothness != "unknown"):
         yield f"block '{node.name}' is locally Lipschitz"
     yield from as_declared(node)
@@ -294,7 +294,8 @@ def as_declared(node: Node) -> Iterator[str]:
         for inequality in node.inequalities
         if inequality.basis == "declared"
         and not (
-            inequality.name == "gain" and inequality.largest_gain == node.certificate._lipschitz
+            inequality.name == "gain"
+            and inequality.largest_gain == node.certificate.declared_lipschitz
         )
     ]
     if declared:

@@ -45,7 +45,7 @@ class OpenLoop:
             _refuse_users_code(diagram)
             diagram = _without_sizes(diagram)
         self.diagram, self.any_size = diagram, any_size
-        self.layout, self.port = sizes_of(diagram).layout, str(diagram._input)
+        self.layout, self.port = sizes_of(diagram).layout, str(diagram.input_name)
 
     def _closed(self, *, feedthrough: bool = False) -> Wiring:
         return in_scores(with_input(self.diagram, _Environment(feedthrough), self.layout))
@@ -92,7 +92,7 @@ def _refuse_users_code(diagram: Wiring) -> None:
 def _without_sizes(diagram: Wiring) -> Wiring:
     """Return the diagram with no stated sizes, or raise unless it then stands for every size."""
     bare = copy.copy(diagram)
-    bare._actions = {}
+    bare.given_actions = {}
     with suppress(WiringError):
         sizes, stated = sizes_of(bare), sizes_of(diagram).layout
         if sizes.are_open and len(sizes.layout) in (1, len(stated)):

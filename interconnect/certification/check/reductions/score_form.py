@@ -25,13 +25,13 @@ def in_scores(diagram: Wiring) -> Wiring:
     placed = [part for whole in _split_by_kind(given) for part in _rewritten(whole)]
     if len(placed) == len(given) or step_of(diagram):  # Euler's step depends on the coordinates
         return diagram
-    if diagram._input is None and not classes_of_games(diagram):
+    if diagram.input_name is None and not classes_of_games(diagram):
         placed = _sized(placed, flat_form(diagram))  # which names a fault in the user's own terms
     twin = Wiring()
-    twin._parts = {own.name: own.block for own in placed}
-    twin._wires = {own.name: own.wire for own in placed if own.wire is not None}
-    twin._actions = {own.name: own.actions for own in placed if own.actions is not None}
-    twin._input, twin._output = diagram._input, diagram._output
+    twin.named_parts = {own.name: own.block for own in placed}
+    twin.input_wires = {own.name: own.wire for own in placed if own.wire is not None}
+    twin.given_actions = {own.name: own.actions for own in placed if own.actions is not None}
+    twin.input_name, twin.output_wire = diagram.input_name, diagram.output_wire
     return twin
 
 
@@ -48,12 +48,12 @@ def _sized(placed: list[Placement], given: FlatForm) -> list[Placement]:
 
 def _keeps_equations(block: Block) -> bool:
     """Whether a subclass has left alone all that its base's score form rests on."""
-    other_players = inherits_claim(type(block), "ports", "_score_form")
-    return not (other_players or block._outdates("_score_form"))
+    other_players = inherits_claim(type(block), "ports", "as_score_form")
+    return not (other_players or block.invalidates_inherited("as_score_form"))
 
 
 def _rewritten(placed: Placement) -> Iterator[Placement]:
-    form = placed.block._score_form()
+    form = placed.block.as_score_form()
     if form is None or not _keeps_equations(placed.block):
         yield placed
         return
@@ -66,7 +66,7 @@ def _split_by_kind(given: list[Placement]) -> list[Placement]:
     mixed = {
         placed.name
         for placed in given
-        if placed.block._by_kind_of_player() and _keeps_equations(placed.block)
+        if placed.block.split_by_kind_of_player() and _keeps_equations(placed.block)
     }
     if not mixed:
         return given
@@ -83,7 +83,7 @@ def _split_by_kind(given: list[Placement]) -> list[Placement]:
 def _runs(placed: Placement, layout: Layout) -> list[Placement]:
     """Return ``x.u`` for the input, a block for each run, and ``x`` to join their outputs."""
     payoffs, runs = Placement(f"{placed.name}.u", THROUGH, placed.wire, layout), []
-    for players, block in placed.block._by_kind_of_player():
+    for players, block in placed.block.split_by_kind_of_player():
         wire = _stacked(((1.0, Player(_whole(payoffs.name), player)),) for player in players)
         sizes = layout[players.start : players.stop]
         runs.append(Placement(run_name(placed.name, players.start), block, wire, sizes))

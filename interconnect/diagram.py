@@ -25,6 +25,8 @@ from .simulation.run import Run
 from .simulation.sweep.sweep_result import Sweep
 
 if TYPE_CHECKING:
+    import networkx as nx
+
     from .analysis.branch import Bifurcation, Branch
     from .analysis.control_systems import OperatingPoint, Signals
     from .analysis.equilibrium import Equilibria, Equilibrium
@@ -365,6 +367,54 @@ class Diagram(Wiring):
         from .model.equations import Equations, equations_of
 
         return Equations(equations_of(self))
+
+    def to_networkx(self) -> nx.DiGraph:
+        """Return the wiring as a directed graph, with each block and its certificate on its node.
+
+        Returns
+        -------
+        networkx.DiGraph
+            A new graph; changing it does not change the diagram.
+
+            - Each block's name is a node, with the attributes ``block`` and ``certificate``.
+            - An edge runs from each block to every block that reads it. Its ``wire`` is the
+              reader's whole input, as text. Its ``gain`` is the source's factor in that sum, or
+              None if the source is indexed, stacked, or multiplied by a matrix or a signal.
+            - ``graph.graph`` has the diagram's ``dt``, the name of its ``input``, and its
+              ``output`` as text. The last two are None in a closed diagram.
+
+        Raises
+        ------
+        WiringError
+            If the diagram is empty, an input is unwired, or its blocks' time steps disagree.
+
+        Notes
+        -----
+        A subsystem is spelled out under the names that a run uses: ``"ann.x"`` is a block inside
+        ``"ann"``. Its input, and its output ``"ann"``, are nodes whose block is ``Gain(1.0)``.
+        An open diagram's input is a node with no edge into it. The signals' sizes are not checked.
+
+        Every node has a `Certificate`, whose ``basis`` is "none" if the block makes no claim. It
+        speaks of the block alone: that of a continuous block says nothing of its Euler step.
+
+        Examples
+        --------
+        >>> import networkx as nx
+        >>> from nashloop.library import filters, games, schemes
+        >>> loop = schemes.h_exp_d_rl(games.rock_paper_scissors(loss=8), filters.high_pass())
+        >>> graph = loop.to_networkx()
+        >>> graph.nodes["x"]["block"]
+        SoftMax(temperature=1.0)
+        >>> [name for name in graph if not graph.nodes[name]["certificate"].passive]
+        ['u']
+        >>> graph.edges["v", "z"]
+        {'wire': 'u - v', 'gain': -1.0}
+        >>> sorted(sorted(cycle) for cycle in nx.simple_cycles(graph))
+        [['u', 'x', 'z'], ['v', 'x', 'z']]
+        """
+        from .graph_export import to_networkx
+
+        return to_networkx(self)
 
     def save(self, path: FilePath) -> None:
         """Write the design as JSON, from which `load` gives the same runs, bit for bit.

@@ -1,4 +1,9 @@
-"""The lowest common temperature above which a proof is found."""
+"""The lowest common temperature above which a proof is found.
+
+A rule whose proofs hold at every higher temperature has a threshold, which is bracketed. Below the
+best of those, proofs depend on the rest point, which moves with the temperature. So the search
+walks down in steps: first with anchoring, and then with the rules that work from the rest point.
+"""
 
 import math
 from collections.abc import Callable, Iterator
@@ -23,7 +28,7 @@ from ..rules import proved_margin, rule_for, rule_of, rules_at
 from ..rules.plain_sum import PlainSum
 from ..rules.rule import Rule, Stage
 from .declarations import tested_checker
-from .effort import Effort
+from .effort import OUT_OF_WORK, Effort
 from .proof_search import Search, with_idle_blocks_first
 
 _TOLERANCE = 5e-5
@@ -34,7 +39,10 @@ _WORTH_ANCHORING = 1e-5  # below it the margins are so thin that an anchored pro
 _WORTH_COMPOSING = 0.97  # of the other rules' threshold
 _COMPOSED_TOLERANCE = 1e-3
 _COLDEST = 1e-300
-_NEAR_MISS = 1.1
+_NEAR_MISS = 1.1  # a rule that fails even this much warmer has not failed by the solver's fault
+_MOST_TRIALS = 70
+_LONGEST_WALK = 2.5  # the sum of the shares by which its first steps lower the temperature
+_LONG_STEPS = 2.5  # the factor by which the steps grow, halfway through such a walk
 _LEFT_FOR_COSTLY_RULES = 0.7  # of the budget, once `certify` has tried the others
 _UPWARDS = Stage.PLAIN_SUM, Stage.SHARPER
 """The stages whose proofs hold at every higher temperature."""
@@ -61,8 +69,8 @@ def temperature_threshold(
 ) -> Threshold | None:
     """Return the threshold; it is 0 if every temperature is certified, and None if none is."""
     diagram = without_schedules(diagram, form_for_proofs(diagram))
-    flat, spend = form_for_proofs(in_scores(diagram)), Effort.named(effort)
-    spend = spend._replace(keeps_proof=False)
+    flat = form_for_proofs(in_scores(diagram))
+    verdicts_only = Effort.named(effort)._replace(keeps_proof=False)
     moved = Parameter.named(diagram, TEMPERATURE).blocks  # says so if there is none
     heated = [name for name, node in flat.network.nodes.items() if _has_temperature(node)]
     # A population block that was split lives on in its runs of players, "x.0" and so on.
@@ -72,13 +80,14 @@ def temperature_threshold(
         checker = tested_checker(CutLoop(flat))
     except RuleNotApplicable:
         return None
-    checkers = [each for each, _ in with_idle_blocks_first(checker)]  # at any temperature alike
+    # Whether a block stays idle does not depend on the temperature.
+    checkers = [variant for variant, _ in with_idle_blocks_first(checker)]
     with Progress("searching", math.inf, "{n} steps", shown=progress) as bar:
-        found = min(_of_rules(each, spend, bar.advance) for each in checkers)
-        composed = _composed_threshold(Search(checkers[0], spend, bar.advance), found.lowest)
-    if composed < found.lowest:
+        best = min(_of_rules(variant, verdicts_only, bar.advance) for variant in checkers)
+        composed = _composed_threshold(Search(checkers[0], verdicts_only, bar.advance), best.lowest)
+    if composed < best.lowest:
         return Threshold(composed, composed)
-    return found if found.lowest < math.inf else None
+    return best if best.lowest < math.inf else None
 
 
 def _of_rules(checker: Checker, effort: Effort, advance: Callable[[], None]) -> Threshold:
@@ -96,9 +105,8 @@ def _of_rules(checker: Checker, effort: Effort, advance: Callable[[], None]) -> 
         flat = with_temperatures(flat, dict.fromkeys(flat.network.nodes, temperature))
         return Search(Checker(CutLoop(flat, idle=checker.loop.idle)), effort, advance)
 
-    return Threshold(
-        _local_threshold(search_at, _anchored_threshold(search_at, best), effort), best
-    )
+    anchored = _anchored_threshold(search_at, best)
+    return Threshold(_local_threshold(search_at, anchored, effort), best)
 
 
 def _composed_threshold(search: Search, to_beat: float) -> float:
@@ -109,27 +117,31 @@ def _composed_threshold(search: Search, to_beat: float) -> float:
         cocoercivity = cocoercivity_of(constants, temperature)
         return bool(_first_rule(search, rules_at(Stage.COMPOSED), cocoercivity))
 
-    starts = (
-        [_WORTH_COMPOSING * to_beat] if to_beat < math.inf else [scale, 30 * scale, 1e3 * scale]
-    )
-    high = next(
-        (start for start in starts if start > _NEGLIGIBLE * scale and holds(start)), math.inf
-    )
-    if high == math.inf:
-        return high
+    if to_beat < math.inf:
+        starts = [_WORTH_COMPOSING * to_beat]
+    else:
+        starts = [scale, 30 * scale, 1e3 * scale]
+    for high in starts:
+        if high > _NEGLIGIBLE * scale and holds(high):
+            break
+    else:
+        return math.inf
     low = high / 4
     while low > _WORTH_ANCHORING * scale and holds(low):
         low, high = low / 8, low
     while low > _WORTH_ANCHORING * scale and high > low * (1 + _COMPOSED_TOLERANCE):
         middle = math.sqrt(low * high)
-        low, high = (low, middle) if holds(middle) else (middle, high)
+        if holds(middle):
+            high = middle
+        else:
+            low = middle
     return high * (1 + _COMPOSED_TOLERANCE)  # right at the edge the solver's answer comes and goes
 
 
 def _has_temperature(node: Node) -> bool:
     """Whether it is a population block, or stands for one, whose temperature a proof uses."""
     if node.population:
-        return any(own.rest_temperature for own in node.population.delta_passive)
+        return any(protocol.rest_temperature for protocol in node.population.delta_passive)
     return bool(node.choice and node.description.interior_starts)
 
 
@@ -153,18 +165,19 @@ def proof_from_below(search: Search) -> tuple[Proof, Margin] | None:
     near = [rule for rule in rules_at(*_UPWARDS) if Search(checker).first([rule], warmer)]
     if not near:
         return None
-    for _, high, proof in _brackets(checker, _score_scale(checker), near, temperature):
+    for _, high, proof in _brackets(checker, _score_scale(checker), near, needed=temperature):
         if proof and high <= temperature:
-            margin = proved_margin(checker, proof)
-            if found := (proof, margin) if margin else search.anchored([proof], afresh=False):
-                return found
+            if margin := proved_margin(checker, proof):
+                return proof, margin
+            if anchored := search.anchored([proof], afresh=False):
+                return anchored
     return None
 
 
 def _brackets(
-    checker: Checker, scale: float, rules: list[type[Rule]], only: float = math.inf
+    checker: Checker, scale: float, rules: list[type[Rule]], needed: float = math.inf
 ) -> Iterator[_Bracket]:
-    """Narrow each rule's threshold, unless it is seen to lie above ``only``.
+    """Narrow each rule's threshold, unless it is seen to lie above ``needed``.
 
     Nothing here depends on the diagram's own temperature, so that the search can be retraced.
     """
@@ -177,7 +190,7 @@ def _brackets(
                 return
             if rule is PlainSum:  # it needs no solver, and the others have to beat it
                 start = bracket.high
-            elif bracket.low >= only:
+            elif bracket.low >= needed:
                 break
 
 
@@ -195,34 +208,42 @@ def _score_scale(checker: Checker) -> float:
 
 
 def _narrowed(checker: Checker, rule: type[Rule], high: float, scale: float) -> Iterator[_Bracket]:
-    search, low, proof = Search(checker), 0.0, None
-    rising = (scale * 100.0**power for power in (0, 1, 2, 3, 4, 6, 9, 13, 20))
-    for step in range(70):
+    """Yield ever narrower brackets on one rule's threshold, below ``high``."""
+    search = Search(checker)
+    low = 0.0
+    proof = None
+    warmer_trials = (scale * 100.0**power for power in (0, 1, 2, 3, 4, 6, 9, 13, 20))
+    for step in range(_MOST_TRIALS):
         if high <= low * (1 + 2 * _TOLERANCE) or search.skipped:
             return
-        # Mostly ask whether the last proof was the best; halving the bracket guards against creep.
-        trial = high * (math.sqrt(max(low / high, 0.01)) if step % 3 == 2 else 1 - _TOLERANCE)
-        if high == math.inf and (trial := next(rising, math.inf)) == math.inf:
-            return
-        if found := search.first([rule], cocoercivity_of(checker.loop.constants, trial)):
-            proof = found[0]
-            high = max(low, _reach(checker, proof, found[1].value, trial))
+        if high == math.inf:  # there is no proof yet
+            trial = next(warmer_trials, math.inf)
+            if trial == math.inf:
+                return
+        elif step % 3 == 2:  # halving the bracket now and then guards against creep
+            trial = high * math.sqrt(max(low / high, 0.01))
+        else:  # mostly, ask whether the last proof was the best
+            trial = high * (1 - _TOLERANCE)
+        if proved := search.first([rule], cocoercivity_of(checker.loop.constants, trial)):
+            proof, margin = proved
+            high = max(low, _reach(checker, proof, margin.value, trial))
         else:
             low = trial
         yield _Bracket(low, high, proof)
 
 
-def _reach(checker: Checker, proof: Proof, above: float, temperature: float) -> float:
-    """Return a temperature down to which a proof, with the margin ``above`` here, is checked."""
+def _reach(checker: Checker, proof: Proof, margin: float, temperature: float) -> float:
+    """Return a temperature down to which a proof, with this margin here, is checked to hold."""
     constants = checker.loop.constants
     try:
-        below = rule_for(checker, proof).applied.margin(proof, 0 * constants)
+        at_zero = rule_for(checker, proof).applied.margin(proof, 0 * constants)
     except RuleNotApplicable:
         return temperature
     # The margin is concave and rising, so where its chord is zero the proof all but holds.
-    chord = temperature * -below.value / (above - below.value) if below.value < 0 else 0.0
-    room = max(1e-15 * chord, (below.value - below.floor) / constants.min(), 1e-17 * temperature)
-    for lowest in (chord, *(chord + room * 8.0**power for power in range(1, 12))):
+    chord = temperature * -at_zero.value / (margin - at_zero.value) if at_zero.value < 0 else 0.0
+    rounding = (at_zero.value - at_zero.floor) / constants.min()
+    padding = max(1e-15 * chord, rounding, 1e-17 * temperature)
+    for lowest in (chord, *(chord + padding * 8.0**power for power in range(1, 12))):
         tried = cocoercivity_of(constants, max(math.nextafter(lowest, math.inf), _COLDEST))
         if lowest < temperature and proved_margin(checker, proof, tried):
             return float(lowest)
@@ -234,11 +255,13 @@ def _anchored_threshold(search_at: Callable[[float], Search], unanchored: float)
     hints: list[Proof] = []
 
     def promising(temperature: float) -> bool:
-        found = search_at(temperature).promising(hints)
-        hints[:] = [found] if found else hints
-        return found is not None
+        proof = search_at(temperature).promising(hints)
+        if proof:
+            hints[:] = [proof]
+        return proof is not None
 
-    if not promising(high := unanchored * (1 - _ANCHORED_PADDING)):
+    high = unanchored * (1 - _ANCHORED_PADDING)
+    if not promising(high):
         return unanchored
     for step in _ANCHORED_STEPS:
         while promising(high * (1 - step)):
@@ -255,21 +278,58 @@ def _first_rule(
 ) -> type[Rule] | None:
     """Return the first rule that gives a proof, within the work that `certify` would have left."""
     with limited(_LEFT_FOR_COSTLY_RULES * search.effort.budget_for(search.checker.loop)):
-        found = search.first(rules, cocoercivity)
-    return rule_of(found[0]) if found else None
+        proved = search.first(rules, cocoercivity)
+    return rule_of(proved[0]) if proved else None
+
+
+class _Walk:
+    """Proofs at ever lower temperatures, down to ``lowest``; none was found at ``failed``."""
+
+    def __init__(self, search_at: Callable[[float], Search], start: float) -> None:
+        self.search_at = search_at
+        self.lowest, self.failed = start, 0.0
+        self.rules = rules_at(Stage.CAPPED, Stage.FROM_REST_POINT)
+        self.last_rule: type[Rule] | None = None
+
+    def reaches(self, temperature: float) -> bool:
+        """Look for a proof there, and drop the rules that are not worth trying again."""
+        search = self.search_at(temperature)
+        if rule := _first_rule(search, self.rules):
+            self.lowest, self.last_rule = temperature, rule
+            self.rules = self.rules[self.rules.index(rule) :]  # those before it have just failed
+            return True
+        self.failed = temperature
+        # An LMI is as large at any temperature, so one that has never fitted the budget never will.
+        self.rules = [
+            rule
+            for rule in self.rules
+            if rule is self.last_rule or search.skipped.get(rule.name) != OUT_OF_WORK
+        ]
+        return False
+
+    def refine(self, share: float) -> None:
+        """Go to the lowest proof on a finer grid, between the last proof and the failure."""
+        trials = [self.lowest]
+        while trials[-1] * (1 - share) > self.failed:
+            trials.append(trials[-1] * (1 - share))
+        for trial in reversed(trials[1:]):  # a failure is often quicker than a proof
+            if self.reaches(trial):
+                return
 
 
 def _local_threshold(search_at: Callable[[float], Search], high: float, effort: Effort) -> float:
     """Walk on with the rules that work from the rest point, which prove one temperature each."""
-    rules, reached, failed = rules_at(Stage.CAPPED, Stage.FROM_REST_POINT), [high], 0.0
-    for step in effort.steps:
-        while len(reached) <= (most := 2.5 / effort.steps[0]):
-            # Where proofs go on and on, the steps grow, and the walk ends somewhere.
-            trial = reached[-1] * (1 - step * (1 if len(reached) < most / 2 else 2.5))
-            if trial <= failed or not (rule := _first_rule(search_at(trial), rules)):
-                failed = max(failed, trial)
-                break
-            rules = rules[rules.index(rule) :]  # those before it have failed in a warmer loop
-            reached.append(trial)
+    if not effort.steps:
+        return high
+    walk = _Walk(search_at, high)
+    first_step, *finer_steps = effort.steps
+    most, growth = round(_LONGEST_WALK / first_step), 1.0
+    for count in range(1, most + 1):
+        if count >= most / 2:  # where proofs go on and on, the walk has to end somewhere
+            growth = _LONG_STEPS
+        if not walk.reaches(walk.lowest * (1 - growth * first_step)):
+            for step in finer_steps:
+                walk.refine(growth * step)
+            break
     # Right at the edge a proof comes and goes with the samples, so a step is left to spare.
-    return min(high, reached[-1] * (1 + effort.steps[-1])) if len(reached) > 1 else high
+    return min(high, walk.lowest * (1 + effort.steps[-1]))

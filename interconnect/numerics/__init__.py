@@ -1,1 +1,1 @@
-"""Newton's method, continuation, spectra, and signs of quadratic forms."""
+"""Newton's method, continuation, spectra and exact matrices."""

@@ -11,12 +11,14 @@ from functools import cache
 from typing import Any
 
 _SIZES = range(100, 1500)  # BLAS takes one thread for less, and for more its threads pay
-_LOCK, _LIMIT = threading.Lock(), ExitStack()
-_holders = 0
+_LOCK = threading.Lock()
+_LIMIT = ExitStack()
+_holders = 0  # the callers inside `held_for`: the first sets the limit, and the last lifts it
 
 
 @cache
 def _pools() -> Any:
+    """Return the controller of the loaded BLAS libraries, or None without threadpoolctl."""
     try:
         from threadpoolctl import ThreadpoolController
     except ImportError:  # only the speed depends on it

@@ -1,6 +1,7 @@
-"""Pseudo-arclength continuation.
+"""Pseudo-arclength continuation: following a branch of rest points as a parameter changes.
 
-Length is measured in strategies, relative states and the parameter, so no step depends on units.
+Each step goes along the tangent, and Newton's method then corrects it at right angles. Length is
+measured in strategies, relative states and the parameter, so no step depends on units.
 """
 
 from collections.abc import Iterator
@@ -14,10 +15,14 @@ from nashloop.blocks.core import AnalysisError, Array
 from .newton import Family, broyden, reuses_factors, solve, try_evaluate
 from .rest_equations import Point
 
-_PARAMETER_WEIGHT = 0.2
-_FINEST, _SHORT = 1e-5, 5e-3
+_PARAMETER_WEIGHT = 0.2  # the length of a unit change in the parameter
+_FINEST = 1e-5  # the shortest step; where even that fails, the branch has a kink or ends
+_SHORT = 5e-3  # a longer step that fails is halved, rather than given a new factorisation
 _MOST_STEPS = 4000
-_COUNTED_SIZE = 80
+_MOST_CORRECTIONS = 10
+_CORRECTED = 1e-7  # a correction and a relative residual that are small enough
+_LEAST_COSINE = 0.85  # of the angle by which the branch turns in one step
+_COUNTED_SIZE = 80  # states, beyond which `_index` computes no eigenvalues
 _ENDS = "the branch ends, or is not smooth enough to follow"
 LARGEST_STRATEGY_ERROR = 1e-6
 
@@ -31,7 +36,11 @@ class LostBranchError(AnalysisError):
 
 
 class Step(NamedTuple):
-    """A point of the branch, its tangent in (y, parameter), and that tangent free of units."""
+    """A point of the branch, and its ``tangent`` in (y, parameter).
+
+    ``direction`` is the same tangent in strategies, relative states and the weighted parameter.
+    Both are scaled so that the largest entry of ``direction`` has size 1.
+    """
 
     point: Point
     tangent: Array
@@ -72,35 +81,56 @@ def position(point: Point) -> Array:
 def correct(
     family: Family, guess: Array, base: Point, direction: Array | None, *, hasty: bool = False
 ) -> Point | None:
-    """Return to the branch across ``direction``; with none, at the guess's parameter.
+    """Return the point of the branch near a guess of (y, parameter), if one is found.
 
-    ``hasty`` gives up sooner than factorise a large Jacobian anew, as a shorter step is cheaper.
+    The guess moves at right angles to ``direction``; with none, it keeps its parameter. ``base``
+    is a point nearby. ``hasty`` gives up rather than factorise a large Jacobian anew.
     """
-    normal = None
-    if direction is not None and abs(direction[-1]) < np.abs(direction).max():
-        count = len(base.system.chosen)
-        normal = (direction[:count] / base.system.widths) @ base.strategy_slopes
-        normal += direction[count:] * np.append(1 / base.scale, _PARAMETER_WEIGHT)
-    if reuses_factors(family, base) and ((found := broyden(guess, base, normal)) or hasty):
-        return found
-    point, last_move = try_evaluate(family, guess[:-1], guess[-1]), np.inf
-    for _ in range(10):
+    normal = _normal(base, direction)
+    if reuses_factors(family, base):
+        point = broyden(guess, base, normal)
+        if point or hasty:
+            return point
+    point = try_evaluate(family, guess[:-1], guess[-1])
+    last_move = np.inf
+    for _ in range(_MOST_CORRECTIONS):
         if point is None or point.within_rounding:
             return point
-        if normal is None:
-            change = np.append(solve(point, -point.residual)[0], 0.0)
-        else:
-            step, slope = solve(point, -point.residual, -point.by_parameter)
-            change, tangent = np.append(step, 0.0), np.append(slope, 1.0)
-            change -= tangent * (normal @ change) / (normal @ tangent)
-        guess = guess + change
-        before, point = point, try_evaluate(family, guess[:-1], guess[-1])
-        if point is None or (move := np.abs(secant(before, point)).max()) > last_move:
+        guess = guess + _newton_change(point, normal)
+        before = point
+        point = try_evaluate(family, guess[:-1], guess[-1])
+        if point is None:
             return None
-        if move < 1e-7 and (np.abs(point.residual) <= 1e-7 * point.terms).all():
+        move = np.abs(secant(before, point)).max()
+        if move > last_move:
+            return None
+        if move < _CORRECTED and (np.abs(point.residual) <= _CORRECTED * point.terms).all():
             return point
         last_move = move
     return None
+
+
+def _normal(base: Point, direction: Array | None) -> Array | None:
+    """Return the n with n·change = 0 for changes of (y, parameter) at right angles to a direction.
+
+    It is None where the parameter moves the most, and so can simply be held.
+    """
+    if direction is None or not abs(direction[-1]) < np.abs(direction).max():
+        return None
+    count = len(base.system.chosen)
+    normal: Array = (direction[:count] / base.system.widths) @ base.strategy_slopes
+    normal += direction[count:] * np.append(1 / base.scale, _PARAMETER_WEIGHT)
+    return normal
+
+
+def _newton_change(point: Point, normal: Array | None) -> Array:
+    """Return Newton's step in (y, parameter): orthogonal to ``normal``, or else in y alone."""
+    if normal is None:
+        return np.append(solve(point, -point.residual)[0], 0.0)
+    step, slope = solve(point, -point.residual, -point.by_parameter)
+    change, tangent = np.append(step, 0.0), np.append(slope, 1.0)
+    change -= tangent * (normal @ change) / (normal @ tangent)
+    return change
 
 
 def follow(
@@ -120,8 +150,10 @@ def follow(
     jump to another branch that passes close by. The parameter rises at first, unless ``backwards``.
     """
     here = Step.at(start).reversed() if backwards else Step.at(start)
-    length, may_grow = max_step, True
-    index, kinks = _index(start) if check_index else 0, 50 + 10 * len(start.y)
+    length = max_step
+    may_grow = True
+    index = _index(start) if check_index else 0
+    kinks_left = 50 + 10 * len(start.y)
     yield here
     for _ in range(_MOST_STEPS):
         if here.point.parameter >= bounds[1]:
@@ -131,18 +163,25 @@ def follow(
         following = _advance(family, here, length, bounds)
         crossed = check_index and following is not None and _index(following.point) != index
         if length > _FINEST and (following is None or crossed):
-            length, may_grow = length / 2, False
+            length /= 2
+            may_grow = False
             continue
-        if following is None and (kinks := kinks - 1) < 0:
-            raise LostBranchError(_ENDS, here.point)
+        if following is None:
+            kinks_left -= 1
+            if kinks_left < 0:
+                raise LostBranchError(_ENDS, here.point)
         if following is None or crossed:
             following = following or _pass_kink(family, here, bounds)
-            index, length = _index(following.point) if check_index else 0, max_step / 16
+            index = _index(following.point) if check_index else 0
+            length = max_step / 16
         if following.point.strategy_error > LARGEST_STRATEGY_ERROR:
             raise LostBranchError("double precision no longer resolves the strategies", here.point)
         if following.point.scale.max(initial=0.0) > 1e15 * start.scale.max(initial=0.0):
             raise LostBranchError("the rest point goes to infinity", here.point)
-        here, length, may_grow = following, length * (2 if may_grow else 1), True
+        here = following
+        if may_grow:  # not straight after a halving
+            length *= 2
+        may_grow = True
         yield here
         if here.point.parameter <= bounds[0]:
             return
@@ -154,8 +193,10 @@ def _advance(family: Family, here: Step, length: float, bounds: tuple[float, flo
     guess = position(here.point) + length * here.tangent
     direction: Array | None = here.direction
     if not bounds[0] < guess[-1] < bounds[1]:
-        end = bounds[int(here.tangent[-1] > 0)]
-        length, direction = (end - here.point.parameter) / here.tangent[-1], None
+        # The last step is cut short, and holds the parameter on its bound.
+        end = bounds[1] if here.tangent[-1] > 0 else bounds[0]
+        length = (end - here.point.parameter) / here.tangent[-1]
+        direction = None
         guess = np.append(here.point.y + length * here.tangent[:-1], end)
     point = correct(family, guess, here.point, direction, hasty=length > _SHORT)
     if point is None or not bounds[0] <= point.parameter <= bounds[1]:
@@ -164,11 +205,15 @@ def _advance(family: Family, here: Step, length: float, bounds: tuple[float, flo
     if deviation > min(0.3 * length, 0.05) + 1e-7 + 8 * point.strategy_error:
         return None
     following = Step.at(point, here)
-    return following if _cosine(following.direction, here.direction) > 0.85 else None
+    return following if _cosine(following.direction, here.direction) > _LEAST_COSINE else None
 
 
 def _pass_kink(family: Family, here: Step, bounds: tuple[float, float]) -> Step:
-    """Go on past a kink, such as sparsemax has, where the branch may turn by any angle."""
+    """Go on past a kink, such as sparsemax has, where the branch may turn by any angle.
+
+    The tangent is taken a little beyond the kink, and tried both ways. A step is kept if it ends
+    close by, and does not lead straight back.
+    """
     for length in _FINEST * 4.0 ** np.arange(1, 6):
         guess = position(here.point) + length * here.tangent
         beyond = try_evaluate(family, guess[:-1], float(np.clip(guess[-1], *bounds)))
@@ -193,7 +238,11 @@ def _cosine(first: Array, second: Array) -> float:
 
 
 def _index(point: Point) -> int:
-    """Return a number that changes when eigenvalues pass through 0, even two at once if small."""
+    """Return a number that changes when real eigenvalues pass through 0.
+
+    In a small system it counts those within 20° of the positive real axis, and so sees two that
+    cross at once. In a larger one it is the determinant's sign, and in a sparse one always 0.
+    """
     if sparse.issparse(point.jacobian) or not len(point.y):
         return 0
     if len(point.y) > _COUNTED_SIZE:

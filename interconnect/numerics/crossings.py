@@ -14,13 +14,16 @@ Kind: TypeAlias = Literal[
     "Hopf", "fold", "branch point", "border collision", "flip", "Neimark-Sacker"
 ]
 
-_FINEST = 1e-11
-_NARROWEST_WINDOW = 1e-6
+# Lengths along the branch, as `secant` measures them.
+_FINEST = 1e-11  # to which a crossing is located
+_SAME_PLACE = 1e-7  # within which several changes count as one crossing
+_NARROWEST_WINDOW = 1e-6  # that is searched for a crossing there and back
+_LEAST_SPACING = 5e-3  # of the extra points that are yielded
 _MOST_SPLITS = 400
 
 
 class Crossing(NamedTuple):
-    """A change in the number of growing modes."""
+    """A change in the number of growing modes; ``growing`` is that number before and after."""
 
     point: Point
     kind: Kind
@@ -39,32 +42,62 @@ def with_crossings(family: Family, steps: Iterable[Step]) -> Iterator[Point | Cr
 
 
 def _between(family: Family, first: Step, last: Step) -> Iterator[Point | Crossing]:
-    """Halve a step wherever the count of growing modes changes, or could change and change back."""
-    left, pending, splits = first.point, [(last.point, True)], 0
-    shown, changes = left, []
-    while pending:
-        right, suspect = pending[-1]
-        chord = secant(left, right)
-        width, changed = np.abs(chord).max(), left.spectrum.growing != right.spectrum.growing
-        wanted = width > _FINEST if changed else suspect and width > _NARROWEST_WINDOW
-        if wanted and (splits := splits + 1) < _MOST_SPLITS:
-            middle = correct(family, (position(left) + position(right)) / 2, left, chord)
-            if middle and np.abs(secant(left, middle) - chord / 2).max() < 0.45 * width:
-                suspect = _bends_near_axis(left, middle, right)
-                pending[-1:] = [(right, suspect), (middle, suspect)]
-                continue
-        if changed:
+    """Yield the crossings within a step, and enough points between its ends to show them."""
+    last_shown = first.point
+    changes: list[tuple[Point, Point]] = []
+    for left, right in _pieces(family, first.point, last.point):
+        is_last = right is last.point
+        if left.spectrum.growing != right.spectrum.growing:
             changes.append((left, right))
-        left = pending.pop()[0]
         # Modes that cross together are parted by rounding, so changes close by count as one.
-        if changes and (not pending or np.abs(secant(changes[-1][1], left)).max() > 1e-7):
+        if changes and (is_last or _length(changes[-1][1], right) > _SAME_PLACE):
             if crossing := _classify(first, last, changes[0][0], changes[-1][1]):
                 yield crossing
-            changes, shown = [], left
-            if pending:
-                yield left
-        elif pending and not changes and np.abs(secant(shown, left)).max() > 5e-3:
-            yield (shown := left)
+            changes = []
+        elif changes or not _length(last_shown, right) > _LEAST_SPACING:
+            continue
+        if not is_last:
+            last_shown = right
+            yield right
+
+
+def _pieces(family: Family, start: Point, end: Point) -> Iterator[tuple[Point, Point]]:
+    """Yield the ends of a step's pieces, in order.
+
+    A piece is halved if the count of growing modes changes on it, or if it is suspect: the count
+    could change and change back.
+    """
+    left = start
+    pending = [(end, True)]  # right ends, the nearest last, each with whether it is suspect
+    splits = 0
+    while pending:
+        right, suspect = pending.pop()
+        if left.spectrum.growing != right.spectrum.growing:
+            too_wide = _length(left, right) > _FINEST
+        else:
+            too_wide = suspect and _length(left, right) > _NARROWEST_WINDOW
+        if too_wide:
+            splits += 1
+            middle = _middle(family, left, right) if splits < _MOST_SPLITS else None
+            if middle:
+                suspect = _bends_near_axis(left, middle, right)
+                pending += [(right, suspect), (middle, suspect)]
+                continue
+        yield left, right
+        left = right
+
+
+def _middle(family: Family, left: Point, right: Point) -> Point | None:
+    """Return the point of the branch halfway between two others, if one is found there."""
+    chord = secant(left, right)
+    middle = correct(family, (position(left) + position(right)) / 2, left, chord)
+    if middle and np.abs(secant(left, middle) - chord / 2).max() < 0.45 * np.abs(chord).max():
+        return middle
+    return None
+
+
+def _length(left: Point, right: Point) -> float:
+    return float(np.abs(secant(left, right)).max())
 
 
 def _bends_near_axis(left: Point, middle: Point, right: Point) -> bool:
@@ -81,18 +114,22 @@ def _bends_near_axis(left: Point, middle: Point, right: Point) -> bool:
 
 
 def _classify(first: Step, last: Step, left: Point, right: Point) -> Crossing | None:
-    """Name the change between two close points, unless only the error bound has changed."""
+    """Name the change between two close points, unless only the error bound has changed.
+
+    ``left`` and ``right`` lie within the step from ``first`` to ``last``.
+    """
     counts = left.spectrum.growing, right.spectrum.growing
     if counts[0] == counts[1]:
         return None
     stabler, less_stable = (left, right) if counts[0] < counts[1] else (right, left)
-    rank = min(counts)
+    rank = min(counts)  # of the eigenvalue that crosses, counting from the rightmost
     value = less_stable.spectrum.values[rank]
     ends = [p.spectrum.values for p in (stabler, first.point, last.point)]
+    # Its real part just before it crosses, and at the step's two ends.
     near, *far = (values[rank].real if rank < len(values) else 0.0 for values in ends)
     if min(near, *far) > value.real / 2:
         return None
-    along = first.direction[-1], last.direction[-1]
+    along = first.direction[-1], last.direction[-1]  # how the parameter moves; a fold reverses it
     oscillates = abs(value.imag) > 10 * value.real
     jumps = value.real - near > 0.1 * max(abs(part) for part in far) and (
         value.real - near > 1e-4 * np.abs(less_stable.spectrum.values).max()

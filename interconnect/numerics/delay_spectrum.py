@@ -17,7 +17,7 @@ from nashloop.blocks.delay_moments import Moments
 
 from .spectrum import Spectrum
 
-_LARGEST_MODEL = 3000
+_LARGEST_MODEL = 3000  # states
 _STRIP = 0.5
 """How far left of the axis every root is found, in units of 1/(the longest delay)."""
 _MOST_SHIFTS = 30
@@ -29,7 +29,10 @@ class TooManyRootsError(AnalysisError):
 
 @dataclass(frozen=True, eq=False)
 class DelayLoop:
-    """``matrix`` @ w gives dw/dt, but in the ``late`` rows it gives w a time ``times`` ahead."""
+    """A linear loop with delays: ``matrix`` @ w(t) gives dw/dt, except in the ``late`` rows.
+
+    Such a row i is a delay's output, and there the product gives wᵢ(t + ``times``ᵢ).
+    """
 
     matrix: Array
     late: NDArray[np.bool_]
@@ -40,8 +43,9 @@ class DelayLoop:
         """Read a Jacobian in which each state with a time above 0 stands as a lag."""
         late = times > 0
         matrix = jacobian * np.where(late, times, 1.0)[:, None]
-        own = matrix[late, late] + 1
-        matrix[late, late] = np.where(np.abs(own) > 4 * EPS, own, 0.0)
+        # A lag's row times τ is u − w, so adding 1 on the diagonal leaves the delay's input u.
+        diagonal = matrix[late, late] + 1
+        matrix[late, late] = np.where(np.abs(diagonal) > 4 * EPS, diagonal, 0.0)
         return cls(matrix, late, times)
 
     def part(self, kept: NDArray[np.bool_]) -> "DelayLoop":
@@ -65,16 +69,18 @@ class DelayLoop:
                 "the stability of such a neutral loop is not computed, so put a lag in it"
             )
         matrix = linalg.matrix_balance(self.matrix, permute=False)[0]
-        (A, B), (C, D) = (
-            (rows[:, ~self.late], rows[:, self.late])
-            for rows in (matrix[~self.late], matrix[self.late])
-        )
+        # The system from the delays' outputs to their inputs.
+        rates, delay_inputs = matrix[~self.late], matrix[self.late]
+        A, B = rates[:, ~self.late], rates[:, self.late]
+        C, D = delay_inputs[:, ~self.late], delay_inputs[:, self.late]
         if not len(A):
             return least
         T, basis = linalg.schur(A, output="complex")
         poles, coupling = T.diagonal(), np.abs(np.triu(T, 1))
-        B, C, radius = np.abs(basis.conj().T @ B), np.abs(C @ basis), least
+        B, C = np.abs(basis.conj().T @ B), np.abs(C @ basis)
+        radius = least
         while radius < math.inf:
+            # How near each pole can be to an s with Re s ≥ 0 and |s| ≥ radius.
             beside = np.hypot(poles.real, np.maximum(radius - np.abs(poles.imag), 0))
             distances = np.where(poles.real < 0, beside, radius - np.abs(poles))
             if (distances > 0).all():
@@ -93,31 +99,36 @@ class DelayLoop:
                 f"finding the roots of the delayed loop would take {orders.sum():.3g} states (the "
                 f"limit is {_LARGEST_MODEL}); shorten the delay, or lower the loop's gain"
             )
+        # The (A, B, C) that each row drives: an integrator, or a Padé model of its delay.
         parts = [(np.zeros((1, 1)), np.ones((1, 1)), np.ones(1))] * len(orders)
         for k in np.flatnonzero(self.late):
             moments, time = Moments.of(int(orders[k])), self.times[k]
             parts[k] = moments.by_moments / time, moments.by_input[:, None] / time, moments.oldest
-        inner, into, out = (linalg.block_diag(*part) for part in zip(*parts, strict=True))
+        A, B, C = (linalg.block_diag(*part) for part in zip(*parts, strict=True))
         errors = np.zeros_like(self.matrix) if errors is None else errors
-        return inner + into @ self.matrix @ out, np.abs(into) @ errors @ out
+        return A + B @ self.matrix @ C, np.abs(B) @ errors @ C
 
     def spectrum(self, errors: Array) -> Spectrum:
         """Return the verdict, and all roots right of some line that leaves at least one."""
         strip = _STRIP / self.times.max()
-        reach = self.shifted(strip).radius(2 * strip) + strip
-        found = Spectrum.of(*self.model(reach, errors))
-        values, shift = found.values, 0.0
-        # Far left the model is no guide, so the axis is moved there.
+        judged = Spectrum.of(*self.model(self._reach(strip), errors))
+        values, shift = judged.values, 0.0
+        # Far left the model is no guide, so the roots are moved right until one is in the strip.
         for _ in range(_MOST_SHIFTS):
             if values[0].real >= -strip:
                 break
-            moved = self.shifted(shift := shift + min(-values[0].real, 16 * strip))
+            shift += min(-values[0].real, 16 * strip)
+            moved = self.shifted(shift)
             try:
-                model = moved.model(moved.shifted(strip).radius(2 * strip) + strip)[0]
+                model = moved.model(moved._reach(strip))[0]
             except TooManyRootsError:
                 break
             values = np.sort(np.linalg.eigvals(model).astype(complex))[::-1]
-        return found._replace(values=values[values.real >= -strip] - shift)
+        return judged._replace(values=values[values.real >= -strip] - shift)
+
+    def _reach(self, strip: float) -> float:
+        """Return a bound on |s| for the roots with Re s ≥ −strip."""
+        return self.shifted(strip).radius(2 * strip) + strip
 
 
 def spectrum_with_delays(jacobian: Array, errors: Array, times: Array) -> Spectrum:
@@ -127,7 +138,8 @@ def spectrum_with_delays(jacobian: Array, errors: Array, times: Array) -> Spectr
     loop = DelayLoop.of(jacobian, times)
     cyclic, parts = _on_cycles(loop.matrix)
     delayed = np.isin(parts, parts[cyclic & loop.late])
-    plain = np.ix_(*[~delayed & ~loop.late] * 2)  # a delay on no cycle has no roots
+    undelayed = ~delayed & ~loop.late  # a delay on no cycle has no roots
+    plain = np.ix_(undelayed, undelayed)
     spectra = [Spectrum.of(jacobian[plain], errors[plain])]
     if delayed.any():
         errors = errors * np.where(loop.late, times, 1.0)[:, None]

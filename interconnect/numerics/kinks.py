@@ -26,7 +26,7 @@ _RARE = 1e-5
 _EXTRAPOLATION = (3.0, -3.0, 1.0)
 """These weights carry values at the distances 1, 2 and 3 to the distance 0."""
 _DECISIVE_GROWTH = math.log(1e8)
-_LARGEST_SHARPENED = 100
+_LARGEST_SHARPENED = 100  # states
 _MOST_STEPS, _MOST_ROUNDS = 1000, 3000
 
 
@@ -38,7 +38,7 @@ class Linearisation(NamedTuple):
 
     @classmethod
     def at(cls, point: Point) -> "Linearisation":
-        """Return the point's own."""
+        """Return the Jacobian at the point itself."""
         return cls(point, ((1.0, np.zeros(len(point.y))),))
 
     @property
@@ -73,13 +73,18 @@ class Kink:
         self._at_rest = self.system.residual(point.y, 0.0)
         random = np.random.default_rng(0).normal(size=(3, len(point.y)))
         self._random = [sign * direction for direction in random for sign in (1, -1)]
-        self._rare, imitated = np.zeros((2, len(point.y)), dtype=bool)
+        self._rare = np.zeros(len(point.y), dtype=bool)
+        """The shares that are about 0, so that the point lies on a face of its simplex."""
+        imitated = np.zeros(len(point.y), dtype=bool)
         terms = point.terms.copy()
         for _, dynamics, span in self.system.populations:
-            self._rare[span], imitated[span] = point.y[span] < _RARE, dynamics.imitated
+            self._rare[span] = point.y[span] < _RARE
+            imitated[span] = dynamics.imitated
             terms[span] = terms[span].max()  # an unused action's row rounds as the others do
         self._rounding = EPS * terms / (_STEP * self.units)
-        self._steep = self._rare & imitated  # x log x would pass for a kink
+        """The rounding error of each entry of F′."""
+        self._steep = self._rare & imitated
+        """Rare shares that no test for a kink may move, as their x log x would pass for one."""
 
     def is_present(self) -> bool:
         """Whether F′ fails to be additive, within the populations' faces or off them."""
@@ -111,11 +116,12 @@ class Kink:
         if exact or len(self.units) > _LARGEST_SHARPENED:
             return self.point
         start = np.zeros(len(self.units))
-        found = least_squares(error, start, slopes, bounds=(-10, 10), gtol=1e-15, max_nfev=50)
-        return self.system.family(self.point.y + offset(found.x), 0.0)
+        fit = least_squares(error, start, slopes, bounds=(-10, 10), gtol=1e-15, max_nfev=50)
+        return self.system.family(self.point.y + offset(fit.x), 0.0)
 
     def _bends(self, first: Array, second: Array) -> bool:
         """Whether F′ of a sum is not the sum of F′, by more than curvature and rounding explain."""
+        # Extrapolating from two distances takes out the curvature.
         slopes = np.array(
             [
                 2 * self._slope(direction) - self._slope(2 * direction) / 2
@@ -156,7 +162,8 @@ class Kink:
 
     @property
     def _mean(self) -> Linearisation:
-        return Linearisation.at(self.point)  # central differences give the mean of two slopes
+        """The Jacobian at the point, where central differences give the mean of two slopes."""
+        return Linearisation.at(self.point)
 
     def _verdict(self, side: Linearisation) -> Stability:
         """Judge a side, whose zero eigenvalues extrapolation may have moved a little."""
@@ -166,11 +173,13 @@ class Kink:
 
     @cached_property
     def _speed(self) -> float:
+        """The largest size of F′ in the random directions, by which other rates are measured."""
         directions = map(self._inward, self._random)
         return max(float(np.linalg.norm(self._slope(direction))) for direction in directions)
 
     @cached_property
     def _sides(self) -> list[Linearisation]:
+        """The Jacobians of the sides that random directions point into; none in a large loop."""
         if len(self.units) > DENSE_SIZE:
             return []
         directions = [self._on_face(direction) for direction in self._random]
@@ -186,7 +195,8 @@ class Kink:
         offsets = tuple((weight, k * move) for k, weight in enumerate(_EXTRAPOLATION, start=1))
         jacobian = np.zeros((len(move), len(move)))
         for weight, offset in offsets:
-            if (near := try_evaluate(self.system.family, self.point.y + offset, 0.0)) is None:
+            near = try_evaluate(self.system.family, self.point.y + offset, 0.0)
+            if near is None:
                 return None
             jacobian += weight * dense(near.jacobian)
         miss = jacobian @ (self.units * direction) / self.units - self._slope(direction)
@@ -205,7 +215,7 @@ class Kink:
         return np.asarray(direction / (np.linalg.norm(direction) or 1.0))
 
     def _on_face(self, direction: Array) -> Array:
-        """Return one that also leaves the rare shares as they are."""
+        """Do as `_inward` does, and also leave the rare shares as they are."""
         return self._inward(direction * ~self._rare)
 
     def _worst_flow(self) -> Growth:
@@ -219,9 +229,11 @@ class Kink:
         return Growth("stable", slowest)
 
     def _growing_modes(self) -> list[Array]:
-        """Return the sides' leading eigenvectors along which F′ itself grows, the fastest first."""
+        """Return up to two leading eigenvectors of sides along which F′ grows, fastest first."""
+        if not self._sides:
+            return []
         modes = []
-        for side in [*self._sides, self._mean] if self._sides else []:
+        for side in [*self._sides, self._mean]:
             values, vectors = np.linalg.eig(dense(side.point.jacobian))
             leading = vectors[:, values.real.argmax()].real / self.units
             for direction in (self._inward(leading), self._inward(-leading)):
@@ -232,19 +244,20 @@ class Kink:
 
     def _flow(self, start: Array) -> Growth:
         """Judge one offset: by a 10⁸-fold change, or else by a steady exponential trend."""
-        times, growths = self._follow(start)
+        times, log_sizes = self._follow(start)
         if len(times) < 3:
             return Growth("marginal", 0.0)
-        marks = times[-1] * np.array([0.25, 0.5, 0.75, 1.0])
-        if abs(growths[-1]) > _DECISIVE_GROWTH:
-            rate = (growths[-1] - np.interp(marks[2], times, growths)) / marks[0]
-            return Growth("stable" if growths[-1] < 0 else "unstable", float(rate))
-        # The size of an offset swings as it turns, so compare its means over three quarters.
-        integral = np.append(0.0, np.cumsum(np.diff(times) * (growths[1:] + growths[:-1]) / 2))
-        earlier, later = np.diff(np.interp(marks, times, integral), 2) / marks[0]
+        quarters = times[-1] * np.array([0.25, 0.5, 0.75, 1.0])
+        if abs(log_sizes[-1]) > _DECISIVE_GROWTH:
+            rate = (log_sizes[-1] - np.interp(quarters[2], times, log_sizes)) / quarters[0]
+            return Growth("stable" if log_sizes[-1] < 0 else "unstable", float(rate))
+        # An offset's size swings as it turns, so take its mean over each of the last three
+        # quarters of the time. The trend is steady if the two changes between those agree.
+        integral = np.append(0.0, np.cumsum(np.diff(times) * (log_sizes[1:] + log_sizes[:-1]) / 2))
+        earlier, later = np.diff(np.interp(quarters, times, integral), 2) / quarters[0]
         if abs(later) < 0.05 or abs(later - earlier) > 0.2 * abs(later):
             return Growth("marginal", 0.0)
-        return Growth("stable" if later < 0 else "unstable", float(later / marks[0]))
+        return Growth("stable" if later < 0 else "unstable", float(later / quarters[0]))
 
     def _follow(self, start: Array) -> tuple[Array, Array]:
         """Return times, and the logarithm of an offset's size at each."""
@@ -266,26 +279,27 @@ class Kink:
             return self._follow_in_rounds(start, horizon)
         method = LSODA if len(start) <= DENSE_SIZE else RK45
         solver = method(rates, 0.0, np.append(start, 0.0), horizon, rtol=1e-5, atol=1e-5)
-        times, growths = [0.0], [0.0]
+        times, log_sizes = [0.0], [0.0]
         while solver.status == "running" and len(times) < _MOST_STEPS:
             solver.step()
             times.append(solver.t)
-            growths.append(solver.y[-1])
-            if abs(growths[-1]) > _DECISIVE_GROWTH:
+            log_sizes.append(solver.y[-1])
+            if abs(log_sizes[-1]) > _DECISIVE_GROWTH:
                 break
-        return np.array(times), np.array(growths)
+        return np.array(times), np.array(log_sizes)
 
     def _follow_in_rounds(self, direction: Array, horizon: float) -> tuple[Array, Array]:
         """Do as `_follow` does, for d⁺ = d + dt·F′(d)."""
-        dt, growths = self.system.flat.dt, [0.0]
+        dt = self.system.flat.dt
+        log_sizes = [0.0]
         for _ in range(int(min(horizon / dt, _MOST_ROUNDS))):
             moved = self._on_tangent(direction + dt * self._slope(direction))
             size = max(float(np.linalg.norm(moved)), _STEP)
             direction = moved / size
-            growths.append(growths[-1] + math.log(size))
-            if abs(growths[-1]) > _DECISIVE_GROWTH:
+            log_sizes.append(log_sizes[-1] + math.log(size))
+            if abs(log_sizes[-1]) > _DECISIVE_GROWTH:
                 break
-        return dt * np.arange(len(growths), dtype=np.float64), np.array(growths)
+        return dt * np.arange(len(log_sizes), dtype=np.float64), np.array(log_sizes)
 
     def _on_tangent(self, direction: Array) -> Array:
         """Remove the part of a direction that would change a population's total."""

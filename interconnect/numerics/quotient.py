@@ -1,7 +1,8 @@
 """Setting aside the common modes: shifts of all a player's scores, which no choice map sees.
 
 What remains are differences between actions. They keep their digits under any offset of the
-payoffs, and they can rest while an integrator's scores drift.
+payoffs, and they can rest while an integrator's scores drift. A mode is a group of states that
+shift together. One of them is its pivot, and the others are measured from that.
 """
 
 from collections.abc import Iterator
@@ -25,7 +26,17 @@ _LARGEST_COUPLING = 500  # modes that read one another are handled as one dense 
 
 
 class Quotient:
-    """Coordinates y = reduce @ state, in which each common mode's pivot state is held at 0."""
+    """Coordinates y = ``reduce`` @ state, in which each common mode's pivot is held at 0.
+
+    Attributes
+    ----------
+    numbers, pivots
+        For each mode, its number in the ``groups`` that were given, and its pivot state.
+    kept
+        The states that are no pivots, which are those of y.
+    modes
+        A column for each mode, with a 1 at each of its states.
+    """
 
     def __init__(self, groups: Indices, preference: Array) -> None:
         """``groups`` numbers each state's mode, or is −1; the most preferred state is the pivot."""
@@ -47,31 +58,18 @@ class Quotient:
     def of(
         cls, flat: FlatForm, preference: Array | None = None, *, state: Array | None = None
     ) -> "Quotient":
-        """Return the quotient by each common mode before a choice map that only such modes see.
+        """Return the quotient by the common modes that move no strategy and no difference.
 
         Without a ``preference``, the pivots are the scores that rise fastest at ``state``.
         """
         flat = lagged(flat)
-        groups = np.full(flat.size, -1)
-        feeders = {flat.stages[k].name for k in flat.choices}
-        for node in (flat.network.nodes[name] for name in flat.network.graph.upstream(feeders)):
-            width, states = length(node.inputs), node.equations.states
-            if node.equations.linear and states and width and states % width == 0:
-                order = states // width
-                own = owners(node.input_layout)[:, None] * order + np.arange(order)
-                groups[node.states] = node.states.start + own.ravel()
+        groups = _candidate_modes(flat)
         # The best reply is likely to be played, so differences from it stay small.
         if preference is None:
             preference = flat.dynamics @ flat.work(0.0, flat.start() if state is None else state)
-        height = flat.stage_inputs.shape[0]
-        bases = np.full(height, -1)
-        for k, choice in flat.choices.items():
-            scores = flat.stages[k].inputs
-            first = scores.start + choice.starts[choice.owners]
-            bases[scores] = np.where(choice.sets.on_simplex, first, -1)  # a box sees every shift
-        read = _differences(np.arange(height), bases, height) @ flat.stage_inputs[:, : flat.size]
+        read = _read_by_stages(flat)
         linear = flat.dynamics[:, : flat.size]
-        while True:
+        while True:  # drop the modes that have an effect beyond rounding, until none has
             quotient = cls(groups, preference)
             effects = sparse.vstack([read, quotient.reduce @ linear], format="csr")
             excess = abs(effects @ quotient.modes) - 8 * EPS * (abs(effects) @ quotient.modes)
@@ -87,6 +85,37 @@ class Quotient:
         return quotient
 
 
+def _candidate_modes(flat: FlatForm) -> Indices:
+    """Return a mode's number for each state of a linear filter before a choice map, or else −1.
+
+    A mode holds one state of the filter, such as its first, for all the actions of one player.
+    """
+    groups = np.full(flat.size, -1)
+    choice_maps = {flat.stages[k].name for k in flat.choices}
+    for name in flat.network.graph.upstream(choice_maps):
+        node = flat.network.nodes[name]
+        width, states = length(node.inputs), node.equations.states
+        if node.equations.linear and states and width and states % width == 0:
+            order = states // width
+            within_block = owners(node.input_layout)[:, None] * order + np.arange(order)
+            groups[node.states] = node.states.start + within_block.ravel()
+    return groups
+
+
+def _read_by_stages(flat: FlatForm) -> Sparse:
+    """Return rows that give what the stages read of the state.
+
+    A choice map on a simplex reads only each score's difference from its player's first.
+    """
+    height = flat.stage_inputs.shape[0]
+    bases = np.full(height, -1)
+    for k, choice in flat.choices.items():
+        scores = flat.stages[k].inputs
+        first = scores.start + choice.starts[choice.owners]
+        bases[scores] = np.where(choice.sets.on_simplex, first, -1)  # a box sees every shift
+    return _differences(np.arange(height), bases, height) @ flat.stage_inputs[:, : flat.size]
+
+
 @dataclass(frozen=True, eq=False)
 class CommonModes:
     """The linear dynamics of the modes that a quotient sets aside."""
@@ -96,10 +125,12 @@ class CommonModes:
 
     @cached_property
     def _rows(self) -> Sparse:
+        """The pivots' derivatives, as rows over the work vector."""
         return self.flat.dynamics[self.quotient.pivots]
 
     @cached_property
     def _matrix(self) -> Sparse:
+        """How each mode drives the others, and itself."""
         return self._rows[:, : self.flat.size] @ self.quotient.modes
 
     @cached_property
@@ -107,16 +138,20 @@ class CommonModes:
         """The modes that integrate their input, and those that they feed."""
         drifts = np.zeros(len(self.quotient.pivots), dtype=bool)
         for members, block in _diagonal_blocks(self._matrix):
-            for axis in (0, 1):
+            for axis in (0, 1):  # scale the columns and rows, so that units do not decide the rank
                 largest = np.abs(block).max(axis=axis, keepdims=True)
                 block = block / np.where(largest > 0, largest, 1.0)
             drifts[members] = np.linalg.matrix_rank(block) < len(block)
-        while drifts.any() and (fed := (abs(self._matrix) @ drifts > 0) & ~drifts).any():
+        while drifts.any():
+            fed = (abs(self._matrix) @ drifts > 0) & ~drifts
+            if not fed.any():
+                break
             drifts |= fed
         return np.flatnonzero(drifts)
 
     @cached_property
     def _resting(self) -> tuple[Indices, Sparse]:
+        """The modes that do not drift, and their part of that matrix."""
         modes = np.setdiff1d(np.arange(len(self.quotient.pivots)), self.drifting)
         return modes, sparse.csc_array(self._matrix[modes][:, modes])
 
@@ -124,11 +159,12 @@ class CommonModes:
     def spectrum(self) -> Spectrum:
         """The eigenvalues of the modes that do not drift."""
         modes, matrix = self._resting
-        if (times := self.flat.delay_times[self.quotient.pivots[modes]]).any():
+        times = self.flat.delay_times[self.quotient.pivots[modes]]
+        if times.any():
             return Spectrum.join(
-                spectrum_with_delays(block, 8 * EPS * np.abs(block), times[own])
+                spectrum_with_delays(block, 8 * EPS * np.abs(block), times[rows])
                 for members, blocks in loops(matrix)
-                for own, block in zip(members, blocks, strict=True)
+                for rows, block in zip(members, blocks, strict=True)
             )
         return Spectrum.join(
             Spectrum.of(block, 8 * EPS * np.abs(block), self.flat.dt).repeated(len(members))

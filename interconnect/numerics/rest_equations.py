@@ -1,4 +1,8 @@
-"""The rest-point equations in the quotient's coordinates, with the size of their rounding."""
+"""The rest-point equations in the quotient's coordinates, with the size of their rounding.
+
+y is the state less its common modes (see `quotient`). The work vector is y followed by the outputs
+of the stages, which are the diagram's nonlinear maps, and dy/dt = ``dynamics`` @ work.
+"""
 
 import math
 from dataclasses import dataclass, replace
@@ -22,6 +26,7 @@ from .quotient import CommonModes, Quotient
 from .spectrum import Spectrum
 
 DENSE_SIZE = 500
+"""Up to so many states, a Jacobian is always held as a dense matrix."""
 
 
 class RestEquations:
@@ -43,31 +48,27 @@ class RestEquations:
         common: bool = False,
         state: Array | None = None,
     ) -> None:
-        for stage in flat.stages:
-            if annealed := flat.network.nodes[stage.name].annealed:
-                raise AnalysisError(annealed.refusal(stage.name, "the diagram has no rest point"))
-            if stage.map.time_varying:
-                raise AnalysisError(
-                    f"block '{stage.name}' varies with time, so the diagram has no rest point; "
-                    f"hold it still with replace('{stage.name}', Constant(...))"
-                )
+        _require_time_invariant(flat)
         flat = lagged(flat)
         state = flat.start() if state is None else state
-        self.flat, self.quotient = flat, quotient or Quotient.of(flat, state=state)
+        self.flat = flat
+        self.quotient = quotient or Quotient.of(flat, state=state)
         self.common_modes = CommonModes(flat, self.quotient)
         self.size = len(self.quotient.kept)
         self.start: Array = self.quotient.reduce @ state
         columns = np.append(self.quotient.kept, np.arange(flat.size, flat.width))
-        self.width, self.choices = len(columns), flat.choices
+        self.width = len(columns)
+        self.choices = flat.choices
         self.weights = {
             k: choice.temperatures[choice.owners] if common else np.ones(len(choice.owners))
             for k, choice in self.choices.items()
         }
+        """What multiplies each choice map's scores, besides ``beta``."""
         filled = sum(n * n for choice in self.choices.values() for n in choice.layout)
         self._dense = self.size <= DENSE_SIZE or is_filled(filled, (self.size, self.size))
         entries = self.size * self.width if self._dense else 100 * self.width
         self._cost = 200 + 100 * len(flat.stages) + 0.012 * entries
-        """Of a point with its Jacobian, and a step from there."""
+        """The work of one point with its Jacobian, and of a step from there."""
         self.dynamics = by_fill(self.quotient.reduce @ flat.dynamics[:, columns])
         self.evaluator = StageEvaluator(flat.stages, flat.stage_inputs[:, columns], self.size)
         self.spans, self.readers = self.evaluator.spans, self.evaluator.readers
@@ -75,6 +76,7 @@ class RestEquations:
         for k in self.choices:
             chosen[self.spans[k]] = True
         self.chosen = np.flatnonzero(chosen)
+        """The places of the choice maps' outputs in the work vector."""
         self.widths = np.concatenate([np.zeros(0), *(c.sets.widths for c in self.choices.values())])
         """How far each of those strategies can move, which is 1 for a share."""
         self.absolute = abs(self.dynamics)
@@ -82,6 +84,9 @@ class RestEquations:
         self.accuracy = 1e-7 if "unknown" in self.smoothness else 1e-10
         """The relative error of a Jacobian, which for a user's map may come from differences."""
         self.magnitudes = self._magnitudes()
+        self._require_no_overflow()
+
+    def _require_no_overflow(self) -> None:
         lowest = min([1.0, *(choice.temperatures.min() for choice in self.choices.values())])
         if not self.magnitudes.max(initial=0.0) < 1e304 * lowest:
             raise AnalysisError(
@@ -94,7 +99,7 @@ class RestEquations:
         spend(self._cost)
         gains = {k: beta * weights for k, weights in self.weights.items()}
         work, slopes = self._evaluate(y, gains)
-        direct = np.zeros(self.width)
+        direct = np.zeros(self.width)  # how log(beta) moves each choice map at fixed scores
         for k, gain in gains.items():
             slopes[k] = slopes[k] * gain
             direct[self.spans[k]] = slopes[k] @ (self.readers[k] @ work)
@@ -118,7 +123,10 @@ class RestEquations:
 
     @cached_property
     def integrates(self) -> bool:
-        """Whether some scores add up their input: a simplex's drift, or a box's have no leak."""
+        """Whether some scores add up their input.
+
+        On a simplex their common mode then drifts. On a box, a state that is read has no leak.
+        """
         if len(self.common_modes.drifting):
             return True
         leaks = self.flat.dynamics.diagonal() != 0
@@ -132,28 +140,33 @@ class RestEquations:
     @cached_property
     def populations(self) -> list[tuple[Node, ShareDynamics, slice]]:
         """Each population block, with its dynamics and the place of its shares in y."""
-        found = []
+        populations = []
         for node in self.flat.network.nodes.values():
             if dynamics := node.population:
                 first = int(np.searchsorted(self.quotient.kept, node.states.start))
-                found.append((node, dynamics, slice(first, first + dynamics.size)))
-        return found
+                populations.append((node, dynamics, slice(first, first + dynamics.size)))
+        return populations
 
     def _evaluate(self, y: Array, gains: dict[int, Array]) -> tuple[Array, Slopes]:
+        """Return the work vector and the stages' Jacobians; ``gains`` multiply the scores."""
         slopes: Slopes = {}
         work = self.evaluator.work(0.0, y, gains=gains, slopes=slopes)
         return work, slopes
 
     def _magnitudes(self) -> Array:
-        """Return a typical size for each entry of the work vector, in the diagram's own units."""
+        """Return a typical size for each entry of the work vector, in the diagram's own units.
+
+        Sizes spread from the strategies and the starting state. A state that has none yet takes
+        the size of its drive over its rate of decay, and one that nothing drives takes 1.
+        """
         network, kept = self.flat.network, self.quotient.kept
         work, slopes = self._evaluate(self.start, {k: 0 * w for k, w in self.weights.items()})
-        own = network.stacked("A")
-        rates = np.bincount(own.rows, np.abs(own.values), self.flat.size)[kept]
+        A = network.stacked("A")
+        rates = np.bincount(A.rows, np.abs(A.values), self.flat.size)[kept]
         nonlinear = np.array([not node.equations.linear for node in network.nodes.values()])
         sizes = np.abs(work)
         sizes[self.chosen] = self.widths
-        states = sizes[: self.size]
+        states = sizes[: self.size]  # a view, so it writes to sizes
         # A user's guess may be of any size, so it says nothing of the states' own.
         states[:] = np.abs(self.quotient.reduce @ self.flat.start())
         states[nonlinear[network.owners("states")[kept]]] = 1.0
@@ -169,9 +182,25 @@ class RestEquations:
             states[reached] = driven[reached]
 
 
+def _require_time_invariant(flat: FlatForm) -> None:
+    """Raise if a block varies with time, or a temperature follows a schedule."""
+    for stage in flat.stages:
+        if annealed := flat.network.nodes[stage.name].annealed:
+            raise AnalysisError(annealed.refusal(stage.name, "the diagram has no rest point"))
+        if stage.map.time_varying:
+            raise AnalysisError(
+                f"block '{stage.name}' varies with time, so the diagram has no rest point; "
+                f"hold it still with replace('{stage.name}', Constant(...))"
+            )
+
+
 @dataclass(frozen=True, eq=False)
 class Point:
-    """dy/dt and its derivatives at one state and one value of a family's parameter."""
+    """dy/dt and its derivatives at one state and one value of a family's parameter.
+
+    ``residual`` is dy/dt, ``jacobian`` its derivative in y, and ``by_parameter`` that in the
+    parameter. ``tangents`` is the derivative of ``work`` in y and, last, in the parameter.
+    """
 
     system: RestEquations
     y: Array
@@ -207,12 +236,12 @@ class Point:
 
     @cached_property
     def factors(self) -> Factors:
-        """Those of a dense Jacobian."""
+        """The LU factors of the Jacobian, which must be dense."""
         return Factors(self.jacobian, self.units)
 
     @property
     def within_rounding(self) -> bool:
-        """Whether rounding alone explains the residual."""
+        """Whether rounding alone, of the equations' terms and of y, explains the residual."""
         excess = np.abs(self.residual) / (8 * EPS) - self.terms
         return bool((excess <= 0).all() or (excess <= abs(self.jacobian) @ np.abs(self.y)).all())
 
@@ -249,14 +278,15 @@ class Point:
             shares = channels(span)
             errors[shares, shares] += 1e-12 * self.terms[span].max()
         if system.flat.dt:
-            own = Spectrum.of(jacobian, errors, system.flat.dt)
+            reduced = Spectrum.of(jacobian, errors, system.flat.dt)
         else:
             times = system.flat.delay_times[system.quotient.kept]
-            own = spectrum_with_delays(jacobian, errors, times)
-        return Spectrum.join([own, system.common_modes.spectrum])
+            reduced = spectrum_with_delays(jacobian, errors, times)
+        return Spectrum.join([reduced, system.common_modes.spectrum])
 
 
 def _with_last_column(matrix: Matrix, column: Array) -> Matrix:
+    """Return the matrix with its last column replaced."""
     if isinstance(matrix, LowRank):
         right = _with_last_column(matrix.right, np.zeros(matrix.right.shape[0]))
         return LowRank(_with_last_column(matrix.base, column), matrix.left, right)

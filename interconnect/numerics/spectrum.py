@@ -35,7 +35,7 @@ class Spectrum(NamedTuple):
         """Judge a matrix whose entries are each known to within ``errors``."""
         if not len(matrix):
             return cls.join([])
-        scales = dgebal(np.abs(matrix) + errors, scale=1)[3]
+        scales = dgebal(np.abs(matrix) + errors, scale=1)[3]  # the similarity that balances it
         matrix, errors = (part / scales[:, None] * scales for part in (matrix, errors))
         errors = errors + 4 * EPS * np.abs(matrix).max()  # the eigenvalue solver's own
         values = _rightmost_first(_unrolled(np.linalg.eigvals(matrix), dt))
@@ -65,7 +65,9 @@ class Spectrum(NamedTuple):
     @property
     def stability(self) -> Stability:
         """The verdict."""
-        return "unstable" if self.growing else "stable" if self.decaying else "marginal"
+        if self.growing:
+            return "unstable"
+        return "stable" if self.decaying else "marginal"
 
 
 def worst(verdicts: Collection[Stability]) -> Stability:
@@ -79,10 +81,10 @@ def _unrolled(values: NDArray[np.inexact], dt: float) -> NDArray[np.inexact]:
     """In rounds, carry the unit circle of the multipliers to the imaginary axis."""
     if not dt:
         return values
-    each_round = 1 + dt * values
+    multiplier = 1 + dt * values
     # This is (|μ| − 1)/dt, with no cancellation at a small step.
-    growth = (2 * values.real + dt * np.abs(values) ** 2) / (1 + np.abs(each_round))
-    return np.asarray(growth + 1j * np.angle(each_round) / dt)
+    growth = (2 * values.real + dt * np.abs(values) ** 2) / (1 + np.abs(multiplier))
+    return np.asarray(growth + 1j * np.angle(multiplier) / dt)
 
 
 def multipliers(values: Eigenvalues, dt: float) -> Eigenvalues:
@@ -116,19 +118,25 @@ def _could_be_on_axis(matrix: Array, errors: Array, value: complex, dt: float) -
     point tells this eigenvalue from another that lies on the axis.
     """
     for share in (0.0, 0.5):
-        shift = complex(share * value.real, value.imag) if value.imag else share * value.real
-        if dt:
-            turn = np.expm1(1j * dt * value.imag)
-            shift = turn / dt + share * value.real * (1 + turn)
+        point = _towards_axis(value, share, dt)
         try:
-            resolvent = np.abs(np.linalg.inv(matrix - shift * np.eye(len(matrix))))
+            resolvent = np.abs(np.linalg.inv(matrix - point * np.eye(len(matrix))))
         except np.linalg.LinAlgError:
             continue
         with np.errstate(all="ignore"):
+            # A nonnegative matrix that shrinks a positive vector has spectral radius below 1.
             vector = resolvent @ errors.sum(axis=1)
             if (resolvent @ (errors @ vector) < vector).all():
                 return False
     return True
+
+
+def _towards_axis(value: complex, share: float, dt: float) -> complex:
+    """Scale the real part of a spectrum's value by ``share``, and return it as an eigenvalue λ."""
+    if dt:
+        turn = np.expm1(1j * dt * value.imag)
+        return complex(turn / dt + share * value.real * (1 + turn))
+    return complex(share * value.real, value.imag) if value.imag else share * value.real
 
 
 def stability_by_flow(matrix: Array | Sparse, dt: float = 0.0) -> Stability:
@@ -136,7 +144,8 @@ def stability_by_flow(matrix: Array | Sparse, dt: float = 0.0) -> Stability:
     speed = abs(matrix).sum(axis=0).max()
     if not speed:
         return "marginal"
-    stride, growth = 20, 1.0
+    stride = 20  # the time of one step, in units of 1/|J|
+    growth = 1.0
     step = matrix * (stride / speed)
     vector = np.random.default_rng(0).standard_normal(matrix.shape[0])
     for _ in range(_MOST_ROUNDS if dt else _LONGEST_FLOW // stride):

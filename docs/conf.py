@@ -107,6 +107,9 @@ templates_path = ["templates"]
 exclude_patterns = ["templates"]
 default_role = "literal"
 myst_heading_anchors = 3
+# The two ways to write mathematics that GitHub renders too.
+myst_enable_extensions = ["dollarmath"]
+myst_fence_as_directive = ["math"]
 smartquotes_action = "D"  # dashes only: quotation marks are mostly Python's
 
 autodoc_typehints = "none"  # the Parameters sections give the types in words

@@ -9,17 +9,7 @@ from typing import Literal
 
 from nashloop.blocks import Block
 
-from ..model.signals import (
-    Mapped,
-    Output,
-    Player,
-    Product,
-    Stack,
-    Sum,
-    Term,
-    describe_term,
-    prefixed,
-)
+from ..model.terms import Sum, Term, prefixed
 from ..model.wiring import Wiring, has_input
 
 Kind = Literal[
@@ -141,27 +131,16 @@ class _Builder:
         return part if weight == 1 else self._once("gain", repr(weight), [(part, 1)])
 
     def _term(self, term: Term) -> Part:
-        if isinstance(term, Output):
-            return self.named[term.name]
-        if isinstance(term, Stack):
-            return self._once("stack", "", [(self.wire(part), 1) for part in term.parts])
-        if isinstance(term, Product):
-            return self._once("product", "×", [(self.wire(part), 1) for part in term.parts])
-        if isinstance(term, Mapped):  # two matrices of one shape are two symbols
-            label, inputs = "{} × {}".format(*term.matrix.shape), [(self.wire(term.whole), 1)]
-            if term not in self.shared:
-                self.shared[term] = self.new(Part("matrix", [label], inputs=inputs))
-            return self.shared[term]
-        if isinstance(term, Player):
-            label = f"player {term.number}"
-        else:
-            text = describe_term(term)
-            label = "[" + text[text.rindex("[") + 1 :].rstrip("]") + "]"
-        return self._once("pick", label, [(self.wire(term.whole), 1)])
+        if term.block_name is not None:
+            return self.named[term.block_name]
+        inputs = [(self.wire(operand), 1) for operand in term.operands]
+        return self._once(term.symbol, term.label, inputs, term.symbol_key)
 
-    def _once(self, kind: Kind, label: str, inputs: list[tuple[Part, int]]) -> Part:
-        """Draw an expression once, however many blocks read it."""
-        key = kind, label, tuple(inputs)
+    def _once(
+        self, kind: Kind, label: str, inputs: list[tuple[Part, int]], identity: Hashable = None
+    ) -> Part:
+        """Draw an expression once, however many blocks read it; ``identity`` tells two apart."""
+        key = kind, label, tuple(inputs), identity
         if key not in self.shared:
             self.shared[key] = self.new(Part(kind, [label], inputs=inputs))
         return self.shared[key]

@@ -13,9 +13,9 @@ from nashloop.blocks.core import Indices
 
 from .flat import FlatForm
 from .flatten import DeferredFlatForm, flatten
-from .network import Network, Node, Wires, length
-from .signals import Output
+from .network import Network, Node, Wires, following, length
 from .stages import Stage
+from .terms import reads_whole_outputs
 
 Spans = list[tuple[slice, slice]]
 """For each part of a vector, its place with one channel and its place with all of them."""
@@ -33,21 +33,26 @@ class RepeatedFlatForm(DeferredFlatForm):
     """
 
     def __init__(self, network: Network, narrow: FlatForm) -> None:
+        """``narrow`` is the flat form of the same network with one channel in each signal."""
         super().__init__(network)
         pairs = [(narrow.network.nodes[name], node) for name, node in network.nodes.items()]
-        states = [(one.states, node.states) for one, node in pairs]
-        stages, inputs, work = {own.name: own for own in narrow.stages}, Spans(), states.copy()
-        width, height = network.size, 0
+        state_spans = [(one.states, node.states) for one, node in pairs]
+        output_spans = [(one.outputs, node.outputs) for one, node in pairs]
+        input_spans: Spans = []
+        work_spans = state_spans.copy()
+        stages = {stage.name: stage for stage in narrow.stages}
+        inputs, outputs = slice(0, 0), slice(0, network.size)
         for name, node in network.nodes.items():
             if stage := stages.get(name):
-                read = length(node.inputs) * length(stage.inputs)
-                inputs.append((stage.inputs, slice(height, height := height + read)))
-                work.append((stage.outputs, slice(width, width := width + length(node.outputs))))
-                stages[name] = replace(stage, inputs=inputs[-1][1], outputs=work[-1][1])
+                inputs = following(inputs, length(node.inputs) * length(stage.inputs))
+                outputs = following(outputs, length(node.outputs))
+                input_spans.append((stage.inputs, inputs))
+                work_spans.append((stage.outputs, outputs))
+                stages[name] = replace(stage, inputs=inputs, outputs=outputs)
         self._stages = tuple(stages.values())
         self.matrix = sparse.vstack([narrow.stage_inputs, narrow.dynamics, narrow.outputs], "csr")
-        self.rows = _places(inputs + states + [(one.outputs, node.outputs) for one, node in pairs])
-        self.columns = _places(work)
+        self.rows = _places(input_spans + state_spans + output_spans)
+        self.columns = _places(work_spans)
 
     @property
     def stages(self) -> tuple[Stage, ...]:
@@ -61,28 +66,32 @@ def flatten_by_channel(network: Network) -> RepeatedFlatForm | None:
 
 
 def _one_channel(network: Network) -> Network | None:
+    """Return the network with one channel in each signal, or None if channels are not alike."""
     wires = network.written
-    terms = (term for placed in wires.placements for _, term in placed.wire or ())
-    if not all(isinstance(term, Output) for term in terms):
+    if not all(reads_whole_outputs(placed.wire or ()) for placed in wires.placements):
         return None
     nodes: dict[str, Node] = {}
-    states = inputs = 0
-    for number, (name, node) in enumerate(network.nodes.items()):
-        own = node.equations.channel or node.equations
-        if own is node.equations and (own.derivative or not node.sole_map):
+    states = inputs = outputs = slice(0, 0)
+    for name, node in network.nodes.items():
+        equations = node.equations.channel or node.equations
+        is_stateless_map = node.sole_map and not node.equations.derivative
+        if not (node.equations.channel or is_stateless_map):
             return None
+        states = following(states, equations.states)
+        inputs = following(inputs, 1 if node.input_layout else 0)
+        outputs = following(outputs, 1)
         nodes[name] = replace(
-            node,
-            equations=own,
-            states=slice(states, states := states + own.states),
-            inputs=slice(inputs, inputs := inputs + bool(node.input_layout)),
-            outputs=slice(number, number + 1),
+            node, equations=equations, states=states, inputs=inputs, outputs=outputs
         )
-    return Network(nodes, Wires(wires.placements, nodes, wires.shapes), states)
+    return Network(nodes, Wires(wires.placements, nodes, wires.shapes), states.stop)
 
 
 def _places(parts: Spans) -> Indices:
-    """Lay the parts end to end; each holds one channel after another."""
+    """Return (first, stride, count) for each entry of the one-channel vector.
+
+    Those give its copies in the full vector. There the parts lie end to end, and each holds all the
+    entries of its first channel, then those of its second, and so on.
+    """
     places, first = [], 0
     for one, whole in parts:
         stride = length(one)

@@ -1,9 +1,13 @@
-"""A diagram with its sizes resolved: the blocks' equations and one matrix of wires."""
+"""A diagram with its sizes resolved: the blocks' equations and one matrix of wires.
+
+All blocks' states are stacked in one vector, and so are their inputs and their outputs. A block's
+equations are dξ/dt = Aξ + Bu + derivative(ξ, u) and y = Cξ + Du + output(ξ, u), where the two
+nonlinear maps are optional.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, fields, replace
 from functools import cached_property
-from itertools import islice
 from typing import Literal, cast
 
 import numpy as np
@@ -17,13 +21,14 @@ from nashloop.blocks.core.contract import Block, Description, Map, Realisation
 from nashloop.blocks.core.entries import Entries
 from nashloop.blocks.core.errors import BlockError, WiringError
 from nashloop.blocks.core.inequality import Inequality
-from nashloop.blocks.core.layout import Layout, offsets
+from nashloop.blocks.core.layout import Layout
 from nashloop.blocks.games.game import Game
 from nashloop.blocks.populations.shares import ShareDynamics
 
 from .block_graph import BlockGraph
 from .shapes import Placement, Shapes
-from .signals import Mapped, Output, Product, Stack, Sum
+from .signal_shape import Shape
+from .terms import Sum, sole_block
 from .timebase import check_rounds, common_step
 
 
@@ -31,9 +36,11 @@ class Arithmetic:
     """How the weights along a wire are multiplied: in floats, unless a subclass does better."""
 
     def scaled(self, weight: float, values: Array) -> Array:
+        """Return weight · values."""
         return weight * values
 
     def product(self, left: Sparse, right: Entries, width: int) -> Entries:
+        """Return left @ right, where ``right`` has ``width`` columns."""
         return Entries.of(left @ right.matrix(left.shape[1], width))
 
 
@@ -50,9 +57,9 @@ class Node:
     inputs: slice
     outputs: slice
     is_strategy: bool | None = None
-    """As in its `Placement`."""
+    """Whether the user named it as the strategies; None if no diagram around it names any."""
     dt: float = 0.0
-    """The diagram's. Each node has it, so that no network made from nodes can lose it."""
+    """The time between rounds, or 0. Each node has it, so that no network of nodes can lose it."""
 
     @property
     def is_discrete(self) -> bool:
@@ -65,29 +72,32 @@ class Node:
 
     @cached_property
     def certificate(self) -> Certificate:
-        """The block's certificate. What a user's class returns is declared, whatever it says.
+        """The block's certificate. One from a user's class is never more than declared.
 
-        It may be borrowed from one of our blocks, of which more is known than its indices.
+        A user may return the certificate of one of our blocks, which is a subclass that knows
+        more. Only the plain fields of that are kept.
         """
-        own = self.block.certificate()
-        if getattr(self.block.certificate, "__module__", "").startswith("nashloop."):
-            return own
-        claims = {field.name: getattr(own, field.name) for field in fields(Certificate)}
-        claims["basis"] = "declared" if own.basis == "proved" else own.basis
+        certificate = self.block.certificate()
+        if _is_our_method(self.block.certificate):
+            return certificate
+        claims = {field.name: getattr(certificate, field.name) for field in fields(Certificate)}
+        if certificate.basis == "proved":
+            claims["basis"] = "declared"
         return Certificate(**claims)
 
     @cached_property
     def inequalities(self) -> tuple[Inequality, ...]:
         """The block's inequalities. Those from a user's class are declared, whatever they say."""
-        given = self.block.inequalities()
-        if getattr(self.block.inequalities, "__module__", "").startswith("nashloop."):
-            return () if self.block.invalidates_inherited("inequalities") else tuple(given)
-        if not (isinstance(given, Sequence) and all(isinstance(i, Inequality) for i in given)):
+        stated = self.block.inequalities()
+        if _is_our_method(self.block.inequalities):
+            # A user's subclass may have changed the equations that ours were proved for.
+            return () if self.block.invalidates_inherited("inequalities") else tuple(stated)
+        if not (isinstance(stated, Sequence) and all(isinstance(i, Inequality) for i in stated)):
             raise BlockError(
                 f"block '{self.name}': inequalities() must return a list of Inequality; "
-                f"got {given!r:.60}"
+                f"got {stated!r:.60}"
             )
-        return tuple(replace(inequality, basis="declared") for inequality in given)
+        return tuple(replace(inequality, basis="declared") for inequality in stated)
 
     @property
     def declares_potential(self) -> bool:
@@ -159,18 +169,25 @@ class Node:
 
     @property
     def is_constant(self) -> bool:
+        """Whether the block is a source that never changes."""
         return self.sole_map is not None and self.sole_map.is_constant
 
     @property
     def is_multilinear(self) -> bool:
-        """Whether the block is a multilinear map; if it is a game, that game's own."""
-        if (function := self.sole_map) is None or not function.multilinear:
+        """Whether the block is a multilinear map; in a game's block, the map of that very game."""
+        function = self.sole_map
+        if function is None or not function.multilinear:
             return False
         return not self.is_game or (self.game is not None and self.game.payoff_map is function)
 
     @property
     def is_gain(self) -> bool:
+        """Whether the block is y = Du."""
         return self.equations.linear and not self.equations.states
+
+
+def _is_our_method(method: object) -> bool:
+    return getattr(method, "__module__", "").startswith("nashloop.")
 
 
 def length(span: slice) -> int:
@@ -183,6 +200,37 @@ def channels(span: slice) -> Indices:
     return np.arange(span.start, span.stop, dtype=np.int64)
 
 
+def following(span: slice, count: int) -> slice:
+    """Return the slice of so many channels that comes right after this one."""
+    return slice(span.stop, span.stop + count)
+
+
+@dataclass(frozen=True)
+class _WireReader:
+    """Writes sums as rows over the stacked outputs; it is the `WireReader` that terms ask."""
+
+    nodes: dict[str, Node]
+    shapes: Shapes
+    arithmetic: Arithmetic
+
+    def first_column(self, name: str) -> int:
+        return int(self.nodes[name].outputs.start)
+
+    def shape(self, wire: Sum) -> Shape:
+        return self.shapes.of_wire(wire)
+
+    def rows(self, wire: Sum, wanted: Indices) -> Entries:
+        parts = []
+        for weight, term in wire:
+            rows, columns, values = term.rows(wanted, self)
+            parts.append(Entries(rows, columns, self.arithmetic.scaled(weight, values)))
+        return Entries.join(parts)
+
+    def product(self, matrix: Sparse, rows: Entries) -> Entries:
+        width = int(rows.columns.max(initial=0)) + 1
+        return self.arithmetic.product(matrix, rows, width)
+
+
 @dataclass(frozen=True, eq=False)
 class Wires:
     """The wires as they were written, between blocks that have their places."""
@@ -193,12 +241,12 @@ class Wires:
 
     def entries(self, arithmetic: Arithmetic) -> Entries:
         """Return the entries from outputs to inputs, with products taken in the given way."""
+        reader = _WireReader(self.nodes, self.shapes, arithmetic)
         parts = []
         for placed in self.placements:
             span = self.nodes[placed.name].inputs
-            wanted = np.arange(length(span))
-            wire = _entries(placed.wire or (), wanted, self.nodes, self.shapes, arithmetic)
-            parts.append(wire.shifted(span.start, 0))
+            rows = reader.rows(placed.wire or (), np.arange(length(span)))
+            parts.append(rows.shifted(span.start, 0))
         return Entries.join(parts)
 
     @cached_property
@@ -215,9 +263,11 @@ class Network:
     written: Wires | Sparse
     """The wires, or only their matrix."""
     size: int
+    """The number of states."""
 
     @property
     def wires(self) -> Sparse:
+        """The matrix from the stacked outputs to the stacked inputs."""
         return self.written.matrix if isinstance(self.written, Wires) else self.written
 
     @cached_property
@@ -231,33 +281,29 @@ class Network:
 
     @classmethod
     def resolve(cls, placements: Sequence[Placement]) -> "Network":
-        """Infer the sizes, and realise each block."""
+        """Infer the sizes, and ask each block for its equations at those."""
         shapes = Shapes(placements)
         placements = shapes.placements
         blocks = [(placed.name, placed.block, placed.step) for placed in placements]
         dt = common_step(blocks)
         nodes: dict[str, Node] = {}
-        states = inputs = outputs = 0
+        states = inputs = outputs = slice(0, 0)
         for placed in placements:
             layout = shapes.of_output(placed.name).layout
             input_layout = shapes.of_input(placed.name).layout if placed.wire else ()
-            try:
-                equations = placed.block.realise(input_layout, layout)
-                equations = placed.block.equations_in_rounds(equations, dt) if dt else equations
-            except BlockError as error:
-                raise BlockError(f"block '{placed.name}': {error}") from None
-            spans = (
-                slice(states, states := states + equations.states),
-                slice(inputs, inputs := inputs + sum(input_layout)),
-                slice(outputs, outputs := outputs + sum(layout)),
-            )
+            equations = _equations(placed, input_layout, layout, dt)
+            states = following(states, equations.states)
+            inputs = following(inputs, sum(input_layout))
+            outputs = following(outputs, sum(layout))
             nodes[placed.name] = Node(
                 placed.name,
                 placed.block,
                 equations,
                 input_layout,
                 layout,
-                *spans,
+                states,
+                inputs,
+                outputs,
                 placed.is_strategy,
                 dt,
             )
@@ -265,7 +311,7 @@ class Network:
             _check_action_sets(placed, nodes)
         if dt:
             check_rounds(blocks, {name: node.equations for name, node in nodes.items()})
-        return cls(nodes, Wires(placements, nodes, shapes), states)
+        return cls(nodes, Wires(placements, nodes, shapes), states.stop)
 
     def stacked(
         self,
@@ -274,14 +320,19 @@ class Network:
         *,
         exact: bool = False,
     ) -> Entries:
-        """Return the blocks' A, B, C or D side by side; with ``nodes``, only theirs."""
-        return Entries.join(
-            getattr((exact and node.equations.exact) or node.equations, matrix).shifted(
-                (node.states if matrix in "AB" else node.outputs).start,
-                (node.states if matrix in "AC" else node.inputs).start,
-            )
-            for node in (self.nodes.values() if nodes is None else nodes)
-        )
+        """Return the block-diagonal matrix of the blocks' A, B, C or D; with ``nodes``, of those.
+
+        With ``exact``, a block whose floats are rounded gives its unrounded equations instead.
+        """
+        parts = []
+        for node in self.nodes.values() if nodes is None else nodes:
+            equations = node.equations
+            if exact and equations.exact:
+                equations = equations.exact
+            rows = node.states if matrix in "AB" else node.outputs
+            columns = node.states if matrix in "AC" else node.inputs
+            parts.append(getattr(equations, matrix).shifted(rows.start, columns.start))
+        return Entries.join(parts)
 
     def owners(self, kind: Literal["states", "inputs", "outputs"]) -> Indices:
         """Return the number of the block that each stacked channel belongs to."""
@@ -299,67 +350,40 @@ class Network:
         return self.graph_of(Entries.of(self.wires))
 
     def graph_of(self, wires: Entries) -> BlockGraph:
-        """Return that graph for these wires."""
-        ends = self.owners("outputs")[wires.columns], self.owners("inputs")[wires.rows]
-        return BlockGraph(list(self.nodes), *ends)
+        """Return which block reads which, if these are the entries from outputs to inputs."""
+        sources = self.owners("outputs")[wires.columns]
+        readers = self.owners("inputs")[wires.rows]
+        return BlockGraph(list(self.nodes), sources, readers)
+
+
+def _equations(placed: Placement, input_layout: Layout, layout: Layout, dt: float) -> Realisation:
+    """Return a block's equations at these sizes, or name it in the error."""
+    try:
+        equations = placed.block.realise(input_layout, layout)
+        return placed.block.equations_in_rounds(equations, dt) if dt else equations
+    except BlockError as error:
+        raise BlockError(f"block '{placed.name}': {error}") from None
 
 
 def _check_action_sets(placed: Placement, nodes: dict[str, Node]) -> None:
     """Raise if a game with boxes or masses is wired straight to players of another kind or mass."""
-    weight, term = placed.wire[0] if placed.wire and len(placed.wire) == 1 else (0, None)
-    if weight != 1 or not isinstance(term, Output):
+    source = sole_block(placed.wire or ())
+    if source is None:
         return
-    chooser, game = nodes[term.name], nodes[placed.name]
+    chooser, game = nodes[source], nodes[placed.name]
     if not ((chooser.starting_choice or chooser.population) and game.game):
         return
-    wanted, given = game.action_sets, chooser.action_sets
-    if not wanted.are_shares and (differs := wanted.masses != given.masses).any():
+    wanted, chosen = game.action_sets, chooser.action_sets
+    if wanted.are_shares:
+        return
+    differs = wanted.masses != chosen.masses
+    if differs.any():
         player = int(differs.argmax())
         raise WiringError(
             f"player {player} of the game '{game.name}' has {wanted.players[player]!r:.80}, but "
-            f"block '{chooser.name}' chooses from {given.players[player]!r:.80}; use "
+            f"block '{chooser.name}' chooses from {chosen.players[player]!r:.80}; use "
             "MirrorMap(game.action_sets), or multiply shares by their masses with a Gain"
         )
-
-
-def _entries(
-    wire: Sum, wanted: Indices, nodes: dict[str, Node], shapes: Shapes, arithmetic: Arithmetic
-) -> Entries:
-    """Return the wanted channels of a wire as rows over the stacked outputs.
-
-    Asking only for what is wanted keeps ``u.player(p)`` cheap in a game of many players.
-    """
-    parts = []
-    for weight, term in wire:
-        if isinstance(term, Output):
-            columns = nodes[term.name].outputs.start + wanted
-            found = Entries(np.arange(len(wanted)), columns, np.ones(len(wanted)))
-        elif isinstance(term, Stack):
-            found = _stack_entries(term, wanted, nodes, shapes, arithmetic)
-        elif isinstance(term, Mapped):
-            rows = term.matrix[wanted]
-            read = np.unique(rows.indices).astype(np.int64)
-            inner = _entries(term.whole, read, nodes, shapes, arithmetic)
-            found = arithmetic.product(rows[:, read], inner, int(inner.columns.max(initial=0)) + 1)
-        else:
-            assert not isinstance(term, Product)
-            found = _entries(term.whole, shapes.positions(term)[wanted], nodes, shapes, arithmetic)
-        parts.append(Entries(found.rows, found.columns, arithmetic.scaled(weight, found.values)))
-    return Entries.join(parts)
-
-
-def _stack_entries(
-    term: Stack, wanted: Indices, nodes: dict[str, Node], shapes: Shapes, arithmetic: Arithmetic
-) -> Entries:
-    starts = offsets(tuple(shapes.of_wire(part).size or 0 for part in term.parts))
-    order = np.argsort(wanted, kind="stable")
-    cuts = np.searchsorted(wanted[order], starts)
-    parts = []
-    for k in np.flatnonzero(np.diff(cuts)):
-        rows = order[cuts[k] : cuts[k + 1]]
-        found = _entries(term.parts[k], wanted[rows] - starts[k], nodes, shapes, arithmetic)
-        parts.append(Entries(rows[found.rows], found.columns, found.values))
-    return Entries.join(parts)
 
 
 def game_of(network: Network, name: str) -> Game | None:
@@ -373,12 +397,12 @@ def game_of(network: Network, name: str) -> Game | None:
 def channel_labels(network: Network, name: str, most: int | None = None) -> list[tuple[str, str]]:
     """Return (player, action) for each channel of a signal; numbers from 0 where unnamed."""
     game = game_of(network, name)
-    labels = (
-        (
-            (game.players[p] if game and game.players else "") or f"player {p}",
-            (game.labels[p][i] if game and game.labels else "") or str(i),
-        )
-        for p, size in enumerate(network.nodes[name].layout)
-        for i in range(size)
-    )
-    return list(islice(labels, most))
+    labels: list[tuple[str, str]] = []
+    for player, size in enumerate(network.nodes[name].layout):
+        player_name = game.players[player] if game and game.players else ""
+        for action in range(size):
+            if len(labels) == most:
+                return labels
+            action_name = game.labels[player][action] if game and game.labels else ""
+            labels.append((player_name or f"player {player}", action_name or str(action)))
+    return labels

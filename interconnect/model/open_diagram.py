@@ -6,8 +6,7 @@ from typing import NamedTuple
 
 from nashloop.blocks.core import Block, Layout, Realisation, WiringError
 
-from .shapes import Shapes, UnknownSizeError
-from .signals import Output
+from .shapes import Shapes, UnknownSizeError, layout_for_open_sizes
 from .wiring import Wiring, placements
 
 
@@ -20,28 +19,32 @@ class Sizes(NamedTuple):
 
 @dataclass(frozen=True)
 class _SameSize(Block):
+    """Stands in for a game, and only ties the input's shape to the output's."""
+
     def realise(self, inputs: Layout, outputs: Layout) -> Realisation:
         return Realisation()
 
 
 def with_input(diagram: Wiring, block: Block, layout: Layout | None = None) -> Wiring:
     """Return the diagram with a block for its input. If that has an input, it reads the output."""
-    if diagram.input_name is None or diagram.output_wire is None:
+    port, output = diagram.input_name, diagram.output_wire
+    if port is None or output is None:
         raise WiringError(
             "a learner is an open diagram, with payoffs as its input() and strategies as its "
-            f"output(); this one has no {'input' if diagram.input_name is None else 'output'}"
+            f"output(); this one has no {'input' if port is None else 'output'}"
         )
-    closed, port = copy.copy(diagram), diagram.input_name
-    closed.named_parts[port], closed.input_name = block, None
+    closed = copy.copy(diagram)
+    closed.named_parts[port] = block
+    closed.input_name = None
     if block.has_input:
-        closed.input_wires[port] = diagram.output_wire
+        closed.input_wires[port] = output
     if layout:
         closed.given_actions[port] = layout
     return closed
 
 
 def sizes_of(diagram: Wiring, stated: Layout | None = None) -> Sizes:
-    """Return the sizes that the input and the output share."""
+    """Return the sizes that the input and the output share, which the caller may have stated."""
     placed_blocks = list(placements(with_input(diagram, _SameSize(), stated)))
     port = str(diagram.input_name)
     try:
@@ -52,14 +55,5 @@ def sizes_of(diagram: Wiring, stated: Layout | None = None) -> Sizes:
         raise WiringError(
             f"a learner's output needs one channel for each of its input's, but then {error}"
         ) from None
-    players = 1
-    for placed in placed_blocks:
-        description = placed.block.self_description()
-        sliced = not all(isinstance(term, Output) for _, term in placed.wire or ())
-        if sliced or not description.channels_alike:
-            raise UnknownSizeError(
-                f"block '{placed.name}' treats channels differently, so the players' sizes "
-                f"matter; give them as input('{port}', actions=...)"
-            )
-        players = max(players, description.players)
-    return Sizes((2,) * players, are_open=True)
+    how_to_size = f"give them as input('{port}', actions=...)"
+    return Sizes(layout_for_open_sizes(placed_blocks, how_to_size), are_open=True)

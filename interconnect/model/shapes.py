@@ -1,29 +1,22 @@
-"""Inferring each signal's size and split into players, along the wires."""
+"""Inferring each signal's size and split into players, along the wires.
+
+Signals that must agree, such as the terms of a sum, share one `Shape`. Facts then spread through
+slices, stacks and matrices until none is new. Only after that is a gap filled by a `Guess`.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from itertools import count
+from typing import NamedTuple
 
-import numpy as np
-
-from nashloop.blocks.core import Block, Indices, Layout, WiringError, offsets, shortened
+from nashloop.blocks.core import Block, Layout, WiringError, shortened
 from nashloop.blocks.elementwise import Multiplier
 
-from .signals import (
-    Channels,
-    Mapped,
-    Output,
-    Player,
-    Product,
-    Stack,
-    Sum,
-    Term,
-    describe,
-    describe_term,
-    operands,
-    with_operands,
-)
+from .signal_shape import Shape
+from .terms import Guess, Output, Stack, Sum, Term, describe, reads_whole_outputs
+
+_LONGEST_NAME = 60  # of a product
+_MOST_TERMS_SHOWN = 6
 
 
 class UnknownSizeError(WiringError):
@@ -32,102 +25,93 @@ class UnknownSizeError(WiringError):
 
 @dataclass(frozen=True)
 class Placement:
-    """A block under its full name, with its wire and the players declared for its output."""
+    """A block under its full name, with the wire to its input and the players given for it."""
 
     name: str
     block: Block
     wire: Sum | None
     actions: Layout | None = None
     is_strategy: bool | None = None
-    """Whether the user named it as putting out strategies; None if none near it was named."""
+    """Whether the user named it as the strategies; None if no diagram around it names any."""
     step: float = 0.0
-    """That of the outermost discretised diagram that holds the block, or 0."""
+    """The step of the outermost discretised diagram that holds the block, or 0."""
+
+
+def layout_for_open_sizes(placements: Sequence[Placement], how_to_size: str) -> Layout:
+    """Return two actions for each player, for a diagram in which nothing fixes the sizes.
+
+    That stands for other sizes only if every block and wire treats all channels alike. If one does
+    not, this raises, and ``how_to_size`` tells the user how to give the sizes.
+    """
+    players = 1
+    for placed in placements:
+        description = placed.block.self_description()
+        if not (reads_whole_outputs(placed.wire or ()) and description.channels_alike):
+            raise UnknownSizeError(
+                f"block '{placed.name}' treats channels differently, so the players' sizes "
+                f"matter; {how_to_size}"
+            )
+        players = max(players, description.players)
+    return (2,) * players
 
 
 class _Products:
-    """Makes a block of each product, named as it was written, so that all wires are linear."""
+    """Makes a block of each product, named as it was written, so that all wires are linear.
 
-    def __init__(self, given: Sequence[Placement]) -> None:
+    ``placements`` then holds those blocks too, and ``factors`` has each one's operands.
+    """
+
+    def __init__(self, placements: Sequence[Placement]) -> None:
         self.factors: dict[str, tuple[Sum, ...]] = {}
-        self._taken = {placed.name for placed in given}
-        self._done: dict[Term, Term] = {}
-        wires = [placed.wire and self._sum(placed.wire) for placed in given]
-        self.placements = given
+        self._taken = {placed.name for placed in placements}
+        self._linear_terms: dict[Term, Term] = {}  # a handle that is read twice stays one signal
+        wires = [self._linear_sum(placed.wire) if placed.wire else None for placed in placements]
+        self.placements = placements
         if self.factors:
-            self.placements = [
-                replace(own, wire=w) for own, w in zip(given, wires, strict=True)
-            ] + [
-                Placement(name, Multiplier(), ((1.0, Stack(parts)),))
-                for name, parts in self.factors.items()
+            rewired = [
+                replace(placed, wire=wire) for placed, wire in zip(placements, wires, strict=True)
             ]
+            multipliers = [
+                Placement(name, Multiplier(), ((1.0, Stack(factors)),))
+                for name, factors in self.factors.items()
+            ]
+            self.placements = rewired + multipliers
 
-    def _sum(self, wire: Sum) -> Sum:
-        return tuple((weight, self._term(term)) for weight, term in wire)
+    def _linear_sum(self, wire: Sum) -> Sum:
+        return tuple((weight, self._linear_term(term)) for weight, term in wire)
 
-    def _term(self, term: Term) -> Term:
-        if isinstance(term, Output):
+    def _linear_term(self, term: Term) -> Term:
+        """Return the term with the output of a new block in place of each product."""
+        if not term.operands:
             return term
-        if term not in self._done:  # a handle that is read twice stays one signal
-            parts = tuple(map(self._sum, operands(term)))
-            self._done[term] = with_operands(term, parts)
-            if isinstance(term, Product):
-                written = shortened(describe_term(term), 60)
-                names = (f"{written} ({k})" if k > 1 else written for k in count(1))
-                name = next(own for own in names if own not in self._taken)
-                self._taken.add(name)
-                self.factors[name], self._done[term] = parts, Output(name)
-        return self._done[term]
+        if term not in self._linear_terms:
+            operands = tuple(map(self._linear_sum, term.operands))
+            if term.is_linear:
+                self._linear_terms[term] = term.with_operands(operands)
+            else:
+                name = self._new_name(shortened(term.describe(), _LONGEST_NAME))
+                self.factors[name] = operands
+                self._linear_terms[term] = Output(name)
+        return self._linear_terms[term]
+
+    def _new_name(self, written: str) -> str:
+        """Take this name for a block, with a number after it if it is taken already."""
+        name = written
+        number = 1
+        while name in self._taken:
+            number += 1
+            name = f"{written} ({number})"
+        self._taken.add(name)
+        return name
 
 
-class Shape:
-    """What is known of a signal, and where from. Equal signals are merged into one shape."""
+class Relation(NamedTuple):
+    """A term, its shape and those of its operands; ``where`` names its wire in errors."""
 
-    def __init__(self) -> None:
-        self._parent = self
-        self.size: int | None = None
-        self.players: Layout | None = None
-        self.origin = ""
-
-    @property
-    def root(self) -> "Shape":
-        shape = self
-        while shape._parent is not shape:
-            shape._parent = shape._parent._parent
-            shape = shape._parent
-        return shape
-
-    @property
-    def layout(self) -> Layout:
-        """The split; a signal that no game splits is one player's."""
-        assert self.size is not None
-        return self.players or (self.size,)
-
-    @cached_property
-    def starts(self) -> Indices:
-        return offsets(self.layout)
-
-    def learn(self, size: int | None, players: Layout | None, origin: str, where: str) -> bool:
-        """Record a fact, and return whether it was new."""
-        size = sum(players) if players else size
-        if size is not None and self.size not in (None, size):
-            raise WiringError(
-                f"sizes disagree at {where}: {self.size} channels from {self.origin}, "
-                f"but {size} from {origin}"
-            )
-        if players and self.players not in (None, players):
-            raise WiringError(
-                f"players disagree at {where}: actions {self.players} from {self.origin}, "
-                f"but {players} from {origin}"
-            )
-        if (size is None or self.size is not None) and (not players or self.players):
-            return False
-        self.size, self.players, self.origin = size, players or self.players, origin
-        return True
-
-    def merge(self, other: "Shape", where: str) -> None:
-        kept, merged = self.root, other.root
-        kept.learn(merged.size, merged.players, merged.origin, where)
-        merged._parent = kept
+    term: Term
+    shape: Shape
+    operands: list[Shape]
+    where: str
 
 
 class Shapes:
@@ -135,34 +119,21 @@ class Shapes:
 
     def __init__(self, placements: Sequence[Placement]) -> None:
         products = _Products(placements)
-        placements = products.placements
-        self._outputs = {placed.name: Shape() for placed in placements}
+        self.placements = products.placements
+        self._outputs = {placed.name: Shape() for placed in self.placements}
         self._inputs: dict[str, Shape] = {}
         self._derived: dict[Term, tuple[Shape, str]] = {}
-        for placed in placements:
+        """For each term that has operands, its shape and the first wire that it was met on."""
+        for placed in self.placements:
             self._declare(placed)
-        for name, factors in products.factors.items():
-            self._inputs[name] = Shape()
-            for factor in factors:
-                self._tie(self._outputs[name], factor, f"the product '{name}'")
-        for placed in placements:
-            if placed.wire:
-                where = f"the input of block '{placed.name}' ({describe(placed.wire[:6])})"
-                self._tie(self._inputs[placed.name], placed.wire, where)
-        self._propagate()
-        while self._assume(placements):
-            self._propagate()
-        for name, shape in self._outputs.items():
-            if shape.root.size is None:
-                raise UnknownSizeError(
-                    f"the size of block '{name}' cannot be inferred: connect it to a game, "
-                    "or pass actions= when adding it"
-                )
+        self._tie_wires(products.factors)
+        self._infer_all()
+        self._require_sizes()
         self.placements = [
-            replace(own, block=Multiplier(self.of_output(own.name).size))
-            if own.name in products.factors
-            else own
-            for own in placements
+            replace(placed, block=Multiplier(self.of_output(placed.name).size))
+            if placed.name in products.factors
+            else placed
+            for placed in self.placements
         ]
 
     def of_output(self, name: str) -> Shape:
@@ -172,125 +143,99 @@ class Shapes:
         return self._inputs[name].root
 
     def of_wire(self, wire: Sum) -> Shape:
-        term = wire[0][1]
-        return (
-            self.of_output(term.name) if isinstance(term, Output) else self._derived[term][0].root
-        )
+        """Return the shape of a sum, which all its terms share."""
+        _, first_term = wire[0]
+        return self._of_term(first_term)
 
-    def positions(self, term: Channels | Player) -> Indices:
-        """Return the channels of ``term.whole`` that the term picks."""
-        whole = self.of_wire(term.whole)
-        if isinstance(term, Player):
-            if not -len(whole.layout) <= term.number < len(whole.layout):
-                raise WiringError(
-                    f"'{describe_term(term)}': the signal has {len(whole.layout)} player(s), "
-                    "numbered from 0"
-                )
-            number = term.number % len(whole.layout)
-            return np.arange(whole.starts[number], whole.starts[number + 1])
-        size, index = whole.size or 0, term.index
-        if isinstance(index, slice):
-            picked = np.arange(*index.indices(size))
-            inside = all(-size <= (bound or 0) <= size for bound in (index.start, index.stop))
-        else:
-            picked = np.array(index, dtype=np.int64) % size
-            inside = all(-size <= position < size for position in index)
-        if not inside or not len(picked):
-            raise WiringError(f"'{describe_term(term)}' is empty or outside its {size} channels")
-        return picked
+    def _of_term(self, term: Term) -> Shape:
+        name = term.block_name
+        if name is not None:
+            return self._outputs[name].root
+        shape, _ = self._derived[term]
+        return shape.root
 
     def _declare(self, placed: Placement) -> None:
-        ports, output = placed.block.ports(), self._outputs[placed.name]
+        """Record what a block says of its ports, and the actions that the user gave for it."""
+        ports = placed.block.ports()
+        output = self._outputs[placed.name]
         origin = f"block '{placed.name}'"
         output.learn(ports.output_size, ports.players, origin, origin)
         output.learn(None, placed.actions, f"the actions given for {origin}", origin)
         if placed.block.has_input:
-            same = ports.output_size is None
-            self._inputs[placed.name] = output if same else Shape()
+            keeps_shape = ports.output_size is None
+            self._inputs[placed.name] = output if keeps_shape else Shape()
             self._inputs[placed.name].learn(ports.input_size, None, origin, origin)
 
+    def _tie_wires(self, factors_by_product: dict[str, tuple[Sum, ...]]) -> None:
+        """Merge each input's shape with its wire's, and each product's with its factors'."""
+        for name, factors in factors_by_product.items():
+            self._inputs[name] = Shape()  # the stack of the factors, so not the output's shape
+            for factor in factors:
+                self._tie(self._outputs[name], factor, f"the product '{name}'")
+        for placed in self.placements:
+            if placed.wire:
+                shown = describe(placed.wire[:_MOST_TERMS_SHOWN])
+                where = f"the input of block '{placed.name}' ({shown})"
+                self._tie(self._inputs[placed.name], placed.wire, where)
+
     def _tie(self, shape: Shape, wire: Sum, where: str) -> None:
+        """Merge a shape with that of each term of a sum."""
         for _, term in wire:
-            if not isinstance(term, Output) and term not in self._derived:
-                for operand in operands(term):
+            if term.operands and term not in self._derived:
+                for operand in term.operands:
                     self._tie(Shape(), operand, where)
                 self._derived[term] = Shape(), where
-            shape.merge(self.of_wire(((1.0, term),)), where)
+            shape.merge(self._of_term(term), where)
 
-    def _propagate(self) -> None:
+    def _infer_all(self) -> None:
+        """Spread the facts, and whenever that stops, go on with a guess."""
+        relations = [  # nothing is merged from here on, so the roots stay roots
+            Relation(term, shape.root, [self.of_wire(operand) for operand in term.operands], where)
+            for term, (shape, where) in self._derived.items()
+        ]
         changed = True
         while changed:
             changed = False
-            for term, (shape, where) in self._derived.items():
-                if isinstance(term, Stack):
-                    changed |= self._relate_stack(term, shape.root, where)
-                elif isinstance(term, Mapped):
-                    (rows, columns), origin = term.matrix.shape, f"'{describe_term(term)}'"
-                    changed |= self.of_wire(term.whole).learn(columns, None, origin, where)
-                    changed |= shape.root.learn(rows, None, origin, where)
-                elif isinstance(term, Channels | Player):
-                    changed |= self._relate_part(term, shape.root, where)
+            for relation in relations:
+                changed |= self.infer(relation)
+            if not changed:
+                changed = self._guess(relations) or self._guess_source_size()
 
-    def _relate_part(self, term: Channels | Player, shape: Shape, where: str) -> bool:
-        whole = self.of_wire(term.whole)
-        if whole.size is None or (isinstance(term, Player) and not whole.players):
-            return False
-        picked, players = self.positions(term), None
-        if whole.players and (np.diff(picked) == 1).all():
-            first, last = np.searchsorted(whole.starts, [picked[0], picked[-1] + 1])
-            if whole.starts[first] == picked[0] and whole.starts[last] == picked[-1] + 1:
-                players = whole.players[first:last]
-        return shape.learn(len(picked), players, f"'{describe_term(term)}'", where)
+    def infer(self, relation: Relation) -> bool:
+        """Pass what is known through one term, and return whether any of it was new."""
+        return relation.term.infer_shapes(relation.shape, relation.operands, relation.where)
 
-    def _relate_stack(self, term: Stack, shape: Shape, where: str) -> bool:
-        parts = [self.of_wire(part) for part in term.parts]
-        origin = f"'{describe_term(term)}'"
-        unsized = [part for part in parts if part.size is None]
-        known = sum(part.size or 0 for part in parts)
-        if len(unsized) == 1 and shape.size is not None and shape.size > known:
-            return unsized[0].learn(shape.size - known, None, origin, where)
-        if unsized:
-            return False
-        if all(part.players for part in parts):
-            players = tuple(size for part in parts for size in part.layout)
-            return shape.learn(known, players, origin, where)
-        changed = shape.learn(known, None, origin, where)
-        if shape.players:
-            ends = offsets(tuple(part.size or 0 for part in parts))
-            cuts = np.searchsorted(shape.starts, ends)
-            aligned = shape.starts[cuts] == ends
-            for k, part in enumerate(parts):
-                if aligned[k] and aligned[k + 1] and not part.players:
-                    changed |= part.learn(None, shape.players[cuts[k] : cuts[k + 1]], origin, where)
-        return changed
+    def _guess(self, relations: list[Relation]) -> bool:
+        """Make the safest kind of guess that fills a gap, and return whether there was one."""
+        for guess in Guess:
+            changed = False
+            if guess is Guess.SAME_PLAYERS:
+                for name, shape in self._inputs.items():
+                    changed |= shape.root.share_players(self.of_output(name), f"block '{name}'")
+            for term, shape, operands, where in relations:
+                if term.guesses is guess:
+                    changed |= term.guess_shapes(shape, operands, where)
+            if changed:
+                return True
+        return False
 
-    def _assume(self, placements: Sequence[Placement]) -> bool:
-        """Fill gaps by the weaker rules, the safest first; they never overrule a known fact."""
-        changed = False
-        sides = [(f"block '{n}'", own.root, self.of_output(n)) for n, own in self._inputs.items()]
-        for term, (shape, _) in self._derived.items():
-            if isinstance(term, Mapped):
-                sides.append((f"'{describe_term(term)}'", self.of_wire(term.whole), shape.root))
-        for origin, *ends in sides:
-            for known, other in (ends, ends[::-1]):
-                if known.players and not other.players and known.size == other.size:
-                    changed |= other.learn(None, known.players, origin, origin)
-        if changed:
-            return True
-        for term, (shape, where) in self._derived.items():
-            players = shape.root.players
-            if isinstance(term, Stack) and players and len(players) == len(term.parts):
-                for part, size in zip(term.parts, players, strict=True):
-                    if self.of_wire(part).size is None:
-                        changed |= self.of_wire(part).learn(None, (size,), "the stack", where)
-        if changed:
-            return True
-        for term in self._derived:
-            if isinstance(term, Player) and (whole := self.of_wire(term.whole)).size:
-                changed |= whole.learn(None, whole.layout, whole.origin, "")
-        if changed or any(p.block.self_description().role == "choice" for p in placements):
-            return changed
-        for placed in placements:
+    def _guess_source_size(self) -> bool:
+        """Give one channel to the first source with no size, unless there is a choice map."""
+        for placed in self.placements:
             if not placed.block.has_input and self.of_output(placed.name).size is None:
+                if self._has_choice_map:
+                    return False
                 return self.of_output(placed.name).learn(1, None, f"block '{placed.name}'", "")
         return False
+
+    @cached_property
+    def _has_choice_map(self) -> bool:
+        return any(placed.block.self_description().role == "choice" for placed in self.placements)
+
+    def _require_sizes(self) -> None:
+        for name, shape in self._outputs.items():
+            if shape.root.size is None:
+                raise UnknownSizeError(
+                    f"the size of block '{name}' cannot be inferred: connect it to a game, "
+                    "or pass actions= when adding it"
+                )

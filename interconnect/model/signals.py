@@ -1,11 +1,10 @@
-"""A wire as plain data: a weighted sum of outputs, their parts, stacks and matrix products."""
+"""The handles with which a user writes wires. What they record is a `Sum` of terms."""
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Sequence
 from numbers import Real
-from typing import Any, NoReturn, TypeAlias
+from typing import Any, NoReturn
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -13,127 +12,9 @@ from scipy import sparse
 
 from nashloop.blocks.core import Block, Sparse, WiringError, real_array, real_number, whole_number
 
+from .terms import Channels, Mapped, Output, Player, Product, Stack, Sum, Term, describe, names_in
 
-@dataclass(frozen=True, eq=False)
-class Output:
-    """The whole output of a block."""
-
-    name: str
-
-
-@dataclass(frozen=True, eq=False)
-class Channels:
-    """Some channels of a sum."""
-
-    whole: Sum
-    index: slice | tuple[int, ...]
-
-
-@dataclass(frozen=True, eq=False)
-class Player:
-    """One player's part of a sum."""
-
-    whole: Sum
-    number: int
-
-
-@dataclass(frozen=True, eq=False)
-class Stack:
-    """Sums end to end."""
-
-    parts: tuple[Sum, ...]
-
-
-@dataclass(frozen=True, eq=False)
-class Mapped:
-    """A matrix times a sum."""
-
-    whole: Sum
-    matrix: Sparse
-
-
-@dataclass(frozen=True, eq=False)
-class Product:
-    """Two sums multiplied channel by channel. `Shapes` makes a block of it."""
-
-    parts: tuple[Sum, ...]
-
-
-Term: TypeAlias = Output | Channels | Player | Stack | Mapped | Product
-Sum: TypeAlias = tuple[tuple[float, Term], ...]
-
-
-def operands(term: Term) -> tuple[Sum, ...]:
-    """Return the sums that a term is made from."""
-    if isinstance(term, Output):
-        return ()
-    return term.parts if isinstance(term, Stack | Product) else (term.whole,)
-
-
-def with_operands(term: Term, sums: tuple[Sum, ...]) -> Term:
-    """Return a term of the same kind, made from other sums."""
-    if isinstance(term, Output):
-        return term
-    return type(term)(sums) if isinstance(term, Stack | Product) else replace(term, whole=sums[0])
-
-
-def names_in(wire: Sum) -> Iterator[str]:
-    """Yield the blocks that a wire reads."""
-    for _, term in wire:
-        if isinstance(term, Output):
-            yield term.name
-        for operand in operands(term):
-            yield from names_in(operand)
-
-
-def prefixed(wire: Sum, prefix: str) -> Sum:
-    """Return the wire as seen from outside its subsystem."""
-
-    def rename(term: Term) -> Term:
-        if isinstance(term, Output):
-            return Output(prefix + term.name)
-        return with_operands(term, tuple(prefixed(part, prefix) for part in operands(term)))
-
-    return tuple((weight, rename(term)) for weight, term in wire) if prefix else wire
-
-
-def describe(wire: Sum) -> str:
-    """Return the wire as a user would type it."""
-    text = ""
-    for weight, term in wire:
-        factor = "" if abs(weight) == 1 else f"{abs(weight):g} * "
-        text += f" {'-' if weight < 0 else '+'} {factor}{describe_term(term)}"
-    return text[3:] if text[1] == "+" else "-" + text[3:]
-
-
-def describe_term(term: Term) -> str:
-    """Return one term as a user would type it."""
-    if isinstance(term, Output):
-        return term.name
-    if isinstance(term, Stack):
-        shown = [describe(part) for part in term.parts[:4]] + ["..."] * (len(term.parts) > 4)
-        return f"stack({', '.join(shown)})"
-    if isinstance(term, Product):
-        return " * ".join(map(_grouped, term.parts))
-    whole = _grouped(term.whole)
-    if isinstance(term, Mapped):
-        return "<{}×{} matrix> @ {}".format(*term.matrix.shape, whole)
-    if isinstance(term, Player):
-        return f"{whole}.player({term.number})"
-    return f"{whole}[{index_text(term.index)}]"
-
-
-def _grouped(wire: Sum) -> str:
-    loose = len(wire) > 1 or wire[0][0] != 1 or isinstance(wire[0][1], Mapped | Product)
-    return f"({describe(wire)})" if loose else describe(wire)
-
-
-def index_text(index: slice | tuple[int, ...]) -> str:
-    """Return what a user would type between the brackets."""
-    if isinstance(index, tuple):
-        return str(index[0] if len(index) == 1 else list(index))
-    bounds = (index.start, index.stop, index.step)
-    return ":".join("" if bound is None else str(bound) for bound in bounds).removesuffix(":")
+__all__ = ["Output", "Player", "Signal", "Stack", "Sum", "describe", "names_in", "stack"]
 
 
 class Signal:
@@ -169,12 +50,9 @@ class Signal:
     def __init__(self, owner: object, wire: Sum) -> None:
         self._owner, self.wire = owner, wire
 
-    def _only(self, term: Term) -> Signal:
+    def _of_term(self, term: Term) -> Signal:
+        """Return the handle on one term, in the same diagram."""
         return Signal(self._owner, ((1.0, term),))
-
-    def _block_name(self) -> str | None:
-        (weight, term), *others = self.wire
-        return term.name if isinstance(term, Output) and weight == 1 and not others else None
 
     def _refuse_block(self, other: object) -> None:
         if isinstance(other, Block):
@@ -184,6 +62,7 @@ class Signal:
             )
 
     def _peer(self, other: object) -> Signal:
+        """Return the other operand, which must be a handle of the same diagram."""
         self._refuse_block(other)
         if not isinstance(other, Signal):
             raise WiringError(
@@ -215,7 +94,7 @@ class Signal:
 
     def __mul__(self, factor: float | Signal) -> Signal:
         if isinstance(factor, Signal):
-            return self._only(Product((self.wire, self._peer(factor).wire)))
+            return self._of_term(Product((self.wire, self._peer(factor).wire)))
         self._refuse_block(factor)
         if not isinstance(factor, Real):
             raise WiringError(
@@ -239,41 +118,38 @@ class Signal:
         )
 
     def __rmatmul__(self, matrix: ArrayLike | Sparse) -> Signal:
-        return self._only(Mapped(self.wire, self._matrix(matrix, transposed=False)))
+        return self._of_term(Mapped(self.wire, self._matrix(matrix, transposed=False)))
 
     def __matmul__(self, matrix: ArrayLike | Sparse) -> Signal:
-        return self._only(Mapped(self.wire, self._matrix(matrix, transposed=True)))
+        return self._of_term(Mapped(self.wire, self._matrix(matrix, transposed=True)))
 
-    def _matrix(self, given: Any, *, transposed: bool) -> Sparse:
-        """Return a copy that acts from the left; a vector is one row, on either side."""
+    def _matrix(self, factor: Any, *, transposed: bool) -> Sparse:
+        """Return a sparse copy that acts from the left; a vector is one row, on either side."""
         what = f"the matrix that multiplies '{self}'"
-        self._refuse_block(given)
-        if isinstance(given, Signal):
+        self._refuse_block(factor)
+        if isinstance(factor, Signal):
             raise WiringError(
-                f"@ takes a matrix and a handle, but '{given}' is a handle too; "
+                f"@ takes a matrix and a handle, but '{factor}' is a handle too; "
                 "for an inner product on each of n channels, write np.ones((n, n)) @ (a * b)"
             )
-        if not sparse.issparse(given):
-            given = real_array(given, what, WiringError)
-        if given.ndim not in (1, 2) or 0 in given.shape:
+        if not sparse.issparse(factor):
+            factor = real_array(factor, what, WiringError)
+        if factor.ndim not in (1, 2) or 0 in factor.shape:
             raise WiringError(
-                f"{what} needs rows and columns; got shape {given.shape}. For a number, use *"
+                f"{what} needs rows and columns; got shape {factor.shape}. For a number, use *"
             )
-        given = given.reshape((1, -1)) if given.ndim == 1 else given.T if transposed else given
-        matrix = sparse.csr_array(given, copy=True)
+        if factor.ndim == 1:
+            factor = factor.reshape((1, -1))
+        elif transposed:
+            factor = factor.T
+        matrix = sparse.csr_array(factor, copy=True)
         matrix.data = real_array(matrix.data, what, WiringError).copy()
         matrix.sum_duplicates()
         return matrix
 
     def __getitem__(self, index: int | slice | Sequence[int]) -> Signal:
         try:
-            if isinstance(index, slice):
-                bounds = (index.start, index.stop, index.step)
-                span = slice(*(b if b is None else whole_number(b, "a bound") for b in bounds))
-                span.indices(0)  # refuses a step of 0
-                return self._only(Channels(self.wire, span))
-            chosen: Any = index if np.iterable(index) else [index]
-            return self._only(Channels(self.wire, tuple(whole_number(i, "index") for i in chosen)))
+            return self._of_term(Channels(self.wire, _checked_index(index)))
         except ValueError:
             raise WiringError(f"index '{self}' by whole numbers or a slice: {index!r}") from None
 
@@ -297,7 +173,7 @@ class Signal:
         <Signal u.player(1)>
         """
         try:
-            return self._only(Player(self.wire, whole_number(number, "player")))
+            return self._of_term(Player(self.wire, whole_number(number, "player")))
         except ValueError:
             raise WiringError(f"players of '{self}' are numbered from 0; got {number!r}") from None
 
@@ -306,6 +182,17 @@ class Signal:
 
     def __repr__(self) -> str:
         return f"<Signal {self}>"
+
+
+def _checked_index(index: Any) -> slice | tuple[int, ...]:
+    """Return a slice or a tuple of whole numbers, or raise `ValueError`."""
+    if not isinstance(index, slice):
+        positions = index if np.iterable(index) else [index]
+        return tuple(whole_number(position, "index") for position in positions)
+    bounds = (index.start, index.stop, index.step)
+    span = slice(*(None if bound is None else whole_number(bound, "a bound") for bound in bounds))
+    span.indices(0)  # refuses a step of 0
+    return span
 
 
 def stack(*parts: Signal) -> Signal:
@@ -336,4 +223,4 @@ def stack(*parts: Signal) -> Signal:
     """
     if not parts or not isinstance(parts[0], Signal):
         raise WiringError("stack takes one or more handles: stack(x1, x2), or stack(*handles)")
-    return parts[0]._only(Stack(tuple(parts[0]._peer(part).wire for part in parts)))
+    return parts[0]._of_term(Stack(tuple(parts[0]._peer(part).wire for part in parts)))

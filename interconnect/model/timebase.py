@@ -1,4 +1,9 @@
-"""Whether a diagram runs in continuous time or in rounds, and with which step."""
+"""Whether a diagram runs in continuous time or in rounds, and with which step.
+
+A block's ``discrete_dt`` is as python-control's ``dt``: 0 in continuous time, the step of a block
+that is given in rounds, or True for one in rounds of any length. A continuous block moves in rounds
+only within a diagram that was discretised.
+"""
 
 from collections.abc import Iterable, Mapping
 
@@ -31,7 +36,10 @@ def common_step(blocks: Iterable[tuple[str, Block, float]]) -> float:
             f"the diagram mixes steps: {steps}. Call discretise(step) on the whole diagram, and "
             "give each discrete system that dt, or dt=True"
         )
-    return next(iter(names_by_step), 1.0 if takes_any_step else 0.0)
+    if names_by_step:
+        (step,) = names_by_step
+        return step
+    return 1.0 if takes_any_step else 0.0
 
 
 def check_rounds(

@@ -1,4 +1,8 @@
-"""A diagram as data, and the functions that wire it."""
+"""A diagram as data, and the functions that wire it.
+
+A part of a diagram is a block or a subsystem, which is another diagram. To spell a subsystem out is
+to put its blocks in its place, under names such as "learner.z".
+"""
 
 import copy
 from collections.abc import Iterator, Sequence
@@ -27,7 +31,8 @@ from .flat import FlatForm
 from .large_matrices import flat_form_of
 from .network import Network
 from .shapes import Placement
-from .signals import Output, Signal, Sum, describe, prefixed
+from .signals import Signal
+from .terms import Output, Sum, describe, prefixed, sole_block
 from .timebase import common_step
 
 THROUGH = Gain(1.0)
@@ -91,6 +96,7 @@ class Wiring:
         return fingerprinted(flat_form_of(Network.resolve(placed)))
 
     def _changed(self) -> None:
+        """Drop the cached flat form."""
         vars(self).pop("_flat", None)
 
 
@@ -104,7 +110,7 @@ def add(loop: Wiring, name: str, block: Block | Wiring, actions: Actions = None)
         raise WiringError(f"a block's name is a non-empty string with no dot; got {name!r:.60}")
     if name in loop.named_parts:
         raise WiringError(f"the name '{name}' is taken; choose another, or use replace")
-    part = _checked(name, block)
+    part = _checked_part(name, block)
     if actions is not None:
         loop.given_actions[name] = as_layout(actions, f"the actions of '{name}'")
     loop.named_parts[name] = part
@@ -114,12 +120,12 @@ def add(loop: Wiring, name: str, block: Block | Wiring, actions: Actions = None)
 
 def connect(loop: Wiring, source: Signal, *destinations: Signal) -> None:
     """Feed ``source`` to the input of each destination block."""
-    wire = _own(loop, source).wire
+    wire = _wire_of(loop, source)
     if not destinations:
         raise WiringError(f"connect '{source}' to at least one block: connect(source, block)")
     wires: dict[str, Sum] = {}
     for destination in destinations:
-        name = _own(loop, destination)._block_name()
+        name = sole_block(_wire_of(loop, destination))
         if name is None:
             raise WiringError(
                 f"'{destination}' is not a block, so it cannot be a destination; the source "
@@ -150,7 +156,7 @@ def set_output(loop: Wiring, source: Signal) -> None:
     """Give the diagram its one output."""
     if loop.output_wire is not None:
         raise WiringError(f"the diagram has the output '{describe(loop.output_wire)}'; use stack")
-    loop.output_wire = _own(loop, source).wire
+    loop.output_wire = _wire_of(loop, source)
 
 
 def set_strategies(loop: Wiring, blocks: Sequence[Signal | str]) -> None:
@@ -159,7 +165,7 @@ def set_strategies(loop: Wiring, blocks: Sequence[Signal | str]) -> None:
     for block in blocks:
         if not isinstance(block, Signal | str):
             raise WiringError(f"give each block as its handle or its name; got {block!r:.60}")
-        name = block if isinstance(block, str) else _own(loop, block)._block_name()
+        name = block if isinstance(block, str) else sole_block(_wire_of(loop, block))
         if name is None:
             raise WiringError(
                 f"'{block}' is not a block, so it cannot be the strategies; "
@@ -174,17 +180,18 @@ def set_strategies(loop: Wiring, blocks: Sequence[Signal | str]) -> None:
 def replaced(loop: AnyDiagram, name: str, block: Block | Wiring) -> AnyDiagram:
     """Return a new diagram with one block swapped, at any depth."""
     part_named(loop, name)
-    own, _, inner = name.partition(".")
-    part, twin = loop.named_parts[own], copy.copy(loop)
+    outer, _, inner = name.partition(".")
+    part = loop.named_parts[outer]
+    changed = copy.copy(loop)
     if inner and isinstance(part, Wiring):
-        twin.named_parts[own] = replaced(part, inner, block)
-        return twin
-    twin.named_parts[own] = _checked(name, block)
+        changed.named_parts[outer] = replaced(part, inner, block)
+        return changed
+    changed.named_parts[outer] = _checked_part(name, block)
     if not has_input(block):
-        twin.input_wires.pop(own, None)
-    if own == loop.input_name:
-        twin.input_name = None
-    return twin
+        changed.input_wires.pop(outer, None)
+    if outer == loop.input_name:
+        changed.input_name = None
+    return changed
 
 
 def discretised(loop: AnyDiagram, step: object) -> AnyDiagram:
@@ -192,10 +199,10 @@ def discretised(loop: AnyDiagram, step: object) -> AnyDiagram:
     checked = real_number(step, "step", WiringError)
     if checked <= 0 or isinstance(step, bool):
         raise WiringError(f"step must be a positive number; got {step}")
-    twin = copy.copy(loop)
-    twin.given_step = checked
-    step_of(twin)  # names a block that is tied to another step
-    return twin
+    in_rounds = copy.copy(loop)
+    in_rounds.given_step = checked
+    step_of(in_rounds)  # names a block that is tied to another step
+    return in_rounds
 
 
 def step_of(loop: Wiring) -> float:
@@ -204,9 +211,10 @@ def step_of(loop: Wiring) -> float:
 
 
 def _blocks_with_steps(
-    loop: Wiring, prefix: str, outer: float
+    loop: Wiring, prefix: str, outer_step: float
 ) -> Iterator[tuple[str, Block, float]]:
-    step = outer or loop.given_step
+    """Yield each block with its full name, and the outermost step set around it, or 0."""
+    step = outer_step or loop.given_step
     for name, part in loop.named_parts.items():
         if isinstance(part, Wiring):
             yield from _blocks_with_steps(part, f"{prefix}{name}.", step)
@@ -215,9 +223,9 @@ def _blocks_with_steps(
 
 
 def part_named(loop: AnyDiagram, name: str) -> Block | AnyDiagram:
-    """Return a block, or a copy of a subsystem."""
-    own, _, inner = str(name).partition(".")
-    part = loop.named_parts.get(own)
+    """Return the block with a full name such as "learner.z", or a copy of a subsystem."""
+    outer, _, inner = str(name).partition(".")
+    part = loop.named_parts.get(outer)
     if isinstance(part, Wiring):
         return cast(AnyDiagram, part_named(part, inner) if inner else copy.copy(part))
     if part is None or inner:
@@ -226,7 +234,7 @@ def part_named(loop: AnyDiagram, name: str) -> Block | AnyDiagram:
 
 
 def flat_form(loop: Wiring) -> FlatForm:
-    """Return a closed diagram as one ODE."""
+    """Return a closed diagram as one ODE. It is cached until a wire or a user's block changes."""
     if loop.input_name is not None:
         raise WiringError(
             f"the diagram's input '{loop.input_name}' is unwired; add this diagram to another, "
@@ -262,8 +270,10 @@ def fingerprinted(flat: FlatForm) -> FlatForm:
 
 def changed_block(flat: FlatForm) -> str | None:
     """Return the name of a user's block that has changed since the flat form was made."""
-    nodes, earlier = flat.network.nodes, flat.fingerprints.items()
-    return next((name for name, was in earlier if fingerprint(nodes[name].block) != was), None)
+    for name, earlier in flat.fingerprints.items():
+        if fingerprint(flat.network.nodes[name].block) != earlier:
+            return name
+    return None
 
 
 def snapshot(loop: AnyDiagram) -> AnyDiagram:
@@ -271,15 +281,16 @@ def snapshot(loop: AnyDiagram) -> AnyDiagram:
     copies: dict[str, Block | Wiring] = {}
     for name, part in loop.named_parts.items():
         if isinstance(part, Wiring):
-            if (inner := snapshot(part)) is not part:
+            inner = snapshot(part)
+            if inner is not part:
                 copies[name] = inner
         elif holds_users_code(part):
             copies[name] = detached_copy(part)
     if not copies:
         return loop
-    twin = copy.copy(loop)
-    twin.named_parts.update(copies)
-    return twin
+    detached = copy.copy(loop)
+    detached.named_parts.update(copies)
+    return detached
 
 
 def handle(loop: Wiring, name: str) -> Signal:
@@ -291,49 +302,63 @@ def handle(loop: Wiring, name: str) -> Signal:
 
 
 def placements(loop: Wiring, prefix: str = "", feed: Sum | None = None) -> Iterator[Placement]:
-    """Yield every block under its full name, with subsystems spelled out."""
+    """Yield every block under its full name, with subsystems spelled out.
+
+    For a subsystem, ``prefix`` goes before its names, and ``feed`` is the wire to its input. Where
+    diagrams within one another each set a step, or name strategies, the outermost decides.
+    """
     unseen = {prefix + name for name in loop.strategy_names}
-    for placed in _placements(loop, prefix, feed):  # the outermost naming of strategies decides
-        if loop.given_step:  # and so does the outermost step
+    for placed in _spelled_out(loop, prefix, feed):
+        if loop.given_step:
             placed = replace(placed, step=loop.given_step)
-        yield replace(placed, is_strategy=placed.name in unseen) if loop.strategy_names else placed
+        if loop.strategy_names:
+            placed = replace(placed, is_strategy=placed.name in unseen)
+        yield placed
         unseen.discard(placed.name)
     if unseen:
         raise WiringError(f"the strategies {quoted(unseen)} are gone; call set_strategies again")
 
 
-def _placements(loop: Wiring, prefix: str, feed: Sum | None) -> Iterator[Placement]:
+def _spelled_out(loop: Wiring, prefix: str, feed: Sum | None) -> Iterator[Placement]:
+    """Yield the placements, before this diagram's step and strategies are put on them."""
     if not loop.named_parts:
         raise WiringError("the diagram is empty; add blocks first")
-    for own, part in loop.named_parts.items():
-        name, actions = prefix + own, loop.given_actions.get(own)
-        if has_input(part) and own not in loop.input_wires:
+    for local_name, part in loop.named_parts.items():
+        name = prefix + local_name
+        actions = loop.given_actions.get(local_name)
+        if has_input(part) and local_name not in loop.input_wires:
             raise WiringError(f"the input of block '{name}' is unwired; connect a signal to it")
-        wire = prefixed(loop.input_wires[own], prefix) if own in loop.input_wires else None
+        wire = (
+            prefixed(loop.input_wires[local_name], prefix)
+            if local_name in loop.input_wires
+            else None
+        )
         if isinstance(part, Wiring):
             yield from placements(part, f"{name}.", wire)
             yield Placement(name, THROUGH, prefixed(part.output_wire or (), f"{name}."), actions)
-        elif own == loop.input_name and feed:
+        elif local_name == loop.input_name and feed:
             yield Placement(name, THROUGH, feed, actions)
         else:
             yield Placement(name, part, wire, actions)
 
 
-def _own(loop: Wiring, handle: Signal) -> Signal:
+def _wire_of(loop: Wiring, handle: Signal) -> Sum:
+    """Return what a handle stands for, or raise unless it is a handle of this diagram."""
     if not isinstance(handle, Signal):
         raise WiringError(f"wire the handles that add returns; got {handle!r:.60}")
     if handle._owner is not loop:
         raise WiringError(
             f"'{handle}' is a handle from another diagram; take this one's with diagram[name]"
         )
-    return handle
+    return handle.wire
 
 
 def has_input(part: Block | Wiring) -> bool:
     return part.input_name is not None if isinstance(part, Wiring) else part.has_input
 
 
-def _checked(name: str, block: object) -> Block | Wiring:
+def _checked_part(name: str, block: object) -> Block | Wiring:
+    """Return a block, or a copy of a subsystem, so that later edits of that do not show here."""
     if isinstance(block, Wiring):
         if block.output_wire is None:
             raise WiringError(f"the diagram added as '{name}' needs an output; call its output()")

@@ -1,21 +1,26 @@
-"""A diagram as a file. docs/saving.md describes the format."""
+"""A diagram as a file. docs/saving.md describes the format.
+
+A file holds no code. A user's blocks and functions are only named in it, and are handed in again by
+whoever loads it.
+"""
 
 from collections.abc import Mapping
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any, Generic, TypeAlias
+from typing import Any, Generic, NamedTuple, TypeAlias
 
 from nashloop.blocks.core.arrays import real_number
 from nashloop.blocks.core.errors import DesignFileError, NashloopError
-from nashloop.blocks.core.layout import as_layout
+from nashloop.blocks.core.layout import Layout, as_layout
 from nashloop.blocks.core.wording import quoted
 
 from ..model import wiring
 from ..model.fingerprint import holds_users_code
-from ..model.signals import Channels, Mapped, Output, Player, Product, Signal, Stack, Sum, Term
+from ..model.signals import Signal
+from ..model.terms import Product, Stack, Sum, Term
 from ..model.wiring import THROUGH, AnyDiagram, Wiring
 from . import strict_json
-from .sizes import check_sizes, room_for
+from .sizes import check_sizes, size_limit
 from .strict_json import DEEPEST, checked, with_keys
 from .values import ValueReader, to_value, too_large
 
@@ -26,14 +31,17 @@ DESIGN, PROOF, PASSIVITY = "nashloop-design", "nashloop-proof", "nashloop-passiv
 VERSION, VERSION_IN_ROUNDS = 1, 2
 """Only a design in rounds has the second, so that a release that knows no rounds refuses it."""
 
+_MOST_MISSING_SHOWN = 8
+_INDEX_LIMIT = 2**31
+
 
 def write(loop: Wiring, path: Path, kind: str = DESIGN, **more: Any) -> None:
     """Write a design, with ``more`` fields after it. Nothing is written that would not load."""
-    users: dict[str, Any] = {}
+    users_blocks: dict[str, Any] = {}
     version = VERSION_IN_ROUNDS if wiring.step_of(loop) else VERSION
-    content = {"format": kind, "version": version, "diagram": _saved(loop, "", users)}
+    content = {"format": kind, "version": version, "diagram": _saved(loop, "", users_blocks)}
     data = strict_json.encoded(content | more)
-    _loaded(data, Wiring, users)
+    _loaded(data, Wiring, users_blocks)
     strict_json.write(data, path)
 
 
@@ -44,79 +52,82 @@ def read(path: Path, kind: type[AnyDiagram], blocks: Handed) -> tuple[AnyDiagram
     return _loaded(strict_json.read(path), kind, blocks or {})
 
 
-def _saved(loop: Wiring, prefix: str, users: dict[str, Any]) -> dict[str, Any]:
-    # A slice or a stack is listed once, as what one use shows of its players holds for the others.
-    numbers: dict[Term, int] = {}
-    signals: list[dict[str, Any]] = []
-
-    def wire(terms: Sum) -> list[list[Any]]:
-        return [[to_value(weight), reference(term)] for weight, term in terms]
-
-    def reference(term: Term) -> str | int:
-        if isinstance(term, Output):
-            return term.name
-        if term not in numbers:
-            signals.append(signal(term))
-            numbers[term] = len(signals) - 1
-        return numbers[term]
-
-    def signal(term: Channels | Player | Stack | Mapped | Product) -> dict[str, Any]:
-        if isinstance(term, Product):
-            return {"product": [wire(part) for part in term.parts]}
-        if isinstance(term, Stack):
-            return {"stack": [wire(part) for part in term.parts]}
-        if isinstance(term, Mapped):
-            return {"matrix": to_value(term.matrix), "of": wire(term.whole)}
-        if isinstance(term, Player):
-            return {"player": term.number, "of": wire(term.whole)}
-        if isinstance(index := term.index, slice):
-            return {"slice": [index.start, index.stop, index.step], "of": wire(term.whole)}
-        return {"channels": list(index), "of": wire(term.whole)}
-
+def _saved(loop: Wiring, prefix: str, users_blocks: dict[str, Any]) -> dict[str, Any]:
+    """Return a diagram as JSON's values. Each block with a user's code is put in the dict."""
+    wires = _WireWriter()
     blocks = []
     for name, part in loop.named_parts.items():
         entry: dict[str, Any] = {"name": name}
         if isinstance(part, Wiring):
-            entry["diagram"] = _saved(part, f"{prefix}{name}.", users)
+            entry["diagram"] = _saved(part, f"{prefix}{name}.", users_blocks)
         elif name != loop.input_name:
             entry["block"] = to_value(part)
             if holds_users_code(part):
-                users[prefix + name] = part
+                users_blocks[prefix + name] = part
         if name in loop.given_actions:
             entry["actions"] = list(loop.given_actions[name])
         if name in loop.input_wires:
-            entry["reads"] = wire(loop.input_wires[name])
+            entry["reads"] = wires.sum(loop.input_wires[name])
         blocks.append(entry)
-    output = None if loop.output_wire is None else wire(loop.output_wire)
-    named: dict[str, Any] = {"strategies": list(loop.strategy_names)} if loop.strategy_names else {}
-    if loop.given_step:
-        named["step"] = loop.given_step
-    return {
+    output = None if loop.output_wire is None else wires.sum(loop.output_wire)
+    saved: dict[str, Any] = {
         "blocks": blocks,
-        "signals": signals,
+        "signals": wires.signals,
         "input": loop.input_name,
         "output": output,
-    } | named
+    }
+    if loop.strategy_names:
+        saved["strategies"] = list(loop.strategy_names)
+    if loop.given_step:
+        saved["step"] = loop.given_step
+    return saved
+
+
+class _WireWriter:
+    """Writes wires as pairs [weight, source]. A source is a block's name or a signal's number.
+
+    Each term with operands, such as a slice or a stack, is listed once in ``signals``. So it stays
+    one signal, and what one use of it shows of its players still holds for the others.
+    """
+
+    def __init__(self) -> None:
+        self.signals: list[Any] = []
+        self._numbers: dict[Term, int] = {}
+
+    def sum(self, wire: Sum) -> list[list[Any]]:
+        return [[to_value(weight), self._source(term)] for weight, term in wire]
+
+    def _source(self, term: Term) -> Any:
+        if term not in self._numbers:
+            saved = term.saved([self.sum(operand) for operand in term.operands], to_value)
+            if not term.operands:
+                return saved
+            self._numbers[term] = len(self.signals)
+            self.signals.append(saved)
+        return self._numbers[term]
 
 
 def _loaded(
-    data: bytes, kind: type[AnyDiagram], handed: Mapping[str, Any]
+    data: bytes, diagram_class: type[AnyDiagram], handed: Mapping[str, Any]
 ) -> tuple[AnyDiagram, dict[str, Any]]:
+    """Return the diagram in a file's bytes, and the file's other fields."""
     content = _checked_header(strict_json.parsed(data))
-    values = ValueReader(handed, room_for(len(data)))
-    loop = _DiagramReader(kind, values, len(data)).diagram(content.pop("diagram"), "")
+    values = ValueReader(handed, size_limit(len(data)))
+    loop = _DiagramReader(diagram_class, values, len(data)).diagram(content.pop("diagram"), "")
     if values.missing:
-        unused = [str(name) for name in handed if name not in values.used]
-        raise DesignFileError(
-            f"a file holds no code, and block {'; '.join(values.missing[:8])}. Hand each in from "
-            "Python, as in load(path, blocks={name: block})"
-            + (f"; nothing in the file is named {quoted(unused)}" if unused else "")
+        message = (
+            f"a file holds no code, and block {'; '.join(values.missing[:_MOST_MISSING_SHOWN])}. "
+            "Hand each in from Python, as in load(path, blocks={name: block})"
         )
-    check_sizes(loop, values.room)
+        if unused := [str(name) for name in handed if name not in values.used]:
+            message += f"; nothing in the file is named {quoted(unused)}"
+        raise DesignFileError(message)
+    check_sizes(loop, values.size_limit)
     return loop, content
 
 
 def _checked_header(content: Any) -> dict[str, Any]:
+    """Return a file's content, if it has a format and a version that we read."""
     kind = content.get("format") if isinstance(content, dict) else None
     if kind == "nashloop-report":
         raise DesignFileError(
@@ -124,14 +135,14 @@ def _checked_header(content: Any) -> dict[str, Any]:
             "write a proof file with report.save(path) or nashloop certify --proof"
         )
     if kind not in (DESIGN, PROOF, PASSIVITY):
-        found = "no format field" if kind is None else f"the format {kind!r:.60}"
-        raise DesignFileError(f"it holds no design: it has {found}, not {DESIGN!r} or {PROOF!r}")
+        stated = "no format field" if kind is None else f"the format {kind!r:.60}"
+        raise DesignFileError(f"it holds no design: it has {stated}, not {DESIGN!r} or {PROOF!r}")
     version = checked(content.get("version"), int, "its version")
     if version not in (VERSION, VERSION_IN_ROUNDS):
-        advice = "; upgrade nashloop to read a newer file" * (version > VERSION)
+        advice = "; upgrade nashloop to read a newer file" if version > VERSION else ""
         known = f"{VERSION} or {VERSION_IN_ROUNDS}"
         raise DesignFileError(f"it has version {version!r:.20}, not {known}{advice}")
-    further = content if kind != DESIGN else ()  # those are for the proof's check to judge
+    further = content if kind != DESIGN else ()  # a proof's own fields are judged by its reader
     return with_keys(content, "the file", ("format", "version", "diagram"), further)
 
 
@@ -139,15 +150,17 @@ def _checked_header(content: Any) -> dict[str, Any]:
 class _DiagramReader(Generic[AnyDiagram]):
     """Builds a diagram with the functions that a user calls, so that it meets the same checks."""
 
-    kind: type[AnyDiagram]
+    diagram_class: type[AnyDiagram]
     values: ValueReader
-    length: int
+    file_length: int
 
     def diagram(self, saved: Any, prefix: str) -> AnyDiagram:
+        """Return a diagram, or the subsystem whose blocks' full names begin with ``prefix``."""
         with_keys(
             saved, "a diagram", ("blocks", "signals", "input", "output"), ("strategies", "step")
         )
-        loop, entries = self.kind(), checked(saved["blocks"], list, "blocks")
+        loop = self.diagram_class()
+        entries = checked(saved["blocks"], list, "blocks")
         for entry in entries:
             with_keys(entry, "a block", ("name",), ("block", "diagram", "actions", "reads"))
             name = checked(entry["name"], str, "a block's name")
@@ -157,7 +170,7 @@ class _DiagramReader(Generic[AnyDiagram]):
                 raise DesignFileError(f"block {name!r:.60}: {error}") from None
         if saved["input"] != loop.input_name:
             raise DesignFileError(f"the input {saved['input']!r:.60} is not among the blocks")
-        wires = _WireReader(loop, self.values, self.length)
+        wires = _WireReader(loop, self.values, self.file_length)
         for signal in checked(saved["signals"], list, "signals"):
             wires.add(signal)
         for entry in entries:
@@ -170,14 +183,10 @@ class _DiagramReader(Generic[AnyDiagram]):
         return wiring.discretised(loop, saved["step"]) if "step" in saved else loop
 
     def _add(self, loop: Wiring, entry: dict[str, Any], prefix: str, is_input: bool) -> None:
-        name, actions = entry["name"], None
-        if "actions" in entry:
-            counts = [
-                checked(n, int, "a count") for n in checked(entry["actions"], list, "actions")
-            ]
-            if sum(actions := as_layout(counts, "actions")) > self.values.room:
-                raise too_large(f"over {self.values.room:,} actions")
-        if ("block" in entry) + ("diagram" in entry) + is_input != 1:
+        """Add one entry of the file's blocks, unwired."""
+        name = entry["name"]
+        actions = self._actions(entry["actions"]) if "actions" in entry else None
+        if ["block" in entry, "diagram" in entry, is_input].count(True) != 1:
             raise DesignFileError("it must have a block, have a diagram, or be the input")
         if is_input:
             wiring.add_input(loop, name, actions)
@@ -187,49 +196,98 @@ class _DiagramReader(Generic[AnyDiagram]):
             block = self.values.block(entry["block"], prefix + name)
             wiring.add(loop, name, THROUGH if block is None else block, actions)
 
+    def _actions(self, saved: Any) -> Layout:
+        counts = [checked(count, int, "a count") for count in checked(saved, list, "actions")]
+        actions = as_layout(counts, "actions")
+        if sum(actions) > self.values.size_limit:
+            raise too_large(f"over {self.values.size_limit:,} actions")
+        return actions
+
+
+class _ListedSignal(NamedTuple):
+    """A term, how deeply it is nested, and how many terms it has when it is written out."""
+
+    term: Term
+    depth: int
+    term_count: int
+
 
 class _WireReader:
-    """Signals refer to earlier ones, so their depth and their terms in all are counted."""
+    """Reads the listed signals, and the wires that refer to them.
+
+    A signal may use an earlier one many times, so a short file could hold a huge wire. Each wire's
+    depth and number of terms are therefore counted as it is read, and limited.
+    """
 
     def __init__(self, loop: Wiring, values: ValueReader, most_terms: int) -> None:
-        self.loop, self.values, self.most_terms = loop, values, most_terms
-        self.terms: list[Term] = []
-        self.extents: list[tuple[int, int]] = []
-        self.depth = self.count = 0
+        self.loop = loop
+        self.values = values
+        self.most_terms = most_terms
+        self._signals: list[_ListedSignal] = []
+        self._depth = self._term_count = 0  # of the wire or the signal that is being read
 
     def add(self, saved: Any) -> None:
-        kinds = ("stack", "player", "slice", "channels", "matrix", "product")
-        kind = next((own for own in kinds if own in checked(saved, dict, "a signal")), "stack")
-        with_keys(saved, "a signal", (kind,) if kind in ("stack", "product") else (kind, "of"))
-        self.depth = self.count = 0
-        if kind == "stack":
-            parts = checked(saved[kind], list, "a stack") or [[]]
-            term: Term = Stack(tuple(self._terms(part) for part in parts))
-        elif kind == "product":
-            if len(parts := checked(saved[kind], list, "a product")) != 2:
-                raise DesignFileError(f"a product has two factors; got {len(parts)}")
-            term = Product(tuple(self._terms(part) for part in parts))
-        else:
-            term = self._part(Signal(self.loop, self._terms(saved["of"])), kind, saved[kind])
-        self.terms.append(term)
-        self.extents.append((self.depth + 1, self.count + 1))
+        """Read the next entry of the file's signals."""
+        readers = {
+            "stack": self._stack,
+            "player": self._player,
+            "slice": self._slice,
+            "channels": self._channels,
+            "matrix": self._matrix,
+            "product": self._product,
+        }
+        checked(saved, dict, "a signal")
+        kind = next((key for key in readers if key in saved), "stack")
+        self._depth = self._term_count = 0
+        term = readers[kind](saved)
+        self._signals.append(_ListedSignal(term, self._depth + 1, self._term_count + 1))
 
     def sum(self, saved: Any) -> Signal:
-        self.depth = self.count = 0
+        """Read a wire."""
+        self._depth = self._term_count = 0
         return Signal(self.loop, self._terms(saved))
 
-    def _part(self, whole: Signal, kind: str, index: Any) -> Term:
-        if kind == "matrix":
-            return whole.__rmatmul__(self.values.data(index)).wire[0][1]
-        listed = [index] if kind == "player" else checked(index, list, kind)
-        for own in listed:
-            if (own is not None or kind != "slice") and abs(checked(own, int, kind)) >= 2**31:
-                raise too_large(f"the index {own!r:.20}")
-        if kind == "slice" and len(listed) != 3:
-            raise DesignFileError(f"a slice is [start, stop, step]; got {index!r:.60}")
-        if kind == "player":
-            return whole.player(index).wire[0][1]
-        return whole[slice(*listed) if kind == "slice" else listed].wire[0][1]
+    def _stack(self, saved: Any) -> Term:
+        with_keys(saved, "a signal", ("stack",))
+        parts = checked(saved["stack"], list, "a stack") or [[]]  # refused as an empty wire
+        return Stack(tuple(self._terms(part) for part in parts))
+
+    def _product(self, saved: Any) -> Term:
+        with_keys(saved, "a signal", ("product",))
+        factors = checked(saved["product"], list, "a product")
+        if len(factors) != 2:
+            raise DesignFileError(f"a product has two factors; got {len(factors)}")
+        return Product(tuple(self._terms(factor) for factor in factors))
+
+    def _player(self, saved: Any) -> Term:
+        whole = self._operand(saved, "player")
+        _check_index(saved["player"], "player")
+        return _term_of(whole.player(saved["player"]))
+
+    def _slice(self, saved: Any) -> Term:
+        whole = self._operand(saved, "slice")
+        bounds = checked(saved["slice"], list, "slice")
+        for bound in bounds:
+            if bound is not None:
+                _check_index(bound, "slice")
+        if len(bounds) != 3:
+            raise DesignFileError(f"a slice is [start, stop, step]; got {bounds!r:.60}")
+        return _term_of(whole[slice(*bounds)])
+
+    def _channels(self, saved: Any) -> Term:
+        whole = self._operand(saved, "channels")
+        for index in checked(saved["channels"], list, "channels"):
+            _check_index(index, "channels")
+        return _term_of(whole[saved["channels"]])
+
+    def _matrix(self, saved: Any) -> Term:
+        whole = self._operand(saved, "matrix")
+        return _term_of(whole.__rmatmul__(self.values.data(saved["matrix"])))
+
+    def _operand(self, saved: Any, kind: str) -> Signal:
+        """Return the handle on the one sum that a signal of this kind is made of."""
+        with_keys(saved, "a signal", (kind, "of"))
+        return Signal(self.loop, self._terms(saved["of"]))
 
     def _terms(self, saved: Any) -> Sum:
         pairs = checked(saved, list, "a wire")
@@ -237,18 +295,33 @@ class _WireReader:
             raise DesignFileError(f"a wire lists pairs [weight, source]; got {saved!r:.60}")
         if any(isinstance(weight, bool) for weight, _ in pairs):
             raise DesignFileError(f"a wire's weights are numbers; got {saved!r:.60}")
-        return tuple((real_number(w, "a wire's weight"), self._term(own)) for w, own in pairs)
+        return tuple(
+            (real_number(weight, "a wire's weight"), self._term(source)) for weight, source in pairs
+        )
 
     def _term(self, source: Any) -> Term:
+        """Return the term for a block's name or a signal's number, and count it."""
         if isinstance(source, str):
-            term, (depth, count) = wiring.handle(self.loop, source).wire[0][1], (0, 1)
-        elif 0 <= checked(source, int, "a source that is no block's name") < len(self.terms):
-            term, (depth, count) = self.terms[source], self.extents[source]
+            signal = _ListedSignal(_term_of(wiring.handle(self.loop, source)), 0, 1)
+        elif 0 <= checked(source, int, "a source that is no block's name") < len(self._signals):
+            signal = self._signals[source]
         else:
             raise DesignFileError(f"a wire reads signal {source!r:.20}, which is not listed before")
-        self.depth, self.count = max(self.depth, depth), self.count + count
-        if self.depth > DEEPEST:
+        self._depth = max(self._depth, signal.depth)
+        self._term_count += signal.term_count
+        if self._depth > DEEPEST:
             raise DesignFileError(f"its signals are nested more than {DEEPEST} levels deep")
-        if self.count > self.most_terms:
+        if self._term_count > self.most_terms:
             raise too_large(f"a wire of over {self.most_terms:,} terms")
-        return term
+        return signal.term
+
+
+def _term_of(handle: Signal) -> Term:
+    """Return the term of a handle that has just one."""
+    ((_, term),) = handle.wire
+    return term
+
+
+def _check_index(index: Any, what: str) -> None:
+    if abs(checked(index, int, what)) >= _INDEX_LIMIT:
+        raise too_large(f"the index {index!r:.20}")

@@ -107,10 +107,10 @@ def float_array(value: Any, what: str) -> Array:
 
 
 class ValueReader:
-    """Builds values. ``room`` is the largest size that a file may declare."""
+    """Builds values. ``size_limit`` is the largest size that a file may declare."""
 
-    def __init__(self, handed: Mapping[str, Any], room: int) -> None:
-        self.handed, self.room = handed, room
+    def __init__(self, handed: Mapping[str, Any], size_limit: int) -> None:
+        self.handed, self.size_limit = handed, size_limit
         self.missing: list[str] = []
         self.used: set[str] = set()
         self._offered: list[Any] = []
@@ -203,7 +203,7 @@ class ValueReader:
 
     def _sparse(self, shape: Any, rows: Any, columns: Any, values: Any) -> Any:
         height, width = (whole_number(own, "a sparse matrix's size", 1) for own in shape)
-        if max(height, width) > self.room:
+        if max(height, width) > self.size_limit:
             raise too_large(f"a {height:.3g} × {width:.3g} matrix")
         data = real_array(values, "a sparse matrix's values")
         row, column = (real_array(own, "a sparse matrix's positions") for own in (rows, columns))

@@ -1,7 +1,9 @@
 """When a proof for two actions a player holds for any numbers of players and actions.
 
-Each tangent coordinate of each player must obey the same linear equations, and each inequality must
-be a sum over those coordinates. See "Any size" in docs/classes-of-games.md.
+An `AnyGame` stands for a whole class of games, and may leave their sizes open. The proof is then
+made at one size. It carries over if each tangent coordinate of each player obeys the same linear
+equations, and each inequality is a sum over those coordinates. See "Any size" in
+docs/classes-of-games.md.
 """
 
 from collections.abc import Iterable, Sequence
@@ -12,8 +14,7 @@ from nashloop.blocks.core.layout import Layout
 from nashloop.blocks.games.any_game import closes_port, is_class
 
 from ...model.network import Network, Node
-from ...model.shapes import Placement, UnknownSizeError
-from ...model.signals import Output
+from ...model.shapes import Placement, UnknownSizeError, layout_for_open_sizes
 from .claim import RuleNotApplicable
 
 
@@ -22,34 +23,26 @@ def with_sizes(placed_blocks: Sequence[Placement]) -> Network:
     try:
         return Network.resolve(placed_blocks)
     except UnknownSizeError:
-        pass
-    games = {placed.name: placed.block for placed in placed_blocks if _is_unsized_game(placed)}
-    if not games:
-        return Network.resolve(placed_blocks)  # which names the block with no size
-    players = 1
-    for placed in placed_blocks:
-        description = placed.block.self_description()
-        sliced = not all(isinstance(term, Output) for _, term in placed.wire or ())
-        if sliced or not description.channels_alike:
-            raise UnknownSizeError(
-                f"block '{placed.name}' treats channels differently, so the players' sizes "
-                f"matter; {_how_to_size(*next(iter(games.items())))}"
-            )
-        players = max(players, description.players)
-    return Network.resolve([_with_two_actions(placed, players) for placed in placed_blocks])
+        games = [placed for placed in placed_blocks if _is_unsized_game(placed)]
+        if not games:
+            raise
+    layout = layout_for_open_sizes(placed_blocks, _how_to_size(games[0].name, games[0].block))
+    return Network.resolve([_with_layout(placed, layout) for placed in placed_blocks])
 
 
 def _is_unsized_game(placed: Placement) -> bool:
     return is_class(placed.block) and placed.actions is None
 
 
-def _with_two_actions(placed: Placement, players: int) -> Placement:
-    if not (is_class(placed.block) and placed.actions is None):
-        return placed
-    return replace(placed, block=placed.block.marked(covers_any_size=True), actions=(2,) * players)
+def _with_layout(placed: Placement, layout: Layout) -> Placement:
+    """Give an unsized game this layout, and mark it, so that the proof must hold at any size."""
+    if is_class(placed.block) and placed.actions is None:
+        return replace(placed, block=placed.block.marked(covers_any_size=True), actions=layout)
+    return placed
 
 
 def _how_to_size(name: str, game: Block) -> str:
+    """Tell the user where the sizes go: on an open diagram's input, or on the game's block."""
     if closes_port(game):
         return f"give them as input('{name}', actions=...)"
     return f"give them as add('{name}', AnyGame(...), actions=...)"
@@ -66,10 +59,11 @@ def require_alike(nodes: Iterable[Node], game: Node) -> None:
 
 
 def _is_alike(node: Node, layout: Layout) -> bool:
+    """Whether a block of ours has the game's layout, and what is known of it holds at any size."""
     block, equations = node.block, node.equations
-    ours = type(block).__module__.startswith("nashloop.")
-    unsized = block.ports() == Ports() and node.input_layout == node.layout == layout
-    if not (ours and unsized and node.description.channels_alike):
+    is_ours = type(block).__module__.startswith("nashloop.")
+    takes_games_size = block.ports() == Ports() and node.input_layout == node.layout == layout
+    if not (is_ours and takes_games_size and node.description.channels_alike):
         return False
     if node.choice:
         return node.choice.any_size

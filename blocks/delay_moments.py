@@ -1,8 +1,9 @@
-"""A true delay as a rational model plus a remainder; docs/delays.md derives it.
+"""A true delay τ as a rational model plus a remainder; docs/delays.md derives it.
 
-The input's past is its first Legendre moments m plus a remainder r, whose oldest value is e. In
-the methods below a signal is a matrix with a row for each channel, and ``moments`` is a stack of
-them, one for each order. All coefficients are whole numbers.
+The input's past is u(t − θτ) for θ in [0, 1]. It is a polynomial, given by the first Legendre
+moments m, plus a remainder r, whose oldest value is e. In the methods below a signal is a matrix
+with a row for each channel, and ``moments`` is a stack of them, one for each order. All
+coefficients are whole numbers.
 """
 
 from typing import NamedTuple
@@ -31,9 +32,17 @@ class Moments(NamedTuple):
     def of(cls, order: int) -> "Moments":
         """Return the equations of the first ``order`` moments."""
         k = np.arange(order)
-        sizes, signs = 2.0 * k + 1, np.where(k % 2, -1.0, 1.0)
-        odd_below = (k < k[:, None]) & (signs != signs[:, None])
-        return cls((2 * odd_below - 1) * sizes, signs, signs * sizes, sizes)
+        weights = 2.0 * k + 1
+        signs = np.where(k % 2, -1.0, 1.0)
+        odd_below = (k < k[:, None]) & (
+            signs != signs[:, None]
+        )  # an odd distance below the diagonal
+        return cls(
+            by_moments=np.where(odd_below, weights, -weights),
+            by_input=signs,
+            newest=signs * weights,
+            oldest=weights,
+        )
 
 
 class DelayedPast:
@@ -53,10 +62,10 @@ class DelayedPast:
 
     def rates(self, u: Ball, delays: Array) -> list[Ball]:
         """Return the rate of each moment, given the input and each channel's delay."""
-        inner = np.tensordot(self.equations.by_moments, self.moments, 1) - self.remainder
+        from_past = np.tensordot(self.equations.by_moments, self.moments, 1) - self.remainder
         return [
-            ((u if sign > 0 else -u) + rest) / delays[:, None]
-            for sign, rest in zip(self.equations.by_input, inner, strict=True)
+            ((u if sign > 0 else -u) + past_term) / delays[:, None]
+            for sign, past_term in zip(self.equations.by_input, from_past, strict=True)
         ]
 
     def remainder_energy(self, u: Ball) -> list[tuple[Ball, Ball]]:

@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 
 from .core import Block, Description, Entries, Map, Ports, Realisation
 from .core.arrays import Array, Box, PerPlayer, number_or_tuple
-from .core.certificate import Certificate
+from .core.certificate import Certificate, Traits
 from .core.errors import BlockError
 from .core.inequality import Bounds, Inequality, Known, between, on_rates, proved
 from .core.layout import Layout, per_channel
@@ -39,13 +39,13 @@ class Clip(Map):
 
     def enclose(self, box: Box) -> tuple[Box, Box]:
         values, jacobian = box.copy(), np.zeros((len(box), len(box)), dtype=object)
-        for i, (lower, upper) in enumerate(
-            zip(self.lower.tolist(), self.upper.tolist(), strict=True)
-        ):
+        bounds = zip(self.lower.tolist(), self.upper.tolist(), strict=True)
+        for i, (lower, upper) in enumerate(bounds):
             if box[i] > lower and box[i] < upper:
                 jacobian[i, i] = 1
             elif box[i] < lower or box[i] > upper:
-                values[i] = 0 * box[i] + (lower if box[i] < lower else upper)
+                bound = lower if box[i] < lower else upper
+                values[i] = 0 * box[i] + bound  # as a ball
             else:
                 raise ArithmeticError("the box holds a bound of the saturation")
         return values, jacobian
@@ -59,16 +59,18 @@ class Clip(Map):
         return bool(self._passes(inputs).all())
 
     def _passes(self, inputs: Bounds) -> np.ndarray:
+        """Mark the channels on which no input within these bounds is clipped."""
         return np.asarray((self.lower <= inputs.low) & (inputs.high <= self.upper))
 
     def sharper_inequalities(self, known: Known) -> Iterator[Inequality]:
         if known.reach is None:
             return
-        if (passes := self._passes(known.reach)).any():
+        passes = self._passes(known.reach)
+        if passes.any():
             unreached = Inequality(
                 name="unreached",
                 statement="a channel that cannot reach its bounds has the slope 1",
-                products=between(1.0 * passes, 1.0),
+                products=between(np.where(passes, 1.0, 0.0), 1.0),
                 each="channel",
             )
             yield from (unreached, on_rates(unreached))
@@ -82,7 +84,10 @@ class Clip(Map):
             )
 
     def _least_slopes(self, reach: Bounds, rest: Bounds) -> Array:
-        """Return the least Δy/Δu from any rest input to any input within reach."""
+        """Return the least Δy/Δu from any rest input to any input within reach.
+
+        It is 0 on a channel that may be clipped at rest.
+        """
         with np.errstate(all="ignore"):
             upwards = (self.upper - rest.high) / (reach.high - rest.high)
             downwards = (rest.low - self.lower) / (rest.low - reach.low)
@@ -122,28 +127,31 @@ class Saturation(Block):
     upper: PerPlayer | None
 
     def __init__(self, lower: ArrayLike | None = -1.0, upper: ArrayLike | None = 1.0) -> None:
-        for name, bound, none in (("lower", lower, -math.inf), ("upper", upper, math.inf)):
-            absent = bound is None or (isinstance(bound, float) and bound == none)
+        for name, bound, infinite in (("lower", lower, -math.inf), ("upper", upper, math.inf)):
+            absent = bound is None or (isinstance(bound, float) and bound == infinite)
             vars(self)[name] = None if absent else number_or_tuple(bound, f"Saturation {name}")
         low, high = map(np.array, self._bounds)
-        if not (low.ndim and high.ndim) or low.shape == high.shape:
+        # Lists of two lengths, by player and by channel, can be compared only in `realise`.
+        if low.ndim == 0 or high.ndim == 0 or low.shape == high.shape:
             _check_order(low, high)
 
     @property
     def _bounds(self) -> tuple[PerPlayer, PerPlayer]:
-        lower, upper = self.lower, self.upper
-        return -math.inf if lower is None else lower, math.inf if upper is None else upper
+        """The two bounds, with an infinity for one that is absent."""
+        lower = -math.inf if self.lower is None else self.lower
+        upper = math.inf if self.upper is None else self.upper
+        return lower, upper
 
     def realise(self, inputs: Layout, outputs: Layout) -> Realisation:
-        named = zip(self._bounds, ("lower", "upper"), strict=True)
-        lower, upper = (per_channel(bound, inputs, name) for bound, name in named)
+        low, high = self._bounds
+        lower, upper = per_channel(low, inputs, "lower"), per_channel(high, inputs, "upper")
         _check_order(lower, upper)
         return Realisation(output=Clip(lower, upper))
 
     def certificate(self) -> Certificate:
         return Certificate(
             input_index=0.0, output_index=1.0, basis="proved", note="its slope lies in [0, 1]"
-        ).with_traits(per_player=True)
+        ).with_traits(Traits(per_player=True))
 
     def inequalities(self) -> list[Inequality]:
         return [proved(Inequality.slope(0, 1))]
@@ -194,7 +202,9 @@ class Multiplier(Block):
     size: int | None = None
 
     def ports(self) -> Ports:
-        return Ports(input_size=self.size and 2 * self.size, output_size=self.size)
+        if self.size is None:
+            return Ports()
+        return Ports(input_size=2 * self.size, output_size=self.size)
 
     def realise(self, inputs: Layout, outputs: Layout) -> Realisation:
         return Realisation(output=Halves())

@@ -15,7 +15,7 @@ from .core.errors import BlockError
 from .core.layout import Layout
 from .core.notation import Notation
 from .core.wording import caption_number
-from .sources import _channels, _Source
+from .sources import Source, on_channels
 
 LARGEST_SEED = 2**53 - 1
 """The kernel holds a seed as a float."""
@@ -32,12 +32,14 @@ def box_muller(mantissa: Any, exponent: Any, fraction: Any) -> Any:
     for n in range(35, 0, -2):
         atanh = 1.0 / n + atanh * ratio * ratio
         sine = 1.0 - sine * angle * angle / ((n + 1) * (n + 2))
+    # log(mantissa) = 2·atanh(ratio), and the constant is 2·log 2.
     return np.sqrt(-4.0 * ratio * atanh - 1.3862943611198906 * exponent) * (sine * angle)
 
 
 def standard_normals(seed: int, sample: int, count: int) -> Array:
     """Return one sample's numbers: each is made of two words of the Philox generator."""
-    words = np.random.Philox(key=seed, counter=sample % 2**64 << 64).random_raw(2 * count)
+    counter = (sample % 2**64) << 64  # the lowest word is left to count the channels
+    words = np.random.Philox(key=seed, counter=counter).random_raw(2 * count)
     uniform = ((words >> np.uint64(12)) + 0.5) / 2.0**52
     return np.asarray(box_muller(*np.frexp(uniform[::2]), uniform[1::2]))
 
@@ -50,7 +52,8 @@ class HeldNoise(Map):
 
     def __init__(self, std: Array, sample_time: float, seed: int) -> None:
         # In floats 3 × 0.1 > 0.3, yet the sample that a user means at t = 0.3 is the new one.
-        self.std, self.period, self.seed = std, sample_time * (1 - 4 * EPS), seed
+        self.period = sample_time * (1 - 4 * EPS)
+        self.std, self.seed = std, seed
 
     def __call__(self, t: float, values: Array) -> Array:
         return self.std * standard_normals(self.seed, periods_in(t, self.period), len(self.std))
@@ -59,11 +62,13 @@ class HeldNoise(Map):
 def periods_in(t: float, period: float) -> int:
     """Return the last k whose time, the rounded product k·period, is not after t."""
     k = math.floor(t / period)
-    return k + bool((k + 1) * period <= t) - bool(k * period > t)
+    if (k + 1) * period <= t:
+        return k + 1
+    return k - 1 if k * period > t else k
 
 
 @dataclass(frozen=True, init=False)
-class Noise(_Source):
+class Noise(Source):
     """Independent normal numbers of mean 0 on each channel, drawn anew every ``sample_time``.
 
     Parameters
@@ -100,12 +105,12 @@ class Noise(_Source):
     def __init__(self, std: ArrayLike, sample_time: float, seed: int) -> None:
         object.__setattr__(self, "sample_time", positive_number(sample_time, "Noise sample_time"))
         object.__setattr__(self, "seed", whole_number(seed, "Noise seed", 0, LARGEST_SEED))
-        self._store(std=std)
+        self._set_channel_values(std=std)
         if np.min(self.std) < 0:
             raise BlockError(f"Noise std must be 0 or more; got {np.min(self.std):g}")
 
     def realise(self, inputs: Layout, outputs: Layout) -> Realisation:
-        std = _channels(self.std, outputs)
+        std = on_channels(self.std, outputs)
         return Realisation(output=HeldNoise(std, self.sample_time, self.seed))
 
     def self_description(self) -> Description:
@@ -113,9 +118,7 @@ class Noise(_Source):
         return self._described(title="noise", note=f"std {std}, held {time}, seed {self.seed}")
 
     def _write_equations(self, page: Notation, u: str, y: str) -> None:
-        std, time = (
-            page.parameter(r"\beta", self.std, "channel"),
-            page.parameter("T", self.sample_time),
-        )
+        std = page.parameter(r"\beta", self.std, "channel")
+        time = page.parameter("T", self.sample_time)
         samples = page.described("n", f"a sequence of standard normal vectors, of seed {self.seed}")
         page.equation(y, rf"{std}\,{samples}(\lfloor t/{time} \rfloor)")

@@ -14,18 +14,23 @@ from .core.errors import BlockError
 from .core.layout import Layout
 from .core.notation import Notation
 from .core.wording import caption_number, quoted
-from .sources import _Source
+from .sources import Source
 
 INTERPOLATIONS = ("linear", "geometric", "reciprocal", "steps")
 
 
 class ScheduleFunction(Map):
-    """``values`` has a row for each time, and one column or one for each channel."""
+    """A `Schedule` as a function of time.
+
+    ``values`` has a row for each time, and one column or one for each channel.
+    """
 
     time_varying = True
 
     def __init__(self, source: Schedule, size: int) -> None:
-        self.jumps, self.interpolation, self.size = source.times, source.interpolation, size
+        self.jumps = source.times
+        self.interpolation = source.interpolation
+        self.size = size
         self.times = np.array(source.times)
         self.values = np.reshape(source.values, (len(self.times), -1))
         self.gaps = np.append(np.diff(self.times), np.inf)
@@ -45,17 +50,17 @@ class ScheduleFunction(Map):
 
     def __call__(self, t: float, values: Array) -> Array:
         row = max(int(self.times.searchsorted(t, "right")) - 1, 0)
-        part = max(t - self.times[row], 0.0) / self.gaps[row]
+        fraction = max(t - self.times[row], 0.0) / self.gaps[row]
         a, b = self.values[row], self.values[min(row + 1, len(self.times) - 1)]
         if self.interpolation == "geometric":
-            return np.full(self.size, a * (b / a) ** part)
+            return np.full(self.size, a * (b / a) ** fraction)
         if self.interpolation == "reciprocal":
-            return np.full(self.size, a / (1 - part + part * (a / b)))
-        return np.full(self.size, (1 - part) * a + part * b)
+            return np.full(self.size, a / (1 - fraction + fraction * (a / b)))
+        return np.full(self.size, (1 - fraction) * a + fraction * b)
 
 
 @dataclass(frozen=True, init=False)
-class Schedule(_Source):
+class Schedule(Source):
     """y passes through ``values`` at ``times``, and keeps the first before and the last after.
 
     It is a source, and it can be the temperature of a choice map, for annealing.
@@ -136,12 +141,13 @@ class Schedule(_Source):
         """Internal: define the function on the page, and return its value at the time t."""
         times = page.parameter("T", self.times, "knot")
         values = page.parameter("b", np.array(self.values), "knot")
-        (begin, end), (a, b) = ((f"{{{own}}}_k", f"{{{own}}}_{{k+1}}") for own in (times, values))
-        part = rf"\frac{{t - {begin}}}{{{end} - {begin}}}"
+        begin, end = f"{{{times}}}_k", f"{{{times}}}_{{k+1}}"
+        a, b = f"{{{values}}}_k", f"{{{values}}}_{{k+1}}"
+        fraction = rf"\frac{{t - {begin}}}{{{end} - {begin}}}"
         body = {
-            "linear": rf"{a} + ({b} - {a})\,{part}",
-            "geometric": rf"{a}\,({b}/{a})^{{{part}}}",
-            "reciprocal": rf"\bigl(1/{a} + (1/{b} - 1/{a})\,{part}\bigr)^{{-1}}",
+            "linear": rf"{a} + ({b} - {a})\,{fraction}",
+            "geometric": rf"{a}\,({b}/{a})^{{{fraction}}}",
+            "reciprocal": rf"\bigl(1/{a} + (1/{b} - 1/{a})\,{fraction}\bigr)^{{-1}}",
             "steps": a,
         }[self.interpolation]
         span = rf" \\ &\qquad \text{{for }} {begin} \le t < {end} \text{{, and held at the ends}}"

@@ -79,13 +79,16 @@ class CalledFunction(Map):
         return value if value.ndim else np.full(self.size, value)
 
 
-class _Source(Block):
+class Source(Block):
+    """A block with no input, whose tuples of numbers have an entry for each channel."""
+
     has_input = False
 
-    def _store(self, **channels: ArrayLike) -> None:
+    def _set_channel_values(self, **channels: ArrayLike) -> None:
+        """Check each argument as one number or a flat list, and set the field of its name."""
         for name, value in channels.items():
             object.__setattr__(self, name, number_or_tuple(value, f"{type(self).__name__} {name}"))
-        self.ports()
+        self.ports()  # raises if their sizes differ
 
     def ports(self) -> Ports:
         values = constructor_arguments(self).values()
@@ -98,12 +101,13 @@ class _Source(Block):
         return Certificate(basis="none", note="a source has no input")
 
 
-def _channels(value: PerPlayer, layout: Layout) -> Array:
+def on_channels(value: PerPlayer, layout: Layout) -> Array:
+    """Return a vector with an entry for each channel, from one number or a tuple."""
     return np.full(sum(layout), value, dtype=np.float64)
 
 
 @dataclass(frozen=True, init=False)
-class Constant(_Source):
+class Constant(Source):
     """y = value.
 
     Parameters
@@ -124,10 +128,10 @@ class Constant(_Source):
     value: PerPlayer
 
     def __init__(self, value: ArrayLike) -> None:
-        self._store(value=value)
+        self._set_channel_values(value=value)
 
     def realise(self, inputs: Layout, outputs: Layout) -> Realisation:
-        return Realisation(output=ConstantFunction(_channels(self.value, outputs)))
+        return Realisation(output=ConstantFunction(on_channels(self.value, outputs)))
 
     def self_description(self) -> Description:
         return self._described(title="constant", note=caption_number(self.value))
@@ -137,7 +141,7 @@ class Constant(_Source):
 
 
 @dataclass(frozen=True, init=False)
-class Step(_Source):
+class Step(Source):
     """y = before for t < time, and after from then on.
 
     Parameters
@@ -168,10 +172,10 @@ class Step(_Source):
 
     def __init__(self, time: float, before: ArrayLike = 0.0, after: ArrayLike = 1.0) -> None:
         object.__setattr__(self, "time", real_number(time, "Step time"))
-        self._store(before=before, after=after)
+        self._set_channel_values(before=before, after=after)
 
     def realise(self, inputs: Layout, outputs: Layout) -> Realisation:
-        before, after = _channels(self.before, outputs), _channels(self.after, outputs)
+        before, after = on_channels(self.before, outputs), on_channels(self.after, outputs)
         return Realisation(output=StepFunction(self.time, before, after))
 
     def self_description(self) -> Description:
@@ -179,14 +183,15 @@ class Step(_Source):
         return self._described(title="step", note=f"{before} → {after} at t = {time}")
 
     def _write_equations(self, page: Notation, u: str, y: str) -> None:
-        before, after = (page.parameter("b", own, "channel") for own in (self.before, self.after))
+        before = page.parameter("b", self.before, "channel")
+        after = page.parameter("b", self.after, "channel")
         time = page.parameter("T", self.time)
         cases = rf"{before} & t < {time} \\ {after} & t \ge {time}"
         page.equation(y, rf"\begin{{cases}} {cases} \end{{cases}}")
 
 
 @dataclass(frozen=True, init=False)
-class Sine(_Source):
+class Sine(Source):
     """y = amplitude · sin(frequency · t + phase), with the frequency in rad/s.
 
     Parameters
@@ -212,10 +217,12 @@ class Sine(_Source):
     def __init__(
         self, amplitude: ArrayLike = 1.0, frequency: ArrayLike = 1.0, phase: ArrayLike = 0.0
     ) -> None:
-        self._store(amplitude=amplitude, frequency=frequency, phase=phase)
+        self._set_channel_values(amplitude=amplitude, frequency=frequency, phase=phase)
 
     def realise(self, inputs: Layout, outputs: Layout) -> Realisation:
-        parts = (_channels(part, outputs) for part in (self.amplitude, self.frequency, self.phase))
+        parts = (
+            on_channels(part, outputs) for part in (self.amplitude, self.frequency, self.phase)
+        )
         return Realisation(output=SineFunction(*parts))
 
     def self_description(self) -> Description:
@@ -224,13 +231,14 @@ class Sine(_Source):
         return self._described(formula=r"a\,\sin(\omega t+\varphi)", note=note)
 
     def _write_equations(self, page: Notation, u: str, y: str) -> None:
-        values = {"a": self.amplitude, r"\omega": self.frequency, r"\varphi": self.phase}
-        a, omega, phase = (page.parameter(*own, "channel") for own in values.items())
+        a = page.parameter("a", self.amplitude, "channel")
+        omega = page.parameter(r"\omega", self.frequency, "channel")
+        phase = page.parameter(r"\varphi", self.phase, "channel")
         page.equation(y, rf"{a} \sin({omega} t + {phase})")
 
 
 @dataclass(frozen=True, init=False)
-class TimeFunction(_Source):
+class TimeFunction(Source):
     """y = function(t).
 
     Parameters

@@ -24,7 +24,7 @@ def delay_inequalities(time: float, rate: float = 0.0) -> Iterator[Inequality]:
     A delay commutes with every matrix, so each holds for a player's differences and mean apart.
     For a proof of a ``rate`` λ the past is weighted, which costs the input a factor exp(λτ).
     """
-    growth = float(np.exp(rate * time)) * (1 + 1e-12) if rate else 1.0
+    growth = float(np.exp(rate * time)) * (1 + 1e-12) if rate else 1.0  # rounded up
     for part, u, y in (
         ("differences", INPUT.centred, OUTPUT.centred),
         ("means", INPUT - INPUT.centred, OUTPUT - OUTPUT.centred),

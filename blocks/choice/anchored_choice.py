@@ -1,7 +1,9 @@
 """One player's choice map as seen from a rest point, with the inequalities that it offers there.
 
-Scores are scaled by the temperature, so y = Δz/ε. Both y and Δx are given for each action but the
-pivot: y relative to the pivot's, and Δx with the pivot taking up the difference.
+That rest point x* is the *anchor*, and Δ is the difference from it. Scores are scaled by the
+temperature, so y = Δz/ε. The *pivot* is the action that is likeliest at rest. Both y and Δx are
+given for each other action: y relative to the pivot's, and Δx with the pivot taking up the
+difference. A *share* is an action's probability. docs/rest-point-proofs.md derives it all.
 """
 
 from functools import cache, cached_property, reduce
@@ -15,12 +17,20 @@ from ..core.balls import Ball
 
 _RARE = 1e-12
 """An action less likely than this at rest is left out of the cycles."""
-_MOST_IN_CYCLES, _MOST_IN_POLYTOPES, _MOST_IN_BOXES = 8, 7, 11
-"""The numbers of actions up to which those are listed."""
+_MOST_IN_CYCLES = 8
+"""The cycles pass through at most so many of the likeliest actions."""
+_MOST_IN_POLYTOPES = 7
+"""Up to so many actions, the vertices of the bounds' polytope are listed."""
+_MOST_IN_BOXES = 11
+"""Up to so many, those of a box around it are listed; beyond, the whole simplex serves."""
 _SLACK = 1e-12
 """Covers the relative rounding of a sum of positive terms, exponentials included."""
 _CELLS = np.linspace(0, 1, 301)
+"""Cuts the range of one share into cells."""
 _PIECES = (1 - np.cos(np.linspace(0, np.pi, 25))) / 2
+"""Cuts [0, 1] into pieces for an integral, with the finest at the ends."""
+_UP, _DOWN = 1, -1
+"""The sides to which a bound is rounded."""
 
 
 class AnchoredChoice:
@@ -30,7 +40,10 @@ class AnchoredChoice:
     """
 
     def __init__(self, constant: float, scores: Ball, guess: Array) -> None:
-        self.constant, self.scores, self.size = constant, scores, len(guess)
+        self.constant = constant
+        """The c in Δx·y ≥ c|Δx|²."""
+        self.scores = scores
+        self.size = len(guess)
         self.guess = guess
         """The strategy at rest, in floats. It makes discrete choices, on which nothing rests."""
         self.pivot = int(guess.argmax())
@@ -66,7 +79,7 @@ class AnchoredSoftMax(AnchoredChoice):
     def share_range(self, bounds: Array) -> tuple[Array, Array]:
         gaps = self.scores[None, :] - self.scores[:, None]  # of j over i
         finite = np.minimum(bounds, 1e300)
-        return _share((gaps + finite.T).upper, -1), _share((gaps - finite).lower, 1)
+        return _share((gaps + finite.T).upper, _DOWN), _share((gaps - finite).lower, _UP)
 
     def least_lead(self, bounds: Array, levels: Array) -> Array:
         """Bound Δxᵢ − Δxⱼ from below, within finite bounds and where yᵢ − yⱼ ≥ levels[..., i, j].
@@ -74,15 +87,17 @@ class AnchoredSoftMax(AnchoredChoice):
         With g the gap of i's score over j's, xᵢ − xⱼ = xᵢ(1 − e^−g) = −xⱼ(1 − e^g).
         """
         gaps = self.scores[:, None] - self.scores
-        most, gap = (gaps + bounds).upper, (gaps + levels).lower
+        greatest = (gaps + bounds).upper
+        least = (gaps + levels).lower
         # Over (i, j, m): how far m can be above i, and how far it must be above j.
-        above_i = np.minimum(most.T[:, None], (Ball(most.T) - gap[..., None]).upper)
-        above_j = np.maximum(-most, (Ball(gap[..., None]) - most[:, None]).lower)
-        own = np.eye(self.size, dtype=bool)
-        low = _inverse_sum(np.where(own[:, None], 0.0, above_i), -1)
-        high = _inverse_sum(np.where(own, 0.0, above_j), 1)
-        share = np.where(gap > 0, low * (1 - _SLACK), -high * (1 + _SLACK))
-        return (Ball(share) * -np.expm1(-np.abs(gap)) - (self.rest[:, None] - self.rest)).lower
+        above_i = np.minimum(greatest.T[:, None], (Ball(greatest.T) - least[..., None]).upper)
+        above_j = np.maximum(-greatest, (Ball(least[..., None]) - greatest[:, None]).lower)
+        same_action = np.eye(self.size, dtype=bool)
+        lowest_xi = _inverse_sum(np.where(same_action[:, None], 0.0, above_i), _DOWN)
+        highest_xj = _inverse_sum(np.where(same_action, 0.0, above_j), _UP)
+        share = np.where(least > 0, lowest_xi * (1 - _SLACK), -highest_xj * (1 + _SLACK))
+        lead = Ball(share) * -np.expm1(-np.abs(least))
+        return (lead - (self.rest[:, None] - self.rest)).lower
 
     def caps(self, highest: Array) -> Array:
         """Bound each probability, given bounds on yᵢ − p·y for the p of `mixed_rivals`.
@@ -92,14 +107,14 @@ class AnchoredSoftMax(AnchoredChoice):
         rivals = mixed_rivals(self.size)
         entropy = -(rivals * np.log(np.where(rivals, rivals, 1))).sum(axis=-1) * (1 - _SLACK)
         at_rest = ((rivals - np.eye(self.size)[:, None]) @ self.scores[:, None])[..., 0]
-        odds = (at_rest + entropy - highest.reshape(self.size, -1)).lower.max(axis=1)
-        return _inverse_sum(np.column_stack([np.zeros(self.size), odds]), 1)
+        log_odds_against = (at_rest + entropy - highest.reshape(self.size, -1)).lower.max(axis=1)
+        return _inverse_sum(np.column_stack([np.zeros(self.size), log_odds_against]), _UP)
 
     def moves(self, y: Array) -> Ball:
         """Return Δx for rows of y."""
         scores = self.scores + y @ self.y[:, : self.size - 1].T
         gaps = scores[..., None, :] - scores[..., None]
-        shares = Ball.between(_share(gaps.upper, -1), _share(gaps.lower, 1))
+        shares = Ball.between(_share(gaps.upper, _DOWN), _share(gaps.lower, _UP))
         return (shares - self.rest)[..., self.others]
 
     def vertices(self, bounds: Array) -> Ball:
@@ -111,16 +126,16 @@ class AnchoredSoftMax(AnchoredChoice):
             return (np.eye(self.size) - self.rest)[:, self.others]
         step = 2.0 ** (np.frexp(bounds.max())[1] - 40)  # so that whole numbers can be used
         limits = np.ceil(bounds / step).astype(np.int64)
-        for k in range(self.size):
+        for k in range(self.size):  # the bounds on yᵢ − yₖ and yₖ − yⱼ add up to one on yᵢ − yⱼ
             limits = np.minimum(limits, limits[:, k, None] + limits[k])
         if self.size > _MOST_IN_POLYTOPES:  # keep only the bounds against the pivot
-            sides = zip(
-                -limits[self.pivot, self.others], limits[self.others, self.pivot], strict=True
-            )
-            return self.moves(step * np.array(list(product(*sides))))
+            lowest, highest = -limits[self.pivot, self.others], limits[self.others, self.pivot]
+            corners = list(product(*zip(lowest, highest, strict=True)))
+            return self.moves(step * np.array(corners))
         return self.moves(step * _polytope_vertices(limits, self.pivot)[:, self.others])
 
     def forms(self, bounds: Array) -> Ball:
+        """Return the forms of cocoercivity, of the logarithmic mean, and of the cycles."""
         low, high = self.share_range(bounds)
         # Δx·y = Σ Δxᵢ²/L(xᵢ, xᵢ*), and the logarithmic mean L rises in both.
         slopes = _mean_of_reciprocal(np.maximum(high, _RARE), np.maximum(self.rest.upper, _RARE), 0)
@@ -128,47 +143,56 @@ class AnchoredSoftMax(AnchoredChoice):
         return Ball.joined([super().forms(bounds), diagonal[None], self._cycles(bounds, low, high)])
 
     def _cycles(self, bounds: Array, low: Array, high: Array) -> Ball:
-        """Round any cycle of actions, Σ (rᵢ − 1)(yᵢ − yⱼ) = Σ [rᵢ log(rᵢ/rⱼ) − rᵢ + rⱼ].
+        """Return a form for each cycle of two to four likely actions, given the shares' ranges.
 
-        Each term is (rᵢ − rⱼ)² times a mean of 1/r between rᵢ and rⱼ, which falls in both. A cycle
-        of two is bounded as a whole, which is sharper.
+        Round any cycle of steps i → j, Σ (rᵢ − 1)(yᵢ − yⱼ) = Σ [rᵢ log(rᵢ/rⱼ) − rᵢ + rⱼ], which is
+        at least Σ κᵢⱼ(rᵢ − rⱼ)². The form is the difference, times the cycle's least share at rest.
         """
         likely = np.argsort(-self.guess, kind="stable")[:_MOST_IN_CYCLES]
         likely = np.sort(likely[self.guess[likely] > _RARE])
-        count, rest = len(likely), self.rest[likely]
-        if count < 2:
-            return Ball(np.zeros((0, *2 * [self.x.shape[1]])))
-        # Cover xᵢ + xⱼ ≤ total by boxes, and take each box's far corner.
-        total = (1 - (Ball(low[None]) @ np.ones((self.size, 1))) + low[:, None] + low).upper
-        own = high[likely, None, None] * _CELLS
-        other = np.minimum(
-            high[likely, None], total[np.ix_(likely, likely)][..., None] - own[..., :-1] + EPS
-        )
-        ri, rj = (
-            own[..., 1:] / rest.lower[:, None, None],
-            np.maximum(other, _RARE) / rest.lower[:, None],
-        )
-        ratios = np.exp(np.minimum(bounds[np.ix_(likely, likely)], 200))[..., None] * (1 + _SLACK)
-        ratios[bounds[np.ix_(likely, likely)] > 200] = np.inf
-        ri, rj = np.minimum(ri, rj * ratios), np.minimum(rj, ri * ratios.swapaxes(0, 1))
-        paired, one_way = (_mean_of_reciprocal(ri, rj, tilt).min(axis=-1) for tilt in (0, 1))
-
-        r, y = rest.reciprocal()[:, None] * self.x[likely], self.y[likely]
-        gap = r[:, None] - r
+        if len(likely) < 2:
+            coordinates = self.x.shape[1]
+            return Ball(np.zeros((0, coordinates, coordinates)))
+        both_ways, one_way = self._cycle_constants(likely, bounds, low, high)
+        r = self.rest[likely].reciprocal()[:, None] * self.x[likely]  # each rᵢ − 1, as a row
+        y = self.y[likely]
+        r_gaps = r[:, None] - r
         products = r[:, None, :, None] * (y[:, None] - y)[..., None, :]
-        squares = gap[..., None] * gap[..., None, :]
+        squares = r_gaps[..., None] * r_gaps[..., None, :]
         forms = []
-        for length, constants in ((2, paired / 2), (3, one_way), (4, one_way)):
-            if len(starts := _cycles_of(count, length)):
-                ends, weight = np.roll(starts, -1, axis=1), self.guess[likely][starts].min(axis=1)
-                terms = (
-                    products[starts, ends]
-                    - squares[starts, ends] * constants[starts, ends, None, None]
-                )
-                forms.append(
-                    reduce(add, (terms[:, k] for k in range(length))) * weight[:, None, None]
-                )
+        for length, constants in ((2, both_ways / 2), (3, one_way), (4, one_way)):
+            i = _cycles_of(len(likely), length)  # a row for each cycle, and a column for each step
+            if not len(i):
+                continue
+            j = np.roll(i, -1, axis=1)
+            steps = products[i, j] - squares[i, j] * constants[i, j, None, None]
+            total = reduce(add, (steps[:, k] for k in range(length)))
+            least_share = self.guess[likely][i].min(axis=1)
+            forms.append(total * least_share[:, None, None])
         return Ball.joined(forms)
+
+    def _cycle_constants(
+        self, likely: Indices, bounds: Array, low: Array, high: Array
+    ) -> tuple[Array, Array]:
+        """Return lower bounds on κᵢⱼ + κⱼᵢ, and on κᵢⱼ, for each pair of the ``likely`` actions.
+
+        Each is a mean of 1/r between rᵢ and rⱼ, which falls in both. So the possible (xᵢ, xⱼ) are
+        covered by boxes, and the mean is taken at each box's far corner.
+        """
+        pairs = np.ix_(likely, likely)
+        rest = self.rest[likely].lower
+        most_together = (1 - (Ball(low[None]) @ np.ones((self.size, 1))) + low[:, None] + low).upper
+        xi = high[likely, None, None] * _CELLS
+        xj = np.minimum(high[likely, None], most_together[pairs][..., None] - xi[..., :-1] + EPS)
+        ri = xi[..., 1:] / rest[:, None, None]
+        rj = np.maximum(xj, _RARE) / rest[:, None]
+        # A bound on yᵢ − yⱼ is one on rᵢ/rⱼ, which may pull a corner in.
+        ratios = np.exp(np.minimum(bounds[pairs], 200))[..., None] * (1 + _SLACK)
+        ratios[bounds[pairs] > 200] = np.inf
+        ri, rj = np.minimum(ri, rj * ratios), np.minimum(rj, ri * ratios.swapaxes(0, 1))
+        both_ways = _mean_of_reciprocal(ri, rj, tilt=0).min(axis=-1)
+        one_way = _mean_of_reciprocal(ri, rj, tilt=1).min(axis=-1)
+        return both_ways, one_way
 
     @property
     def polynomial(self) -> "AnchoredSoftMax":
@@ -180,16 +204,20 @@ class AnchoredSoftMax(AnchoredChoice):
         The m_l go one degree higher, and end in the constant 1. It follows from
         ∂x_b/∂y_a = x_a(δ_ab − x_b).
         """
-        count, rest = self.size - 1, self.rest[self.others]
-        powers, higher = monomials(count, degree), monomials(count, degree + 1)
-        place = {tuple(own): k for k, own in enumerate([*higher.tolist(), [0] * count])}
-        unit, shape = np.eye(count, dtype=int), (count, len(powers), len(place))
+        count = self.size - 1
+        rest = self.rest[self.others]
+        powers = monomials(count, degree)
+        higher_powers = [*monomials(count, degree + 1).tolist(), [0] * count]
+        place = {tuple(exponents): k for k, exponents in enumerate(higher_powers)}
+        unit = np.eye(count, dtype=int)
+        shape = (count, len(powers), len(place))
         total = Ball(np.zeros(shape))
         for a, b in product(range(count), repeat=2):
-            other = (a == b) - rest[b]
+            # (x*_a + Δx_a)(δ_ab − x*_b − Δx_b), as coefficients with their exponents.
+            at_rest = (a == b) - rest[b]
             terms = (
-                (rest[a] * other, 0 * unit[a]),
-                (other, unit[a]),
+                (rest[a] * at_rest, 0 * unit[a]),
+                (at_rest, unit[a]),
                 (-rest[a], unit[b]),
                 (Ball(-1), unit[a] + unit[b]),
             )
@@ -204,28 +232,35 @@ class AnchoredSoftMax(AnchoredChoice):
 @cache
 def monomials(variables: int, degree: int) -> Indices:
     """Return the exponents of the monomials from degree 1 up, the variables themselves first."""
-    found = (own for own in product(range(degree + 1), repeat=variables) if 0 < sum(own) <= degree)
-    return np.array(sorted(found, key=lambda own: (sum(own), [-power for power in own])))
+    candidates = product(range(degree + 1), repeat=variables)
+    rows = [exponents for exponents in candidates if 0 < sum(exponents) <= degree]
+    rows.sort(reverse=True)  # within a degree, the earlier variables come first
+    rows.sort(key=sum)
+    return np.array(rows)
 
 
 @cache
 def mixed_rivals(size: int) -> Array:
-    """Return, for each of a few actions, a grid of strategies that leave it out."""
+    """Return, for each action, a grid of the mixed strategies that leave it out: its *rivals*.
+
+    The grid is empty for a player with two actions, or with many.
+    """
     if not 2 < size <= _MOST_IN_POLYTOPES:
         return np.zeros((size, 0, size))
     parts = 8 if size < 5 else 4  # a power of 2, so that the shares are exact
     picks = combinations_with_replacement(range(size - 1), parts)
-    grid = np.array([np.bincount(own, minlength=size - 1) for own in picks]) / parts
+    grid = np.array([np.bincount(pick, minlength=size - 1) for pick in picks]) / parts
     return np.array([np.insert(grid, action, 0.0, axis=1) for action in range(size)])
 
 
 @cache
 def _cycles_of(count: int, length: int) -> Indices:
-    """Return the directed cycles of a length; those of four only among few actions."""
-    subsets = combinations(range(count), length) if length < 4 or count <= 5 else ()
-    return np.array(
-        [(own[0], *rest) for own in subsets for rest in permutations(own[1:])], dtype=int
-    )
+    """Return the directed cycles of a length, as rows of actions; those of four only among few."""
+    cycles = []
+    if length < 4 or count <= 5:
+        for first, *others in combinations(range(count), length):
+            cycles += [(first, *order) for order in permutations(others)]
+    return np.array(cycles, dtype=int)
 
 
 def _polytope_vertices(limits: Indices, pivot: int) -> Indices:
@@ -234,7 +269,8 @@ def _polytope_vertices(limits: Indices, pivot: int) -> Indices:
     A vertex is fixed by a tree of tight bounds. So it is reached by placing the actions one by one,
     each as high or as low as those placed before allow.
     """
-    size, unplaced = len(limits), 2**60
+    size = len(limits)
+    unplaced = 2**60  # so high that it limits no other action
     points = np.where(np.arange(size) == pivot, 0, unplaced)[None]
     for _ in range(size - 1):
         placed = points != unplaced
@@ -242,15 +278,15 @@ def _polytope_vertices(limits: Indices, pivot: int) -> Indices:
         lowest = (np.where(placed, points, -unplaced)[:, None] - limits.T).max(axis=-1)
         rows, actions = np.nonzero(~placed)
         points = np.tile(points[rows], (2, 1))
-        points[np.arange(len(points)), np.tile(actions, 2)] = np.append(
-            highest[~placed], lowest[~placed]
-        )
+        extremes = np.append(highest[~placed], lowest[~placed])
+        points[np.arange(len(points)), np.tile(actions, 2)] = extremes
+        # Drop repeated rows; viewed as bytes, they sort far quicker.
         points = np.unique(points.view(f"V{8 * size}")).view(np.int64).reshape(-1, size)
     return points
 
 
 def _share(gaps: Array, side: int) -> Array:
-    """Return 1/Σⱼ exp(gaps[i, j]) with the diagonal at 0, rounded up for side 1 and down for −1."""
+    """Return each share 1/Σⱼ exp(gaps[i, j]), with the diagonal at 0, rounded `_UP` or `_DOWN`."""
     return _inverse_sum(np.where(np.eye(gaps.shape[-1], dtype=bool), 0.0, gaps), side)
 
 
@@ -266,9 +302,11 @@ def _mean_of_reciprocal(a: Array, b: Array, tilt: int) -> Array:
     On each piece Jensen's inequality moves the mean inside, which leaves only positive terms.
     """
     left, right = _PIECES[:-1], _PIECES[1:]
-    near, far = 1 - tilt * left, 1 - tilt * right
-    masses = (right - left) * (near + far) / 2
-    centres = left + (right - left) * (near + 2 * far) / (3 * (near + far))
+    left_weight, right_weight = 1 - tilt * left, 1 - tilt * right
+    masses = (right - left) * (left_weight + right_weight) / 2
+    centres = left + (right - left) * (left_weight + 2 * right_weight) / (
+        3 * (left_weight + right_weight)
+    )
     return np.asarray(
         (1 / (a[..., None] * centres + b[..., None] * (1 - centres))) @ masses * (1 - 1e-9)
     )

@@ -1,7 +1,8 @@
-"""A proven c with Σ dᵢ·log(1 + dᵢ/aᵢ) ≥ c|d|² for all d with Σdᵢ = 0 and d ≥ −a.
+"""The soft-max's cocoercivity from one rest point, the *anchor*, which can exceed the plain 2.
 
-The left side is Δx·Δz/ε at the anchor x* = a, and it only grows as a shrinks, so c also serves
-every anchor below a. It is found by branch and bound on boxes of d.
+It is a proved c with Σ dᵢ·log(1 + dᵢ/aᵢ) ≥ c|d|², for all *moves* d with Σdᵢ = 0 and d ≥ −a. The
+left side is Δx·Δz/ε at the anchor x* = a, and it only grows as a shrinks, so c also serves every
+anchor below a. It is found by branch and bound on boxes of d, each a row of ``low`` and ``high``.
 """
 
 from functools import lru_cache
@@ -11,7 +12,7 @@ import numpy as np
 from ..core import Array
 from ..core.arrays import EPS
 
-PLAIN = 2.0
+PLAIN = 2.0  # the constant that holds from every anchor
 MOST_ACTIONS = 6
 _GAPS = (1e-4, 3e-3, 3e-2, 0.15)  # how far below the best value seen to aim, until one is proved
 _MOST_BOXES = 200_000
@@ -21,7 +22,9 @@ _SUM_ERROR = (MOST_ACTIONS + 1) ** 2 * EPS  # twice that of adding up a box's si
 
 def anchor_constant(anchor: Array) -> float:
     """Return a proven constant, never below the plain 2."""
-    return _best(tuple(sorted(anchor.tolist()))) if 2 <= len(anchor) <= MOST_ACTIONS else PLAIN
+    if not 2 <= len(anchor) <= MOST_ACTIONS:
+        return PLAIN
+    return _best(tuple(sorted(anchor.tolist())))
 
 
 def anchor_estimate(anchor: Array) -> float:
@@ -42,6 +45,7 @@ def constant_holds(anchor: Array, constant: float) -> bool:
 
 @lru_cache(maxsize=256)
 def _best(anchor: tuple[float, ...]) -> float:
+    """Return the first constant that is proved, aiming ever further below the estimate."""
     point = np.array(anchor)
     start = anchor_estimate(point)
     for gap in _GAPS:
@@ -59,43 +63,65 @@ def _moves_between_actions(anchor: Array) -> Array:
 
 
 def _ratios(anchor: Array, moves: Array) -> Array:
+    """Return Σ dᵢ·log(1 + dᵢ/aᵢ)/|d|² for each move d; no constant can exceed one of them."""
     return np.asarray((moves * np.log1p(moves / anchor)).sum(axis=1) / (moves**2).sum(axis=1))
 
 
 def _branch_and_bound(
     anchor: Array, constant: float, gap: float | None, budget: int
 ) -> float | None:
-    """Discard boxes on which the claim is proved; with a gap, lower it on meeting a worse point."""
-    low, high = -anchor[None, :], (anchor.sum() - anchor)[None, :] + _ROUNDING
+    """Halve boxes until the claim is proved on each. Return the constant, or None out of budget.
+
+    With a ``gap``, the constant is lowered as needed to stay that fraction below every ratio met.
+    """
+    low = -anchor[None, :]
+    high = (anchor.sum() - anchor)[None, :] + _ROUNDING
     while len(low):
-        if (budget := budget - len(low)) < 0:
+        budget -= len(low)
+        if budget < 0:
             return None
-        # Σd = 0 narrows each side, and empties the boxes that miss the plane.
-        low, high = (
-            np.maximum(low, high - high.sum(axis=1, keepdims=True) - _SUM_ERROR),
-            np.minimum(high, low - low.sum(axis=1, keepdims=True) + _SUM_ERROR),
-        )
-        alive = (high >= low).all(axis=1)
-        low, high = low[alive], high[alive]
-        share = -low.sum(axis=1) / np.maximum((high - low).sum(axis=1), 1e-300)
-        inside = np.maximum(
-            low + np.clip(share, 0, 1)[:, None] * (high - low), -anchor * (1 - 1e-9)
-        )
-        if gap is not None and (far := inside[np.abs(inside).max(axis=1) > 1e-9]).size:
-            constant = min(constant, float(_ratios(anchor, far).min()) * (1 - gap))
+        low, high = _narrowed(low, high)
+        moves = _moves_inside(anchor, low, high)
+        if gap is not None:
+            nonzero = moves[np.abs(moves).max(axis=1) > 1e-9]
+            if nonzero.size:
+                constant = min(constant, float(_ratios(anchor, nonzero).min()) * (1 - gap))
         claim = constant * (1 + _ROUNDING)
-        proved = _by_means(anchor, high, claim) | _by_tangents(anchor, low, high, inside, claim)
-        low, high = low[~proved], high[~proved]
-        boxes, widest = np.arange(len(low)), ((high - low) / np.sqrt(anchor + high)).argmax(axis=1)
-        middle = (low + high)[boxes, widest] / 2
-        upper_low, lower_high = low.copy(), high.copy()
-        upper_low[boxes, widest] = lower_high[boxes, widest] = middle
-        low, high = np.vstack([low, upper_low]), np.vstack([lower_high, high])
+        proved = _by_means(anchor, high, claim) | _by_tangents(anchor, low, high, moves, claim)
+        low, high = _halved(anchor, low[~proved], high[~proved])
     return constant
 
 
+def _narrowed(low: Array, high: Array) -> tuple[Array, Array]:
+    """Narrow each box to what Σd = 0 allows, and drop the boxes that miss that plane."""
+    new_low = np.maximum(low, high - high.sum(axis=1, keepdims=True) - _SUM_ERROR)
+    new_high = np.minimum(high, low - low.sum(axis=1, keepdims=True) + _SUM_ERROR)
+    meets_plane = (new_high >= new_low).all(axis=1)
+    return new_low[meets_plane], new_high[meets_plane]
+
+
+def _moves_inside(anchor: Array, low: Array, high: Array) -> Array:
+    """Return where each box's diagonal crosses Σd = 0, kept off −a, where the logarithm fails."""
+    fraction = -low.sum(axis=1) / np.maximum((high - low).sum(axis=1), 1e-300)
+    crossing = low + np.clip(fraction, 0, 1)[:, None] * (high - low)
+    return np.asarray(np.maximum(crossing, -anchor * (1 - 1e-9)))
+
+
+def _halved(anchor: Array, low: Array, high: Array) -> tuple[Array, Array]:
+    """Cut each box across its widest side, measured against the root of that share."""
+    boxes = np.arange(len(low))
+    widest = ((high - low) / np.sqrt(anchor + high)).argmax(axis=1)
+    middle = (low + high)[boxes, widest] / 2
+    upper_low, lower_high = low.copy(), high.copy()
+    upper_low[boxes, widest] = lower_high[boxes, widest] = middle
+    return np.vstack([low, upper_low]), np.vstack([lower_high, high])
+
+
 def _by_means(anchor: Array, high: Array, claim: float) -> np.ndarray:
-    """Test Σ(1/Lᵢ − c)dᵢ² ≥ 0 on the plane, with each logarithmic mean Lᵢ at its largest."""
+    """Mark the boxes where Σ(1/Lᵢ − c)dᵢ² ≥ 0 on the plane, with each Lᵢ at its largest.
+
+    Lᵢ is the logarithmic mean of aᵢ and aᵢ + dᵢ, so that dᵢ·log(1 + dᵢ/aᵢ) = dᵢ²/Lᵢ.
+    """
     relative = np.maximum(high / anchor, -1 + 1e-3)
     relative[np.abs(relative) < 1e-9] = 1e-9
     excess = np.log1p(relative) / (relative * anchor) * (1 - _ROUNDING) - claim
@@ -107,7 +133,10 @@ def _by_means(anchor: Array, high: Array, claim: float) -> np.ndarray:
 
 
 def _by_tangents(anchor: Array, low: Array, high: Array, at: Array, claim: float) -> np.ndarray:
-    """Bound each convex d·log(1 + d/a) by a tangent and each −c·d² by its chord."""
+    """Mark the boxes where the claim follows from a linear lower bound on each of its terms.
+
+    Each convex d·log(1 + d/a) is above its tangent at ``at``, and each −c·d² above its chord.
+    """
     logs = np.log1p(at / anchor)
     tangent = logs + at / (anchor + at)
     slope = tangent - claim * (low + high)

@@ -32,24 +32,29 @@ def varies(temperature: object) -> bool:
     return callable(temperature) or isinstance(temperature, Block)
 
 
-def checked_temperature(given: Temperature, what: str) -> PerPlayer | Varying:
+def checked_temperature(temperature: Temperature, what: str) -> PerPlayer | Varying:
     """Return one positive number, one for each player, or a source of them."""
-    if isinstance(given, Schedule):
-        positive_per_player(np.min(given.values), what)
-    if isinstance(given, Varying):
-        return given
-    if callable(given):
-        return TimeFunction(given)
-    if varies(given) or (isinstance(given, list | tuple) and any(map(varies, given))):
+    if isinstance(temperature, Schedule):
+        positive_per_player(np.min(temperature.values), what)
+    if isinstance(temperature, Varying):
+        return temperature
+    if callable(temperature):
+        return TimeFunction(temperature)
+    if varies(temperature) or (
+        isinstance(temperature, list | tuple) and any(map(varies, temperature))
+    ):
         raise BlockError(
             f"{what} varies as one Schedule, or one function of time, which may give a value for "
-            f"each player; got {given!r:.60}"
+            f"each player; got {temperature!r:.60}"
         )
-    return positive_per_player(given, what)
+    return positive_per_player(temperature, what)
 
 
 class AnnealedChoice(Map):
-    """x = σ(z/ε(t)). ``choice`` makes a `ChoiceFunction`, and ``start`` is that at t = 0."""
+    """x = σ(z/ε(t)).
+
+    ``choice`` makes a `ChoiceFunction` from a layout and temperatures; ``start`` is that at t = 0.
+    """
 
     time_varying = anneals = True
 
@@ -63,11 +68,13 @@ class AnnealedChoice(Map):
             if isinstance(source, Schedule)
             else CalledFunction(source, columns)
         )
-        self.jumps, self.start = self.schedule.jumps, choice(layout, self.temperatures(0.0))
+        self.jumps = self.schedule.jumps
+        self.start = choice(layout, self.temperatures(0.0))
 
     def temperatures(self, t: float) -> Array:
         """Return each player's temperature at a time."""
-        what, values = f"the temperature at t = {t:.6g}", self.schedule(t, np.zeros(0))
+        what = f"the temperature at t = {t:.6g}"
+        values = self.schedule(t, np.zeros(0))
         checked = positive_per_player(values[0] if values.shape == (1,) else values, what)
         return per_player(checked, self.layout, what)
 
@@ -90,6 +97,7 @@ class AnnealedChoice(Map):
         )
 
     def _at(self, t: float) -> Map:
+        """Return the choice map at this time's temperatures."""
         choice: Map = self.start.for_players(self.layout, self.temperatures(t))
         return choice
 

@@ -23,7 +23,7 @@ ZAMES_FALB = "Zames-Falb"
 def of_choice(
     player: ChoiceFunction, kappa: float, chosen: Combination = OUTPUT
 ) -> Iterator[Inequality]:
-    """Yield the inequalities between bounded scores, the input, and what is ``chosen``."""
+    """Yield a choice map's inequalities between its input, the scores, and what is ``chosen``."""
 
     def divergence(now: Moment) -> Array:
         return player.divergence(now.input, now.rest_output, now.rest_input)
@@ -49,7 +49,8 @@ def anchored(player: ChoiceFunction, rest: Bounds) -> Iterator[Inequality]:
     """Yield cocoercivity with the better constant that holds from a strategy within bounds."""
     # Few digits, so that every machine finds the same inequality.
     constant = math.floor(player.anchored_constant(np.clip(rest.high, 1e-12, 1.0)) * 200) / 200
-    if (constant := constant * (1 - 1e-12)) > player.constant:
+    constant *= 1 - 1e-12  # the division may have rounded up
+    if constant > player.constant:
         temperature = float(player.temperatures[0])
         yield Inequality(
             name="anchored",
@@ -84,10 +85,14 @@ def behind_integrator(
 def before_lag(
     player: ChoiceFunction, kappa: float, chosen: Combination = OUTPUT, belief: Combination = BELIEF
 ) -> Iterator[Inequality]:
-    """Yield those of a choice map and a lag behind it, as in fictitious play or logit dynamics."""
+    """Yield those of a choice map that feeds a lag, as in fictitious play or logit dynamics.
+
+    ``chosen`` is the map's output, and ``belief`` the lag's.
+    """
     step = chosen - belief
 
     def gap(scores: Array, now: Moment) -> Array:
+        """Return how much less the belief earns than the choice, with the regulariser counted."""
         return player.divergence(scores, now.belief, player.scores_for(now.belief))
 
     if player.finite_regulariser:
@@ -106,9 +111,10 @@ def before_lag(
 
 
 def ahead_of_lag(player: ChoiceFunction, *, integrating: bool) -> Iterator[Inequality]:
-    """Yield Zames and Falb's inequality, where the belief is the *input* behind a unit lag.
+    """Yield Zames and Falb's inequality, where `BELIEF` is the map's *input* behind a unit lag.
 
-    Its storage is the divergence at the lagged scores. See "Lead filters" in docs/learners.md.
+    With ``integrating``, that input is the scores' rate. The storage is the divergence at the
+    lagged scores. See "Lead filters" in docs/learners.md.
     """
     if player.finite_regulariser or not integrating:
         yield Inequality(

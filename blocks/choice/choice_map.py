@@ -1,4 +1,7 @@
-"""What every choice map shares, and the facts that it may state about itself."""
+"""What every choice map shares, and the facts that it may state about itself.
+
+A `Choice` is the block, and a `ChoiceFunction` is its map for given players and temperatures.
+"""
 
 from __future__ import annotations
 
@@ -115,8 +118,11 @@ class ChoiceFunction(Map):
         """Return scores at which these strategies are chosen, by descent on the divergence."""
         temperatures = self.temperatures[self.owners]
         scores = temperatures * self.scaled_scores(strategies)
-        for _ in range(0 if self.invertible else 1000):
-            if np.abs(gap := strategies - self(0.0, scores)).max() < 1e-12:
+        if self.invertible:
+            return np.asarray(scores)
+        for _ in range(1000):
+            gap = strategies - self(0.0, scores)
+            if np.abs(gap).max() < 1e-12:
                 break
             scores += self.constant * temperatures * gap
         return np.asarray(scores)
@@ -139,14 +145,16 @@ class ChoiceFunction(Map):
 
     def enclose(self, box: Box) -> tuple[Box, Box]:
         strategies, jacobian = np.zeros_like(box), np.zeros((len(box), len(box)), dtype=object)
-        for own, temperature in zip(
+        for channels, temperature in zip(
             player_slices(self.layout), self.temperatures.tolist(), strict=True
         ):
-            highest = max(score.mid() for score in box[own])
-            strategies[own], weights = self._enclose_player((box[own] - highest) / temperature)
-            others = np.outer(weights, weights / (weights.sum() * temperature))
-            np.fill_diagonal(others, 0)
-            jacobian[own, own] = np.diag(others.sum(axis=1)) - others
+            highest = max(score.mid() for score in box[channels])
+            strategies[channels], weights = self._enclose_player(
+                (box[channels] - highest) / temperature
+            )
+            off_diagonal = np.outer(weights, weights / (weights.sum() * temperature))
+            np.fill_diagonal(off_diagonal, 0)
+            jacobian[channels, channels] = np.diag(off_diagonal.sum(axis=1)) - off_diagonal
         return strategies, jacobian
 
     def _enclose_player(self, scaled: Box) -> tuple[Box, Box]:
@@ -158,12 +166,13 @@ class ChoiceFunction(Map):
 
         The face is guessed in floats. The signs of z/ε − τ then prove it, for the whole box.
         """
-        guess = self.for_players((len(scaled),), np.ones(1))
-        played = guess(0.0, np.nan_to_num(np.array([float(own) for own in scaled]))) > 0
+        at_unit_temperature = self.for_players((len(scaled),), np.ones(1))
+        midpoints = np.nan_to_num(np.array([float(score) for score in scaled]))
+        played = at_unit_temperature(0.0, midpoints) > 0
         excess = scaled - threshold(scaled[played])
-        if not all(
-            own > 0 if plays else own < 0 for own, plays in zip(excess, played, strict=True)
-        ):
+        above = all(ball > 0 for ball in excess[played])
+        below = all(ball < 0 for ball in excess[~played])
+        if not (above and below):
             raise ArithmeticError("the box is not inside one face")
         return np.asarray(excess * played.astype(int))
 
@@ -182,8 +191,9 @@ class ChoiceFunction(Map):
         return np.add.reduceat(values, self.starts)
 
     def _covariance(self, weights: Array) -> Matrix:
-        """Return (diag(w) − wwᵀ/Σw)/ε for each player."""
-        size, scaled = len(weights), weights / self.temperatures[self.owners]
+        """Return (diag(w) − wwᵀ/Σw)/ε for each player: dense, sparse or factored, by its size."""
+        size = len(weights)
+        scaled = weights / self.temperatures[self.owners]
         shares = weights / self.totals(weights)[self.owners]
         if size <= _DENSE_JACOBIAN_SIZE:
             matrix = -np.outer(scaled, shares) * (self.owners[:, None] == self.owners)
@@ -203,18 +213,20 @@ class ChoiceFunction(Map):
 
         The row and column of the likeliest action are written out, so that little can cancel.
         """
-        size, players, every = len(shares), len(self.layout), np.arange(len(shares))
+        size, players = len(shares), len(self.layout)
+        channels = np.arange(size)
         likeliest = np.lexsort((-shares, self.owners))[self.starts]
-        first = likeliest[self.owners]
-        left, right = (np.where(every == first, 0.0, own) for own in (-scaled, shares))
+        leader = likeliest[self.owners]
+        left = np.where(channels == leader, 0.0, -scaled)
+        right = np.where(channels == leader, 0.0, shares)
         diagonal = scaled.copy()
         diagonal[likeliest] *= self.totals(right)
-        row = Entries(first, every, -scaled[first] * right)
-        column = Entries(every, first, left * shares[first])
+        row = Entries(leader, channels, -scaled[leader] * right)
+        column = Entries(channels, leader, left * shares[leader])
         return LowRank(
             Entries.join([Entries.diagonal(diagonal), row, column]).matrix(size, size),
-            Entries(every, self.owners, left).matrix(size, players),
-            Entries(self.owners, every, right).matrix(players, size),
+            Entries(channels, self.owners, left).matrix(size, players),
+            Entries(self.owners, channels, right).matrix(players, size),
         )
 
 
@@ -242,10 +254,13 @@ class Choice(Block):
         return self._captioned(self.function.symbol, self.function.label)
 
     def _captioned(self, symbol: str, label: str) -> Description:
-        if isinstance(own := self.temperature, Varying):
-            shown, players = own.self_description().note or "f(t)", own.ports().output_size or 1
+        """Return the description of a map with this symbol and name, and the block's ε."""
+        if isinstance(self.temperature, Varying):
+            shown = self.temperature.self_description().note or "f(t)"
+            players = self.temperature.ports().output_size or 1
         else:
-            shown, players = caption_number(own), np.size(own)
+            shown = caption_number(self.temperature)
+            players = np.size(self.temperature)
         return self._described(
             formula=symbol + r"(\cdot)",
             note=f"{shortened(label)}, ε = {shown}",
@@ -254,15 +269,19 @@ class Choice(Block):
         )
 
     def certificate(self) -> Certificate:
+        return self._cocoercive(self.function.constant, self.function.label)
+
+    def _cocoercive(self, constant: float, label: str) -> Certificate:
+        """Return the certificate of Δx·Δz ≥ constant·ε|Δx|², at the lowest of the players' ε."""
         if isinstance(self.temperature, Varying):
             return Certificate(basis="none", note="its temperature varies with time")
-        if not self.function.constant:
+        if not constant:
             return Certificate(basis="none", note="its map states no constant for its equations")
         return Certificate(
             input_index=0.0,
-            output_index=self.function.constant * float(np.min(self.temperature)),
+            output_index=constant * float(np.min(self.temperature)),
             basis="proved",
-            note=f"{self.function.label} is cocoercive",
+            note=f"{label} is cocoercive",
         )
 
     def _write_equations(self, page: Notation, u: str, y: str) -> None:
@@ -274,6 +293,7 @@ class Choice(Block):
         self._write_choice(page, symbol, u, y)
 
     def _write_choice(self, page: Notation, symbol: str, u: str, y: str) -> None:
+        """Write y = symbol(u/ε)."""
         if isinstance(self.temperature, Varying):
             temperature = self.temperature.latex_value_at_t(page, r"\varepsilon")
         else:

@@ -20,7 +20,8 @@ class EntMaxFunction(ChoiceFunction):
         r"\max(a_i/2 - \theta, 0)^2 \quad\text{with $\theta$ such that they sum to 1}",
     )
     smoothness = "smooth"
-    routine, score_factor = "ent_max", 0.5
+    routine = "ent_max"
+    score_factor = 0.5
     finite_regulariser = invertible = encloses = True
 
     def __call__(self, t: float, values: Array) -> Array:
@@ -30,19 +31,19 @@ class EntMaxFunction(ChoiceFunction):
         while True:
             roots = np.maximum(halves - threshold[self.owners], 0.0)
             total = self.totals(roots**2)
-            onward = threshold + (total - np.sqrt(total)) / self.totals(roots)
-            if not (onward > threshold).any():
+            next_threshold = threshold + (total - np.sqrt(total)) / self.totals(roots)
+            if not (next_threshold > threshold).any():
                 return np.asarray(roots**2 / total[self.owners])
-            threshold = np.maximum(onward, threshold)
+            threshold = np.maximum(next_threshold, threshold)
 
     def jacobian(self, t: float, values: Array) -> Matrix:
         return self._covariance(np.sqrt(self(t, values)))
 
     def _enclose_player(self, scaled: Box) -> tuple[Box, Box]:
-        def threshold(own: Box) -> object:
+        def threshold(played: Box) -> object:
             """Return the lower root of Σ (z/ε − τ)² = 4."""
-            mean = own.sum() / len(own)
-            return mean - ((4 - (own - mean) @ (own - mean)) / len(own)).sqrt()
+            mean = played.sum() / len(played)
+            return mean - ((4 - (played - mean) @ (played - mean)) / len(played)).sqrt()
 
         roots = self._excess_on_face(scaled, threshold) / 2
         return roots * roots, roots

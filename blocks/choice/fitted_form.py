@@ -1,7 +1,11 @@
 """Proving that a quadratic form is ≥ 0 on one player's soft-max, by branch and bound.
 
-The form is in φ(y) = (y, monomials in Δx). On a box, φ is the multilinear interpolation of its
-corners plus an error e, and along each axis q·e ≥ −(h²/8)·max(q·φ'', 0) for any vector q.
+y is the change in scores from rest, over ε, and Δx the change in strategy that it causes. The form
+is φᵀQφ in the *features* φ(y) = (y, monomials in Δx). It is *fitted*: a search chose Q on samples.
+
+On a box of y with sides h, φ is the multilinear interpolation of its corners plus an error e, and
+along each axis q·e ≥ −(h²/8)·max(q·φ'', 0) for any vector q. A box is a row of ``low`` and of
+``high``.
 """
 
 from dataclasses import dataclass, field
@@ -46,12 +50,12 @@ class FittedForm:
         return Ball.joined([Ball(np.zeros((len(slopes.mid), count, count))), slopes], axis=-1)
 
     def counterexamples(self, form: Array, budget: int = MOST_BOXES) -> Array | None:
-        """Return what the function of this name does, but prove no form twice."""
+        """Return what `counterexamples` below does, but prove no form twice."""
         if form.tobytes() in self._proved:
             return None
-        if (found := counterexamples(self.choice, form, self.degree, self.bounds, budget)) is None:
+        if (points := counterexamples(self.choice, form, self.degree, self.bounds, budget)) is None:
             self._proved.add(form.tobytes())
-        return found
+        return points
 
 
 def cubic_monomials(moves: Array) -> Array:
@@ -67,9 +71,8 @@ def features(choice: AnchoredSoftMax, y: Array, degree: int) -> Ball:
 
 def _powers(moves: Ball, degree: int) -> Ball:
     """Return the monomials of rows of Δx, and 1 last."""
-    exponents = np.vstack(
-        [monomials(moves.mid.shape[-1], degree), np.zeros(moves.mid.shape[-1], int)]
-    )
+    count = moves.mid.shape[-1]
+    exponents = np.vstack([monomials(count, degree), np.zeros(count, int)])
     powers = [Ball(np.ones_like(moves.mid))[..., None]]
     for _ in range(degree):
         powers.append(powers[-1] * moves[..., None])
@@ -82,52 +85,54 @@ def counterexamples(
 ) -> Array | None:
     """Return None if φᵀQφ ≥ 0 is proved for every y within the bounds.
 
-    Otherwise return scores at which the form is not seen to be positive; none if the budget of
-    boxes ran out first.
+    Otherwise return rows of y at which the form is not seen to be positive. There are no rows if
+    the proof failed for another reason, such as that the budget of boxes ran out.
     """
     count = choice.size - 1
-    nowhere = np.zeros((0, count))
+    unproved = np.zeros((0, count))
     if (form != form.T).any():
-        return nowhere
+        return unproved
     reach = np.array([bounds[choice.pivot, choice.others], bounds[choice.others, choice.pivot]])
-    reach = np.minimum(reach, _far_field(form, count))
+    reach = np.minimum(reach, _far_field(form, count))  # below 0, and above
     if not np.isfinite(reach).all():
-        return nowhere
+        return unproved
     corners = np.array(list(product((0, 1), repeat=count)))
-    first, second = choice.slopes(degree), choice.slopes(degree + 1)
-    curvatures = first[:, :, :-1] @ second
+    slopes = choice.slopes(degree)
+    curvatures = slopes[:, :, :-1] @ choice.slopes(degree + 1)
     pending = [(-reach[0] * (1 - corners), reach[1] * corners)]  # the origin is a corner of each
     while pending:
         low, high = pending.pop()
         if len(low) > _BATCH:
-            pending += [
-                (low[k : k + _BATCH], high[k : k + _BATCH]) for k in range(0, len(low), _BATCH)
-            ]
+            for start in range(0, len(low), _BATCH):
+                pending.append((low[start : start + _BATCH], high[start : start + _BATCH]))
             continue
-        if (budget := budget - len(low)) < 0:
-            return nowhere
+        budget -= len(low)
+        if budget < 0:
+            return unproved
         spend(2000 + len(low) * len(corners) * len(form) * 1.0)
         points = np.where(corners, high[:, None], low[:, None])
         phi = features(choice, points, degree)
-        pulls = phi @ form
-        pairs = (pulls @ phi.mT).lower
+        Q_phi = phi @ form
+        pairs = (Q_phi @ phi.mT).lower  # φₖQφₗ, for each two corners of a box
         failing = (np.diagonal(pairs, axis1=1, axis2=2) <= 0) & points.any(axis=-1)
-        if (failing := failing & ~_outside(choice, bounds, points, points)).any():
+        failing &= ~_outside(choice, bounds, points, points)
+        if failing.any():
             return np.asarray(points[failing])
         # Each probability is monotone in each score, so the corners give its range.
         moves = phi[..., count : 2 * count]
         powers = _powers(Ball.between(moves.lower.min(axis=1), moves.upper.max(axis=1)), degree + 2)
-        proved = _by_interpolation(form, pulls, pairs, powers, curvatures, high - low)
-        for k in np.flatnonzero(((low <= 0) & (high >= 0)).all(axis=1)):
-            proved[k] = _by_slopes(form, first, _powers_at(powers[k], first))
+        proved = _by_interpolation(form, Q_phi, pairs, powers, curvatures, high - low)
+        for box in np.flatnonzero(((low <= 0) & (high >= 0)).all(axis=1)):
+            proved[box] = _by_slopes(form, slopes, powers[box])
         low, high = _halved(low[~proved], high[~proved])
-        if (inside := ~_outside(choice, bounds, low, high)).any():
+        inside = ~_outside(choice, bounds, low, high)
+        if inside.any():
             pending.append((low[inside], high[inside]))
     return None
 
 
 def _far_field(form: Array, count: int) -> float:
-    """Return an R beyond which the terms in y alone outweigh the rest; |monomials| ≤ 1."""
+    """Return an R beyond which the terms in y alone outweigh the rest, or ∞; |monomials| ≤ 1."""
     in_y = form[:count, :count]
     least = float(np.linalg.eigvalsh(in_y)[0]) / 2
     if not (least > 0 and is_positive(Ball(in_y) - least * np.eye(count))):
@@ -137,46 +142,53 @@ def _far_field(form: Array, count: int) -> float:
 
 
 def _by_interpolation(
-    form: Array, pulls: Ball, pairs: Array, powers: Ball, curvatures: Ball, sides: Array
+    form: Array, Q_phi: Ball, pairs: Array, powers: Ball, curvatures: Ball, sides: Array
 ) -> np.ndarray:
-    """Test φᵀQφ ≥ min over two corners of (φₖQφₗ + Qφₖ·e + Qφₗ·e) − |e|·|Q||e|."""
+    """Mark the boxes on which the form is proved ≥ 0 by its values at their corners.
+
+    There φᵀQφ ≥ min over two corners of (φₖQφₗ + Qφₖ·e + Qφₗ·e) − |e|·|Q||e|. ``pairs`` has the
+    φₖQφₗ. ``powers`` encloses the monomials on each box, and ``curvatures`` turns them into φ''.
+    """
     count, size = sides.shape[1], curvatures.mid.shape[1]
-    pulls, widths = pulls[..., count:], 2 * powers.radius[:, :size]  # e is 0 in y, and under these
-    loss, error = np.zeros(pairs.shape[:2]), np.zeros(widths.shape)
-    for a in range(count):
-        bends, share = powers @ curvatures[a].mT, sides[:, a, None] ** 2 / 8
-        loss += share * np.maximum((pulls @ curvatures[a] @ powers[..., None]).upper[..., 0], 0)
-        error += share * (np.abs(bends.mid) + bends.radius)
-    error = np.minimum(error, widths)
-    loss = np.minimum(loss, ((np.abs(pulls.mid) + pulls.radius) @ error[..., None])[..., 0])
-    last = (error @ np.abs(form[count:, count:]) * error).sum(axis=1)
+    Q_phi = Q_phi[..., count:]  # e is 0 in y
+    loss = np.zeros(pairs.shape[:2])  # bounds −Qφₖ·e at each corner
+    error = np.zeros((len(pairs), size))  # bounds |e|
+    for axis in range(count):
+        factor = sides[:, axis, None] ** 2 / 8
+        against_corner = (Q_phi @ curvatures[axis] @ powers[..., None]).upper[..., 0]
+        loss += factor * np.maximum(against_corner, 0)
+        second_derivatives = powers @ curvatures[axis].mT
+        error += factor * (np.abs(second_derivatives.mid) + second_derivatives.radius)
+    error = np.minimum(error, 2 * powers.radius[:, :size])  # nor does e exceed a monomial's range
+    loss = np.minimum(loss, ((np.abs(Q_phi.mid) + Q_phi.radius) @ error[..., None])[..., 0])
+    quadratic = (error @ np.abs(form[count:, count:]) * error).sum(axis=1)
     # The terms on the right are all positive, so a small factor covers their rounding.
-    needed = 1.001 * (loss[:, :, None] + loss[:, None] + last[:, None, None]) + TINY
+    needed = 1.001 * (loss[:, :, None] + loss[:, None] + quadratic[:, None, None]) + TINY
     return np.asarray((pairs >= needed).all(axis=(1, 2)))
 
 
-def _powers_at(powers: Ball, slopes: Ball) -> Ball:
-    return powers[np.append(np.arange(slopes.mid.shape[-1] - 1), -1)]
-
-
 def _by_slopes(form: Array, slopes: Ball, powers: Ball) -> bool:
-    """On a box with the origin, φ(y) = My for an M within the range of the Jacobian."""
+    """Whether the form is proved ≥ 0 on a box that holds the origin, where it is 0.
+
+    There φ(y) = My for an M within the range of the Jacobian, so MᵀQM ≻ 0 is enough.
+    """
     count = len(slopes.mid)
-    mean = Ball.joined([Ball(np.eye(count)), (slopes @ powers[:, None])[..., 0].mT])
-    return is_positive(mean.mT @ form @ mean)
+    read = np.append(np.arange(slopes.mid.shape[-1] - 1), -1)  # the lower monomials, and the 1
+    M = Ball.joined([Ball(np.eye(count)), (slopes @ powers[read][:, None])[..., 0].mT])
+    return is_positive(M.mT @ form @ M)
 
 
 def _outside(choice: AnchoredChoice, bounds: Array, low: Array, high: Array) -> np.ndarray:
     """Whether each box lies wholly beyond some bound on a difference of scores."""
-    place = choice.y[:, : choice.size - 1].T
-    least = (low @ place)[..., None] - (high @ place)[..., None, :]
-    return np.asarray((least > bounds * (1 + 1e-9) + TINY).any(axis=(-2, -1)))
+    to_all_actions = choice.y[:, : choice.size - 1].T
+    least_differences = (low @ to_all_actions)[..., None] - (high @ to_all_actions)[..., None, :]
+    return np.asarray((least_differences > bounds * (1 + 1e-9) + TINY).any(axis=(-2, -1)))
 
 
 def _halved(low: Array, high: Array) -> tuple[Array, Array]:
     """Cut each box across its longest side."""
     longest = np.arange(low.shape[1]) == (high - low).argmax(axis=1)[:, None]
     middle = (low + high) / 2
-    return np.vstack([low, np.where(longest, middle, low)]), np.vstack(
-        [np.where(longest, middle, high), high]
-    )
+    upper_low = np.where(longest, middle, low)
+    lower_high = np.where(longest, middle, high)
+    return np.vstack([low, upper_low]), np.vstack([lower_high, high])

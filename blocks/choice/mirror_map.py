@@ -18,7 +18,7 @@ from ..core.certificate import Certificate
 from ..core.layout import Layout, per_channel, player_slices
 from ..core.matrices import Matrix, by_fill, dense, multiplied_out
 from ..core.notation import Notation, grouped
-from .annealing import Temperature, Varying
+from .annealing import Temperature
 from .choice_map import Choice, ChoiceFunction
 from .softmax import SoftMaxFunction
 from .sparsemax import SparseMaxFunction
@@ -27,7 +27,7 @@ Regulariser: TypeAlias = Literal["entropy", "euclidean"]
 
 
 class MirrorFunction(ChoiceFunction):
-    """x = argmax x·z − εψ(x) on each player's set. A proof sees it only as recoded on simplices."""
+    """x = argmax x·z − εψ(x) on each player's set. A proof first rewrites it on unit simplices."""
 
     on_action_sets = recodes = True
 
@@ -39,10 +39,12 @@ class MirrorFunction(ChoiceFunction):
         self.finite_regulariser = self.invertible = True
         self.label = _label(sets, regulariser)
         if self.projects:
-            self.smoothness, self.constant = "kinked", 1.0
+            self.smoothness = "kinked"
+            self.constant = 1.0
             self.rest_point = SparseMaxFunction.rest_point
         else:
-            self.smoothness, self.constant = "smooth", _entropy_constant(sets)
+            self.smoothness = "smooth"
+            self.constant = _entropy_constant(sets)
             has_box = sets.in_box.any()
             self.rest_point = "entropy-regularised equilibrium" if has_box else "Nash distribution"
         if sets.others:
@@ -62,6 +64,7 @@ class MirrorFunction(ChoiceFunction):
         return SoftMaxFunction(layout, self.temperatures[populations])
 
     def _scaled(self, scores: Array) -> Array:
+        """Return z/ε."""
         with np.errstate(over="ignore"):
             return np.asarray(scores / self.temperatures[self.owners])
 
@@ -73,8 +76,9 @@ class MirrorFunction(ChoiceFunction):
         else:  # measured from the nearer bound, which is then never passed
             gap = sets.widths * scipy.special.expit(-np.abs(scaled))
             x = np.where(scaled > 0, upper - gap, lower + gap)
-        if (spread := sets.on_simplex).any():
-            x[spread] = upper[spread] * self._shares(t, values[spread])
+        on_simplex = sets.on_simplex
+        if on_simplex.any():  # there the upper bound is the mass
+            x[on_simplex] = upper[on_simplex] * self._shares(t, values[on_simplex])
         for player, part in sets.others:
             x[part] = player.project(scaled[part])
         return np.asarray(x)
@@ -89,19 +93,23 @@ class MirrorFunction(ChoiceFunction):
         else:
             slopes = sets.widths * scipy.special.expit(scaled) * scipy.special.expit(-scaled)
         parts = [Entries.diagonal(slopes / self.temperatures[self.owners]).where(sets.in_box)]
-        if len(spread := np.flatnonzero(sets.on_simplex)):
-            inner = multiplied_out(self._shares.jacobian(t, values[spread]))
+        on_simplex = np.flatnonzero(sets.on_simplex)
+        if len(on_simplex):
+            inner = multiplied_out(self._shares.jacobian(t, values[on_simplex]))
             rows, columns, entries = Entries.of(inner if sparse.issparse(inner) else dense(inner))
-            parts.append(Entries(spread[rows], spread[columns], upper[spread[rows]] * entries))
+            parts.append(
+                Entries(on_simplex[rows], on_simplex[columns], upper[on_simplex[rows]] * entries)
+            )
         return by_fill(Entries.join(parts).matrix(size, size))
 
     def scaled_scores(self, strategies: Array) -> Array:
         if self.projects:
             return strategies.copy()
-        (lower, upper), least = self.sets.bounds, 1e-300 * self.sets.widths
-        rise = np.log(np.maximum(strategies - lower, least) / self.sets.widths)
-        room = np.log(np.maximum(upper - strategies, least) / self.sets.widths)
-        return np.asarray(rise - room * self.sets.in_box)
+        lower, upper = self.sets.bounds
+        least = 1e-300 * self.sets.widths
+        log_from_lower = np.log(np.maximum(strategies - lower, least) / self.sets.widths)
+        log_from_upper = np.log(np.maximum(upper - strategies, least) / self.sets.widths)
+        return np.asarray(log_from_lower - log_from_upper * self.sets.in_box)
 
     def divergence(self, scores: Array, rest_strategy: Array, rest_scores: Array) -> Array:
         x = self(0.0, scores)
@@ -109,19 +117,22 @@ class MirrorFunction(ChoiceFunction):
         return self.totals((x - rest_strategy) * scores) + self.temperatures * penalty
 
     def _regulariser(self, x: Array) -> Array:
+        """Return each player's ψ(x)."""
         if self.projects:
             return self.totals(x * x) / 2
-        (lower, upper), widths = self.sets.bounds, self.sets.widths
-        room = scipy.special.rel_entr(upper - x, widths)
-        return self.totals(scipy.special.rel_entr(x - lower, widths) + room * self.sets.in_box)
+        lower, upper = self.sets.bounds
+        from_lower = scipy.special.rel_entr(x - lower, self.sets.widths)
+        from_upper = scipy.special.rel_entr(upper - x, self.sets.widths)
+        return self.totals(from_lower + from_upper * self.sets.in_box)
 
 
 def _entropy_constant(sets: ActionSets) -> float:
-    """Return the least of 2/mass and 4/width, rounded down."""
+    """Return the c in Δx·Δz ≥ cε|Δx|²: the least of 2/mass and 4/width, rounded down."""
     return float((np.where(sets.in_box, 4.0, 2.0) / sets.widths).min() * (1 - 4 * EPS))
 
 
 def _label(sets: ActionSets, regulariser: Regulariser) -> str:
+    """Return the map's name in reports."""
     if regulariser == "euclidean":
         return "projection"
     if sets.masses.all():
@@ -191,7 +202,7 @@ class MirrorMap(Choice):
 
     def certificate(self) -> Certificate:
         constant = 1.0 if self.regulariser == "euclidean" else _entropy_constant(self._sets)
-        return _cocoercive(self, constant, _label(self._sets, self.regulariser))
+        return self._cocoercive(constant, _label(self._sets, self.regulariser))
 
     def _write_equations(self, page: Notation, u: str, y: str) -> None:
         sets = self._sets
@@ -216,19 +227,11 @@ _ON_SIMPLEX = {
 
 
 def _in_box(page: Notation, regulariser: Regulariser, lower: PerPlayer, upper: PerPlayer) -> str:
+    """Return the formula in TeX for a quantity between these bounds."""
     low, high = page.parameter("l", lower, "quantity"), page.parameter("h", upper, "quantity")
     if regulariser == "euclidean":
         return rf"\min(\max(a_i, {low}), {high})"
     return rf"{low} + \frac{{{high} - {grouped(low)}}}{{1 + \exp(-a_i)}}"
-
-
-def _cocoercive(block: Choice, constant: float, label: str) -> Certificate:
-    if isinstance(block.temperature, Varying):
-        return Certificate(basis="none", note="its temperature varies with time")
-    index = constant * float(np.min(block.temperature))
-    return Certificate(
-        input_index=0.0, output_index=index, basis="proved", note=f"{label} is cocoercive"
-    )
 
 
 @dataclass(frozen=True, init=False)
@@ -260,7 +263,7 @@ class Projection(Choice):
         object.__setattr__(self, "lower", number_or_tuple(lower, "Projection lower"))
         object.__setattr__(self, "upper", number_or_tuple(upper, "Projection upper"))
         if np.size(lower) == np.size(upper) or 1 in (np.size(lower), np.size(upper)):
-            Box(self.lower, self.upper)  # names an empty one
+            Box(self.lower, self.upper)  # raises if the box is empty
 
     def _function(self, layout: Layout, temperatures: Array) -> ChoiceFunction:
         lower = per_channel(self.lower, layout, "lower")
@@ -272,7 +275,7 @@ class Projection(Choice):
         return self._captioned(r"\Pi", "projection")
 
     def certificate(self) -> Certificate:
-        return _cocoercive(self, 1.0, "projection")
+        return self._cocoercive(1.0, "projection")
 
     def _write_equations(self, page: Notation, u: str, y: str) -> None:
         value = _in_box(page, "euclidean", self.lower, self.upper)

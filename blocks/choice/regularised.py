@@ -13,7 +13,7 @@ from scipy import sparse
 
 from ..core import BlockError, Description, number
 from ..core.arrays import Array, Sparse, positive_number, real_array, real_number
-from ..core.certificate import Certificate
+from ..core.certificate import Certificate, Traits
 from ..core.custom import PythonFunction
 from ..core.layout import TOLERANCE, Layout, player_slices, simplex_fault
 from ..core.notation import Notation
@@ -84,10 +84,12 @@ class RegularisedChoice(Choice):
         label: str = "regularised choice",
     ) -> None:
         super().__init__(temperature)
-        for given in (choose, *(f for f in (jacobian, potential) if f is not None)):
-            if not callable(given):
+        optional = [function for function in (jacobian, potential) if function is not None]
+        for argument in (choose, *optional):
+            if not callable(argument):
                 raise BlockError(
-                    f"RegularisedChoice takes functions of one player's scores; got {given!r:.60}"
+                    "RegularisedChoice takes functions of one player's scores; "
+                    f"got {argument!r:.60}"
                 )
         constant = positive_number(constant, "RegularisedChoice constant")
         if not isinstance(label, str) or label in ("", SoftMaxFunction.label):
@@ -114,7 +116,7 @@ class RegularisedChoice(Choice):
             output_index=self.constant * float(np.min(self.temperature)),
             basis="declared",
             note=f"{self.label} is the gradient of a convex function, with c = {self.constant:g}",
-        ).with_traits(declaration=claim)
+        ).with_traits(Traits(declaration=claim))
 
     def _write_equations(self, page: Notation, u: str, y: str) -> None:
         symbol = page.described(ChoiceFunction.symbol, "the choice map", shortened(self.label))
@@ -137,20 +139,30 @@ class RegularisedFunction(ChoiceFunction):
 
     @cached_property
     def finite_regulariser(self) -> bool:  # type: ignore[override]
-        """ψ is finite wherever it is chosen, and convex; so reaching the vertices is enough."""
+        """Whether each action is chosen purely once its score is far ahead.
+
+        ψ is convex, and finite wherever it is chosen; so it is then finite on the whole simplex.
+        """
         lead = 1024 * max(1.0, self.constant)
-        losers = (np.arange(size) != best for size in set(self.layout) for best in range(size))
         try:
             with np.errstate(all="ignore"):
-                return not any(self.strategy(-lead * behind)[behind].any() for behind in losers)
+                for size in set(self.layout):
+                    for best in range(size):
+                        behind = np.arange(size) != best
+                        if self.strategy(-lead * behind)[behind].any():
+                            return False
         except (ArithmeticError, RuntimeError, ValueError):
             return False  # a map that fails this far out is not shown to reach them
+        return True
 
     def strategy(self, scaled: Array) -> Array:
         """Return one player's checked strategy."""
         chosen = real_array(self.block.choose(scaled.copy()), f"the output of {self.label}")
-        shaped = chosen.shape == scaled.shape
-        if fault := simplex_fault(chosen, scaled.shape) if shaped else f"has shape {chosen.shape}":
+        if chosen.shape == scaled.shape:
+            fault = simplex_fault(chosen, scaled.shape)
+        else:
+            fault = f"has shape {chosen.shape}"
+        if fault:
             raise BlockError(
                 f"{self.label} must return {len(scaled)} probabilities that sum to 1, but for the "
                 f"scores {np.array2string(scaled, threshold=8, precision=4)} its output {fault}"
@@ -170,13 +182,16 @@ class RegularisedFunction(ChoiceFunction):
         if not np.isfinite(values).all():
             return np.full(len(values), np.nan)
         scaled = self.shifted(values)
-        return np.concatenate([self.strategy(scaled[own]) for own in self.slices])
+        return np.concatenate([self.strategy(scaled[part]) for part in self.slices])
 
     def jacobian(self, t: float, values: Array) -> Array | Sparse:
-        scaled, function = self.shifted(values), PythonFunction(self.strategy, self.block.jacobian)
+        scaled = self.shifted(values)
+        function = PythonFunction(self.strategy, self.block.jacobian)
         slopes = []
-        for own, size, temperature in zip(self.slices, self.layout, self.temperatures, strict=True):
-            slope = real_array(function.jacobian(t, scaled[own]), f"the Jacobian of {self.label}")
+        for part, size, temperature in zip(
+            self.slices, self.layout, self.temperatures, strict=True
+        ):
+            slope = real_array(function.jacobian(t, scaled[part]), f"the Jacobian of {self.label}")
             if slope.shape != (size, size):
                 raise BlockError(
                     f"the Jacobian of {self.label} must be {size} × {size}; got {slope.shape}"
@@ -189,21 +204,28 @@ class RegularisedFunction(ChoiceFunction):
 
     def divergence(self, scores: Array, rest_strategy: Array, rest_scores: Array) -> Array:
         here, rest = self.shifted(scores), self.shifted(rest_scores)
-        gaps = [self._gap(here[own], rest[own], rest_strategy[own]) for own in self.slices]
+        gaps = [
+            self._player_divergence(here[part], rest[part], rest_strategy[part])
+            for part in self.slices
+        ]
         return np.asarray(self.temperatures * gaps)
 
-    def _gap(self, here: Array, rest: Array, rest_strategy: Array) -> float:
-        potential, way = self.block.potential, here - rest
+    def _player_divergence(self, here: Array, rest: Array, rest_strategy: Array) -> float:
+        """Return the Bregman divergence between scaled scores, by the potential or quadrature."""
+        potential = self.block.potential
+        way = here - rest
         if potential is not None:
             rise = real_number(potential(here) - potential(rest), f"the potential of {self.label}")
             return rise - float(rest_strategy @ way)
         from scipy.integrate import quad
 
-        def slope(share: float) -> float:
-            return float((self.strategy(rest + share * way) - rest_strategy) @ way)
+        def slope(fraction: float) -> float:
+            return float((self.strategy(rest + fraction * way) - rest_strategy) @ way)
 
         # On a long way all the change may be close to either end, where one rule could miss it.
         reach = max(1.0, float(np.abs(way).max()))
         near = np.geomspace(1 / reach, 1.0, int(np.log10(reach)) + 2)[:-1]
-        marks = np.append(near, 1 - near) if reach > 1 else None
-        return float(quad(slope, 0, 1, points=marks, epsabs=1e-13, limit=400, full_output=1)[0])
+        breakpoints = np.append(near, 1 - near) if reach > 1 else None
+        return float(
+            quad(slope, 0, 1, points=breakpoints, epsabs=1e-13, limit=400, full_output=1)[0]
+        )

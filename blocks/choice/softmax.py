@@ -19,7 +19,8 @@ class SoftMaxFunction(ChoiceFunction):
     constant = 2.0  # the Hessian (diag(x) − xxᵀ)/ε has norm at most 1/(2ε)
     any_size = True
     published_constant = 1.0
-    routine, score_factor = "soft_max", float(np.log2(np.e))  # it works with powers of two
+    routine = "soft_max"
+    score_factor = float(np.log2(np.e))  # it works with powers of two
     symbol = r"\sigma"
     definition = "(a)_i", r"\frac{\exp a_i}{\sum_j \exp a_j}"
     smoothness = "smooth"
@@ -35,7 +36,7 @@ class SoftMaxFunction(ChoiceFunction):
         return self._covariance(self(t, values))
 
     def _enclose_player(self, scaled: Box) -> tuple[Box, Box]:
-        weights = np.array([own.exp() for own in scaled])
+        weights = np.array([score.exp() for score in scaled])
         strategy = weights / weights.sum()
         return strategy, strategy
 

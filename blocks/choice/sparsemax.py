@@ -23,7 +23,7 @@ class SparseMaxFunction(ChoiceFunction):
     def __call__(self, t: float, values: Array) -> Array:
         shifted = np.maximum(self.shifted(values), -1.0)  # scores below −1 are never chosen
         support = np.ones(len(values))
-        while True:
+        while True:  # drop the actions below the threshold, until none is
             threshold = (self.totals(shifted * support) - 1) / self.totals(support)
             excess = shifted - threshold[self.owners]
             if not support[excess < 0].any():
@@ -34,8 +34,11 @@ class SparseMaxFunction(ChoiceFunction):
         return self._covariance((self(t, values) > 0).astype(np.float64))
 
     def _enclose_player(self, scaled: Box) -> tuple[Box, Box]:
-        strategy = self._excess_on_face(scaled, lambda own: (own.sum() - 1) / len(own))
-        return strategy, np.array([type(own)(0 if own.is_zero() else 1) for own in strategy])
+        from flint import arb
+
+        strategy = self._excess_on_face(scaled, lambda played: (played.sum() - 1) / len(played))
+        is_played = np.array([arb(0 if share.is_zero() else 1) for share in strategy])
+        return strategy, is_played
 
     def divergence(self, scores: Array, rest_strategy: Array, rest_scores: Array) -> Array:
         strategy = self(0.0, scores)

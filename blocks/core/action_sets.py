@@ -160,6 +160,7 @@ class Simplex(ActionSet):
 
 
 def _onto_simplex(point: Array, mass: Array | float) -> Array:
+    """Return the Euclidean projection max(point − θ, 0), with θ such that it sums to the mass."""
     below = point - point.max(axis=-1, keepdims=True)  # so that an offset costs no digits
     falling = -np.sort(-below, axis=-1)
     thresholds = (falling.cumsum(axis=-1) - mass) / np.arange(1, point.shape[-1] + 1)
@@ -235,14 +236,14 @@ class ActionSets:
 
     @classmethod
     def of(cls, actions: Actions, what: str = "actions") -> ActionSets:
-        """Check what a user gave."""
-        given = actions if isinstance(actions, list | tuple) else [actions]
-        if not any(isinstance(player, ActionSet) for player in given):
+        """Return the product of the sets that a user gave, where a number stands for a simplex."""
+        players = actions if isinstance(actions, list | tuple) else [actions]
+        if not any(isinstance(player, ActionSet) for player in players):
             return cls.simplices(as_layout(actions, what))
         return cls(
             tuple(
                 player if isinstance(player, ActionSet) else Simplex(whole_number(player, what, 1))
-                for player in given
+                for player in players
             )
         )
 
@@ -305,7 +306,8 @@ class ActionSets:
         """Equal amounts on a simplex, and the centre of a box."""
         return self.project(self.bounds[0] + self.widths / 2)
 
-    def _each(self, method: Callable[[ActionSet, Array], Array], values: Array) -> Array:
+    def _by_player(self, method: Callable[[ActionSet, Array], Array], values: Array) -> Array:
+        """Apply a method to each player's part of the values, and join the results."""
         parts = zip(self.players, player_slices(self.layout), strict=True)
         return np.concatenate([method(player, values[..., part]) for player, part in parts], -1)
 
@@ -313,7 +315,7 @@ class ActionSets:
         """Return the part of a move that the strategies can make."""
         if self.masses.all():
             return centre(move, self.layout)
-        return self._each(lambda player, part: player.tangent(part), move)
+        return self._by_player(lambda player, part: player.tangent(part), move)
 
     def project(self, point: Array) -> Array:
         """Return the nearest strategies."""
@@ -326,20 +328,24 @@ class ActionSets:
 
     @cached_property
     def _simplices_by_size(self) -> list[Indices]:
-        """For each size of simplex, a row of channels for each player; a network has thousands."""
-        sizes, starts = np.array(self.layout) * (self.masses > 0), offsets(self.layout)[:-1]
+        """For each size of simplex, a row of channels for each player, to project them at once."""
+        sizes = np.where(self.masses > 0, self.layout, 0)
+        starts = offsets(self.layout)[:-1]
         return [starts[sizes == n, None] + np.arange(n) for n in np.unique(sizes[sizes > 0])]
 
     def best_reply(self, payoffs: Array) -> Array:
         """Return each player's best extreme point."""
-        return self._each(lambda player, part: player.best_reply(part), payoffs)
+        return self._by_player(lambda player, part: player.best_reply(part), payoffs)
 
     def distance(self, point: Array) -> Array:
         """Return how far each channel is from the nearest strategies, as a share of its width."""
         return np.asarray(np.abs(point - self.project(point)) / self.widths)
 
     def room(self, x: Array) -> Array:
-        """Return each channel's share of its mass, or of its width from the nearer bound."""
+        """Return how far each channel is inside its set, as a fraction of the channel's width.
+
+        On a simplex that is the action's share; in a box, the distance to the nearer bound.
+        """
         lower, upper = self.bounds
         return np.asarray(
             np.minimum(x - lower, np.where(self.on_simplex, x, upper - x)) / self.widths
@@ -349,7 +355,8 @@ class ActionSets:
         """Say which player's part is outside its set; empty if none is."""
         if self.are_shares:
             return simplex_fault(point, self.layout)
-        if (inside := self.distance(point) <= TOLERANCE).all():
+        inside = self.distance(point) <= TOLERANCE
+        if inside.all():
             return ""
         player = int(owners(self.layout)[inside.argmin()])
         shown = np.array2string(point[player_slices(self.layout)[player]], threshold=8, precision=6)
@@ -357,7 +364,7 @@ class ActionSets:
         return f"{shown} lies outside {self.players[player]!r:.120}{who}"
 
     def sample(self, generator: np.random.Generator) -> Array:
-        """Return random strategies a little inside the sets, often near a face."""
+        """Return random strategies a little inside the sets: uneven mixtures of four corners."""
         corners = self.best_reply(generator.standard_normal((4, sum(self.layout))))
         weights = generator.gamma(10 ** generator.uniform(-1, 0.5), size=(4, len(self.layout)))
         weights = (weights + 1e-300)[:, owners(self.layout)]

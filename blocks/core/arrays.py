@@ -21,25 +21,28 @@ EPS = float(np.finfo(np.float64).eps)
 def real_array(values: object, what: str, error: type[NashloopError] = BlockError) -> Array:
     """Return a finite, read-only float copy; ``what`` names the values in errors."""
     try:
-        given = np.asarray(values)
-        if given.dtype.kind not in "biufO" or np.ma.is_masked(values):
+        unchecked = np.asarray(values)
+        if unchecked.dtype.kind not in "biufO" or np.ma.is_masked(values):
             raise TypeError
-        if given.dtype.kind == "O" and any(_is_not_real(entry) for entry in given.flat):
+        if unchecked.dtype.kind == "O" and any(_is_not_real(entry) for entry in unchecked.flat):
             raise TypeError
-        array = np.array(given, dtype=np.float64)
+        array = np.array(unchecked, dtype=np.float64)
     except (TypeError, ValueError, OverflowError):
-        varies = callable(values) or hasattr(values, "realise")
-        form = ", not a function, a schedule or a block" if varies else " in a rectangular array"
+        if callable(values) or hasattr(values, "realise"):
+            form = ", not a function, a schedule or a block"
+        else:
+            form = " in a rectangular array"
         raise error(f"{what} must be real numbers{form}; got {values!r:.80}") from None
     if not np.isfinite(array).all():
         where = tuple(int(i) for i in np.argwhere(~np.isfinite(array))[0])
-        found = f"{array[where]} at index {where}" if where else f"{array}"
-        raise error(f"{what} must be finite, not NaN or infinite; got {found}")
+        culprit = f"{array[where]} at index {where}" if where else f"{array}"
+        raise error(f"{what} must be finite, not NaN or infinite; got {culprit}")
     array.flags.writeable = False
     return array
 
 
 def _is_not_real(entry: object) -> bool:
+    """Whether an entry is None, complex or text, which NumPy might turn into a float unasked."""
     imaginary = isinstance(entry, Complex) and not isinstance(entry, Real)
     return entry is None or imaginary or isinstance(entry, str | bytes)
 

@@ -17,11 +17,14 @@ from .exact_numbers import Exact, floats
 TINY = 1e-280
 """Added to every radius, to cover underflow."""
 
+_FUNCTION_ERROR = 1e-13
+"""The relative error allowed to one of NumPy's functions, such as the logarithm."""
+
 
 class Ball:
     """Numbers that each lie within ``radius`` of ``mid``. A plain array counts as exact."""
 
-    __array_ufunc__ = None  # so that an array on the left hands over to us
+    __array_ufunc__ = None  # so that NumPy leaves ``array * ball`` to `__rmul__`
 
     def __init__(self, mid: Any, radius: Any = 0.0) -> None:
         self.mid: Array = np.asarray(mid, dtype=np.float64)
@@ -34,6 +37,7 @@ class Ball:
 
     @classmethod
     def between(cls, low: Array, high: Array) -> Ball:
+        """Return an enclosure of the intervals from ``low`` to ``high``."""
         return _rounded((low + high) / 2, (high - low) / 2)
 
     @classmethod
@@ -49,14 +53,17 @@ class Ball:
 
     @property
     def lower(self) -> Array:
+        """The lower ends, rounded down."""
         return np.asarray(np.nextafter(self.mid - self.radius, -np.inf))
 
     @property
     def upper(self) -> Array:
+        """The upper ends, rounded up."""
         return np.asarray(np.nextafter(self.mid + self.radius, np.inf))
 
     @property
     def mT(self) -> Ball:
+        """The transpose of each matrix in a stack, as in NumPy."""
         return Ball(self.mid.mT, self.radius.mT)
 
     def reshape(self, *shape: int) -> Ball:
@@ -86,11 +93,13 @@ class Ball:
     __radd__, __rmul__ = __add__, __mul__
 
     def __truediv__(self, exact: Any) -> Ball:
+        """Divide by plain numbers. To divide by a ball, multiply by its `reciprocal`."""
         return _rounded(self.mid / exact, self.radius / np.abs(exact))
 
     def __matmul__(self, other: Any) -> Ball:
         other = _ball(other)
-        rounding, size = self.mid.shape[-1] * EPS, np.abs(other.mid)  # of a sum of so many products
+        rounding = self.mid.shape[-1] * EPS  # the relative error of a sum of so many products
+        size = np.abs(other.mid)
         spread = np.abs(self.mid) @ (other.radius + rounding * size)
         if self.radius.any():
             spread = spread + self.radius @ (size + other.radius)
@@ -102,10 +111,13 @@ class Ball:
     def rising(self, function: Any) -> Ball:
         """Return the image under an increasing function of NumPy's, such as log or sqrt."""
         low, high = function(self.lower), function(self.upper)
-        return _rounded((low + high) / 2, high - low + 1e-13 * (np.abs(low) + np.abs(high)))
+        return _rounded(
+            (low + high) / 2, high - low + _FUNCTION_ERROR * (np.abs(low) + np.abs(high))
+        )
 
 
 def _ball(value: Any) -> Ball:
+    """Return a ball as it is, and plain numbers as a ball of radius 0."""
     return value if isinstance(value, Ball) else Ball(value)
 
 

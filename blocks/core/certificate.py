@@ -2,10 +2,11 @@
 
 from __future__ import annotations
 
+import copy
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, Literal, Self, TypeAlias
+from typing import Literal, NamedTuple, Self, TypeAlias
 
 import numpy as np
 
@@ -14,6 +15,21 @@ from .errors import BlockError
 from .wording import caption_number, lower_bound, number
 
 Storage: TypeAlias = Array | Callable[[Array, Array], float] | None
+Summary: TypeAlias = tuple[str, bool]
+"""A verdict in a few words, for a picture, and whether it is favourable."""
+
+
+class Traits(NamedTuple):
+    """What one of the library's blocks states beside the fields of its certificate."""
+
+    per_player: bool = False
+    """Whether the inequalities hold for each player alone."""
+    lipschitz: float | None = None
+    """A declared L with |Δy| ≤ L|Δu|."""
+    declaration: str = ""
+    """Replaces the wording of the claim among a report's assumptions."""
+    summary: Summary | Callable[[], Summary] | None = None
+    """Replaces the summary. One that is costly is a function, which is called when it is read."""
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -64,6 +80,10 @@ class Certificate:
     basis: Literal["proved", "declared", "estimated", "none"] = "declared"
     note: str = ""
 
+    # This has no annotation, so it is no field. Thus a copy with other indices, as made by
+    # `dataclasses.replace`, claims nothing that was stated of the original.
+    _traits = Traits()
+
     def __post_init__(self) -> None:
         if math.isnan(self.input_index) or math.isnan(self.output_index):
             raise BlockError("a certificate's index is NaN; leave it out to make no claim")
@@ -72,16 +92,11 @@ class Certificate:
         if self.sign not in (1, -1):
             raise BlockError(f"a certificate's sign must be 1 or -1; got {self.sign!r}")
 
-    def with_traits(self, **traits: object) -> Self:
-        """Internal: set traits, such as `per_player`, on a block's new certificate.
-
-        They are no fields, so a copy with other indices (``dataclasses.replace``) loses them.
-        """
-        vars(self)["_traits"] = traits
-        return self
-
-    def _trait(self, name: str) -> Any:
-        return vars(self).get("_traits", {}).get(name)
+    def with_traits(self, traits: Traits) -> Self:
+        """Internal: return a copy that also states these traits."""
+        certificate = copy.copy(self)
+        object.__setattr__(certificate, "_traits", traits)
+        return certificate
 
     @property
     def passive(self) -> bool:
@@ -92,12 +107,12 @@ class Certificate:
     @property
     def per_player(self) -> bool:
         """Whether the inequalities hold for each player alone."""
-        return bool(self._trait("per_player"))
+        return self._traits.per_player
 
     @property
     def declared_lipschitz(self) -> float:
         """Internal: a declared L with |Δy| ≤ L|Δu|, or infinity."""
-        declared = self._trait("lipschitz")
+        declared = self._traits.lipschitz
         return math.inf if declared is None else float(declared)
 
     @property
@@ -106,9 +121,8 @@ class Certificate:
         if self.basis not in ("proved", "declared"):
             return math.inf
         rho = self.output_index
-        return min(
-            self.declared_lipschitz, math.nextafter(1 / rho, math.inf) if rho > 0 else math.inf
-        )
+        from_index = math.nextafter(1 / rho, math.inf) if rho > 0 else math.inf
+        return min(self.declared_lipschitz, from_index)
 
     @property
     def either_sign(self) -> bool:
@@ -123,30 +137,44 @@ class Certificate:
     @property
     def declaration(self) -> str:
         """The claim, as a report lists it among its assumptions."""
+        if self._traits.declaration:
+            return self._traits.declaration
         claims = [f"{name} = {number(value)}" for name, value in self._indices().items()]
-        return self._trait("declaration") or f"the declared {' and '.join(claims) or 'certificate'}"
+        return f"the declared {' and '.join(claims) or 'certificate'}"
 
     @property
     def summary(self) -> tuple[str, bool]:
         """The verdict in a few words, for a picture, and whether it is favourable."""
+        stated = self._traits.summary
+        if stated is not None:
+            return stated() if callable(stated) else stated
         indices = self._indices()
-        if self.input_index == 0 < self.output_index:
+        if self.input_index == 0 and self.output_index > 0:
             del indices["ν"]  # it follows from ρ
-        stated = self._trait("summary")
-        if callable(stated):  # it is costly, so it waits until it is read
-            stated = stated()
-        return stated or self._summary(self.basis == "proved", indices)
+        return self._summary(self.basis == "proved", indices)
 
-    def _summary(self, decided: bool, indices: dict[str, float]) -> tuple[str, bool]:
-        verdict = "passive" if self.passive else "not passive" if decided else "not known passive"
-        words = [f"{k} = {caption_number(v)}" for k, v in indices.items() if math.isfinite(v)]
-        return ", ".join(["negative is " * (self.sign < 0) + verdict, *words]), self.passive
+    def _summary(self, decided: bool, indices: dict[str, float]) -> Summary:
+        """Word the verdict with these indices; ``decided`` means that a failure is proved too."""
+        if self.passive:
+            verdict = "passive"
+        elif decided:
+            verdict = "not passive"
+        else:
+            verdict = "not known passive"
+        if self.sign < 0:
+            verdict = f"negative is {verdict}"
+        for name, value in indices.items():
+            if math.isfinite(value):
+                verdict += f", {name} = {caption_number(value)}"
+        return verdict, self.passive
 
     def _shown_indices(self) -> str:
+        """Return both indices as text, rounded down."""
         nu, rho = (float(lower_bound(index)) for index in (self.input_index, self.output_index))
         return f"ν = {nu:.6g}, ρ = {rho:.6g}"
 
     def _indices(self) -> dict[str, float]:
+        """Return the indices that make a claim, by their letters."""
         indices = {"ν": self.input_index, "ρ": self.output_index}
         return {name: value for name, value in indices.items() if value > -math.inf}
 
@@ -156,10 +184,10 @@ class Certificate:
 
     def is_valid_storage(self, stored: Array | None, nu: float, rho: float, use_rho: bool) -> bool:
         """Internal: whether a proof's matrix is a storage for the supply rate with ν and ρ."""
-        own = self.storage_for_index(use_rho)
-        if own is None or callable(own):
+        storage = self.storage_for_index(use_rho)
+        if storage is None or callable(storage):
             return stored is None
-        return stored is not None and np.array_equal(stored, own)
+        return stored is not None and np.array_equal(stored, storage)
 
     def hides_mode(self, mode: complex) -> bool:
         """Internal: whether this mode is known not to show in the transfer function."""

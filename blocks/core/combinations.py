@@ -26,11 +26,11 @@ class Summand(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Combination:
-    """A sum of such terms. A factor is written on the left, as in ``kappa * OUTPUT``."""
+    """A sum of `Summand` terms. A factor is written on the left, as in ``kappa * OUTPUT``."""
 
     summands: tuple[Summand, ...]
 
-    __array_ufunc__ = None  # so that an array on the left hands over to us
+    __array_ufunc__ = None  # so that NumPy leaves ``array * combination`` to `__rmul__`
 
     def __rmul__(self, factor: Factor) -> Combination:
         scaled = (term._replace(factors=(*term.factors, factor)) for term in self.summands)

@@ -1,4 +1,11 @@
-"""What every block gives the engine: its ports, equations, certificate and description."""
+"""What every block gives the engine: its ports, equations, certificate and description.
+
+A block's equations are a `Realisation`: matrices, and a `Map` for whatever is nonlinear. The engine
+joins them into one ODE, the *flat form*, of which each map is a *stage*.
+
+A *claim* is an attribute or a method that a proof relies on, such as a certificate. It is true of
+its own class's equations, so a subclass that changes those must not inherit it.
+"""
 
 from __future__ import annotations
 
@@ -39,9 +46,13 @@ _HARMLESS = (
 
 
 def inherits_claim(kind: type, equations: str, claim: str) -> bool:
-    """Whether a class overrides the equations that an attribute of its base speaks of."""
-    own = (vars(base) for base in kind.__mro__)
-    return claim not in next(names for names in own if equations in names or claim in names)
+    """Whether a class replaces the method ``equations``, yet inherits a claim about the old one."""
+    for base in kind.__mro__:
+        if claim in vars(base):
+            return False
+        if equations in vars(base):
+            return True
+    raise AttributeError(f"{kind.__name__} has neither {equations} nor {claim}")
 
 
 def overridden(kind: type, claim: str, harmless: Collection[str] = ()) -> list[str]:
@@ -52,17 +63,22 @@ def overridden(kind: type, claim: str, harmless: Collection[str] = ()) -> list[s
     """
     if kind.__module__.startswith("nashloop."):
         return []
-    stating = next(base for base in kind.__mro__ if claim in vars(base))
+    claimant = _defining_class(kind, claim)
     replaced = []
-    for name in dir(stating):
+    for name in dir(claimant):
         special = name.startswith("__") and name != "__call__"
-        defining = next(base for base in kind.__mro__ if name in vars(base))
-        if special or name in harmless or defining in stating.__mro__:
+        definer = _defining_class(kind, name)
+        if special or name in harmless or definer in claimant.__mro__:
             continue
-        versions = vars(defining)[name], inspect.getattr_static(stating, name)
-        if any(map(_is_method, versions)) and not defining.__module__.startswith("nashloop."):
+        new, old = vars(definer)[name], inspect.getattr_static(claimant, name)
+        if (_is_method(new) or _is_method(old)) and not definer.__module__.startswith("nashloop."):
             replaced.append(name)
     return replaced
+
+
+def _defining_class(kind: type, name: str) -> type:
+    """Return the class, this one or a base, from which it has an attribute."""
+    return next(base for base in kind.__mro__ if name in vars(base))
 
 
 def _is_method(attribute: object) -> bool:
@@ -87,13 +103,14 @@ class Map(ABC):
         "multilinear": False,
         "encloses": False,
     }
+    """The name of each fact, with the value that claims nothing."""
     smoothness: Literal["smooth", "kinked", "unknown"] = "unknown"
     """Whether the Jacobian is continuous, or jumps; if unknown, it may come from differences."""
     is_constant: bool = False
     multilinear: bool = False
     """Whether it is affine in each player's strategy, and so has `vertex_jacobians`."""
     encloses: bool = False
-    """Whether it has `enclose`, which the proof of a rest point needs."""
+    """Whether it has `enclose`, which bounds it on a box, as the proof of a rest point needs."""
     cuts_to_simplices: bool = False
     """Whether it replaces an input off the simplices by mixed strategies."""
     time_varying: bool = False
@@ -107,6 +124,7 @@ class Map(ABC):
     """Ends the message when the function returns NaN."""
 
     def __init_subclass__(cls) -> None:
+        """Reset each fact that the subclass would inherit from other equations."""
         harmless = {"jacobian", "for_players", *cls.facts}
         for fact, unknown in cls.facts.items():
             if inherits_claim(cls, "__call__", fact) or overridden(cls, fact, harmless):
@@ -162,6 +180,7 @@ class Map(ABC):
         """Whether the output is the input, everywhere within these bounds."""
         return False
 
+    # These three methods are facts too: a subclass with other equations gets the defaults above.
     facts.update(
         output_range=output_range, sharper_inequalities=sharper_inequalities, is_idle=is_idle
     )
@@ -378,9 +397,10 @@ class Block(ABC):
 
     def self_description(self) -> Description:
         """Internal: return the caption, the parameters and the traits."""
-        values = constructor_arguments(self).items()
         notes = [
-            f"{name} = {caption_number(v)}" for name, v in values if isinstance(v, int | float)
+            f"{name} = {caption_number(value)}"
+            for name, value in constructor_arguments(self).items()
+            if isinstance(value, int | float)
         ]
         return self._described(
             title=shortened(type(self).__name__), note=shortened(", ".join(notes))
@@ -388,19 +408,23 @@ class Block(ABC):
 
     def _write_equations(self, page: Notation, u: str, y: str) -> None:
         """Write the equations in LaTeX, for the input expression u and the output's symbol y."""
-        operator = page.described(r"\mathcal{G}" if u else "f", "the block", call_text(self))
-        page.equation(y, f"{operator}[{u}]" if u else f"{operator}(t)")
+        if u:
+            operator = page.described(r"\mathcal{G}", "the block", call_text(self))
+            page.equation(y, f"{operator}[{u}]")
+        else:  # a source
+            function = page.described("f", "the block", call_text(self))
+            page.equation(y, f"{function}(t)")
 
     def write_latex_equations(self, page: Notation, u: str, y: str) -> None:
-        """Internal: write them; a subclass with other equations does not get its base's."""
+        """Internal: write the equations, or only the block's name if a subclass changed them."""
+        kind = type(self)
         # A public method, such as a `StaticBlock`'s output, is written as a named function.
-        helpers = [
-            name
-            for name in overridden(type(self), "_write_equations", _HARMLESS)
-            if name.startswith("_")
-        ]
-        stale = helpers or inherits_claim(type(self), "realise", "_write_equations")
-        (Block if stale else type(self))._write_equations(self, page, u, y)
+        replaced = overridden(kind, "_write_equations", _HARMLESS)
+        replaces_helper = any(name.startswith("_") for name in replaced)
+        if replaces_helper or inherits_claim(kind, "realise", "_write_equations"):
+            Block._write_equations(self, page, u, y)
+        else:
+            self._write_equations(page, u, y)
 
     def invalidates_inherited(self, claim: str) -> bool:
         """Internal: whether a subclass changes the equations that an inherited method speaks of.
@@ -425,5 +449,6 @@ class Block(ABC):
         return BlockError(f"{type(self).__name__} has no parameter {name!r}; {known}")
 
     def _described(self, **fields: Any) -> Description:
+        """Return a description whose parameters are the constructor's, unless others are given."""
         fields.setdefault("parameters", constructor_arguments(self))
         return Description(**fields)

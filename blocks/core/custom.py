@@ -28,7 +28,7 @@ class Formula:
 
 
 def is_formula(function: object) -> bool:
-    """Whether it is one of ours. A user's subclass has no recipe, and may have other values."""
+    """Whether it is one of the library's formulas; a user's subclass may have other values."""
     return isinstance(function, Formula) and recipe_of(function) is not None
 
 
@@ -47,8 +47,8 @@ class PythonFunction(Map):
         return np.array(self.function(values))
 
     def jacobian(self, t: float, values: Array) -> Array | Sparse:
-        given = self.derivative(values) if self.derivative else None
-        return super().jacobian(t, values) if given is None else given
+        slopes = self.derivative(values) if self.derivative else None
+        return super().jacobian(t, values) if slopes is None else slopes
 
     def enclose(self, box: Box) -> tuple[Box, Box]:
         assert isinstance(self.function, Formula)
@@ -327,13 +327,14 @@ class DynamicBlock(Block):
         )
 
     def _write_equations(self, page: Notation, u: str, y: str) -> None:
-        plain = type(self).output is DynamicBlock.output
-        state = y if plain else page.fresh(r"\xi")
+        outputs_state = type(self).output is DynamicBlock.output
+        state = y if outputs_state else page.fresh(r"\xi")
         derivative = page.described("f", "the derivative of", call_text(self))
         page.motion(state, f"{derivative}({state}, {u})")
-        if not plain:
+        if not outputs_state:
             output = page.described("g", "the output of", call_text(self))
-            page.equation(y, f"{output}({state}{f', {u}' * self.feedthrough})")
+            arguments = f"{state}, {u}" if self.feedthrough else state
+            page.equation(y, f"{output}({arguments})")
 
 
 @dataclass(eq=False)
@@ -344,22 +345,25 @@ class StateFunction(Map):
     derivative: Callable[[Array, Array], tuple[ArrayLike, ArrayLike] | None]
     states: int
     unread: Array | None
+    """What the function is handed as its input if it must not read that; else None."""
 
     def __post_init__(self) -> None:
         if self.unread is not None:
             self.hint = "; if its output reads u, set feedthrough = True"
 
     def _split(self, values: Array) -> tuple[Array, Array]:
-        return values[: self.states], values[self.states :] if self.unread is None else self.unread
+        """Return the state and the input."""
+        u = values[self.states :] if self.unread is None else self.unread
+        return values[: self.states], u
 
     def __call__(self, t: float, values: Array) -> Array:
         return np.array(self.function(*self._split(values)))
 
     def jacobian(self, t: float, values: Array) -> Array | Sparse:
-        given = self.derivative(*self._split(values))
-        if given is None:
+        pair = self.derivative(*self._split(values))
+        if pair is None:
             return super().jacobian(t, values)
-        parts = [np.atleast_2d(part) for part in given]
+        parts = [np.atleast_2d(part) for part in pair]
         if len(parts) != 2 or (self.unread is None and len(parts[0]) != len(parts[1])):
             raise BlockError("a Jacobian must be a pair (in the state, in the input) of one height")
         return np.hstack(parts) if self.unread is None else parts[0]

@@ -1,6 +1,7 @@
 """What becomes of a block's inequalities in rounds, and in a proof of a rate.
 
-In rounds the rate of a signal is its change in one round, over dt. See docs/rounds.md.
+In rounds the rate of a signal is its change in one round, over dt, and ⁺ marks the next round.
+S is an inequality's storage, and D the Bregman divergence from rest. See docs/rounds.md.
 """
 
 import math
@@ -27,17 +28,20 @@ class Clock(NamedTuple):
 
 
 def for_clock(inequalities: Iterable[Inequality], clock: Clock) -> Iterator[Inequality]:
-    """Yield those that serve a proof by this clock. For a rate, each form is ≥ dS/dt + αS."""
+    """Yield the version of each inequality that holds with this step and rate, if it has one.
+
+    For a rate each form must be ≥ dS/dt + αS, so α times an upper bound on S is added to it.
+    """
     for inequality in inequalities:
-        parts = [inequality]
+        versions = [inequality]
         if inequality.any_sign and (clock.dt or clock.rate):
-            parts = list(_one_signed(inequality, clock.dt))
-        for part in parts:
-            if not clock.rate or part.storage is None:
-                yield part
-            elif part.storage_bounds:
-                above = _scaled(clock.decay, part.storage_bounds[1])
-                yield replace(part, products=part.products + above)
+            versions = list(_one_signed(inequality, clock.dt))
+        for version in versions:
+            if not clock.rate or version.storage is None:
+                yield version
+            elif version.storage_bounds:
+                _, above = version.storage_bounds
+                yield replace(version, products=version.products + _scaled(clock.decay, above))
 
 
 def convex_rise(y: Combination, push: Combination, kappa: float, dt: float) -> Products:
@@ -53,7 +57,8 @@ def _one_signed(gradient: Inequality, dt: float) -> Iterator[Inequality]:
     if gradient.convex is None:
         return
     y, kappa, divergence = gradient.convex
-    below, above = dot(y, kappa / 2 * y), dot(y, INPUT - kappa / 2 * y)
+    below = dot(y, kappa / 2 * y)  # these two forms bound D
+    above = dot(y, INPUT - kappa / 2 * y)
     common = replace(gradient, any_sign=False, statement="it is the gradient of a convex function")
     yield replace(
         common,
@@ -72,8 +77,10 @@ def _one_signed(gradient: Inequality, dt: float) -> Iterator[Inequality]:
 
 
 def _curvature(y: Combination, kappa: float, dt: float) -> Products:
+    """Return the form −(κ/2)|y⁺ − y|²/dt, which is 0 in continuous time."""
     return dot(y.rate, dt * (-kappa / 2 * y.rate))
 
 
 def _scaled(factor: float, products: Products) -> Products:
+    """Return a form times a number."""
     return tuple((left, factor * right) for left, right in products)

@@ -1,4 +1,10 @@
-"""Signs of quadratic forms. Eigenvalues only propose; a factorisation or exact algebra decides."""
+"""Proofs that quadratic forms are definite, and by what margin.
+
+A form is a symmetric matrix, known only within a `Ball`. Its *margin* is the largest m with
+form + m·mass ⪯ 0. The *mass* is a positive definite matrix on the leading coordinates, and the
+other coordinates are *free*. Eigenvalues only propose a margin; Cholesky's factorisation or exact
+algebra decides.
+"""
 
 import math
 from collections.abc import Callable
@@ -15,12 +21,16 @@ ExactForms: TypeAlias = Callable[[], tuple[Exact, Exact]]
 """Gives the same forms and mass as rationals of one size, in any coordinates."""
 
 _MOST_EXACT_ENTRIES = 1000
+_NEGLIGIBLE = 1e-13
+"""A difference below this, relative to the terms that gave a margin, may be mere rounding."""
 
 
 class Margin(NamedTuple):
-    """The largest m with form + m·mass ⪯ 0: as estimated, a proved lower bound, and its vector.
+    """The largest m with form + m·mass ⪯ 0.
 
-    ``resolution`` is well above what another machine's rounding could change in the bound.
+    ``value`` is m as estimated in floats, ``floor`` a proved lower bound on it, and ``direction``
+    the vector along which the form is least negative. ``resolution`` is well above what another
+    machine's rounding could change in the bound.
     """
 
     value: float
@@ -43,12 +53,14 @@ def is_positive(matrices: Ball) -> bool:
     If Cholesky's method runs through on A, then A + E is positive semidefinite for some E of norm
     at most about (n + 1)·(EPS/2)·trace A. So it is run on A less twice that, and less the radii.
     """
-    mid, size = matrices.mid, matrices.mid.shape[-1]
+    mid = matrices.mid
+    size = mid.shape[-1]
     diagonal = np.diagonal(mid, axis1=-2, axis2=-1)
     if not (diagonal > 0).all():
         return False
     with np.errstate(all="ignore"):
-        scale = np.ldexp(1.0, -(np.frexp(diagonal)[1] // 2))  # powers of two round nothing
+        # Bring the diagonal near 1, by powers of two, which round nothing.
+        scale = np.ldexp(1.0, -(np.frexp(diagonal)[1] // 2))
         radius = np.maximum(matrices.radius, matrices.radius.mT)
         mid, radius = (part * scale[..., None] * scale[..., None, :] for part in (mid, radius))
         shift = radius.sum(axis=-1).max(axis=-1, initial=0.0) * (1 + (size + 2) * EPS)
@@ -61,14 +73,24 @@ def is_positive(matrices: Ball) -> bool:
 
 
 def norm_bound(matrices: Ball) -> float:
-    """Return a proved bound on the spectral norm of every matrix in a stack of balls."""
+    """Return a proved bound on the spectral norm of every matrix in a stack of balls.
+
+    That is the norm in floats, raised a little, if it can be proved; or else Frobenius' norm.
+    """
     sizes = np.abs(matrices.mid) + matrices.radius
-    rough = float(np.sqrt((sizes**2).sum(axis=(-2, -1)).max() + TINY) * (1 + 1e-9))
-    if not 1e-100 < rough < 1e100:
-        return rough
+    frobenius = float(np.sqrt((sizes**2).sum(axis=(-2, -1)).max() + TINY) * (1 + 1e-9))
+    if not 1e-100 < frobenius < 1e100:
+        return frobenius
     bound = float(np.linalg.norm(matrices.mid, 2, axis=(-2, -1)).max()) * (1 + 1e-6)
-    room = Ball(bound * np.eye(sizes.shape[-1])) * bound - matrices.mT @ matrices
-    return bound if bound < rough and is_positive(room) else rough
+    if bound < frobenius and norms_are_below(matrices, bound):
+        return bound
+    return frobenius
+
+
+def norms_are_below(matrices: Ball, bound: float) -> bool:
+    """Whether bound²·I − MᵀM is proved positive definite, for every M in a stack of balls."""
+    identity = np.eye(matrices.mid.shape[-1])
+    return is_positive(Ball(bound * identity) * bound - matrices.mT @ matrices)
 
 
 def is_semidefinite(matrix: Exact) -> bool:
@@ -84,56 +106,86 @@ def margin_of(forms: Ball, mass: Ball, exact: ExactForms | None = None) -> Margi
     The other coordinates are free; None means that a form is not shown to be bounded above in them.
     A small form whose margin is a short decimal gets exactly that, where ``exact`` confirms it.
     """
-    lead, size = len(mass.mid), forms.mid.shape[-1]
+    leading, size = len(mass.mid), forms.mid.shape[-1]
     finite = np.isfinite(forms.mid).all() and np.isfinite(forms.radius).all()
-    if not (finite and is_positive(mass) and is_positive(-forms[:, lead:, lead:])):
+    if not (finite and is_positive(mass) and is_positive(-forms[:, leading:, leading:])):
         return None
-    if not lead:
+    if not leading:
         return Margin(np.inf, np.inf, np.zeros(size))
     value, direction, scale = _estimate(forms.mid, mass.mid)
     if not np.isfinite(value + scale):
         return None
-    short = float(f"{value:.9g}") if abs(value) > 1e-13 * scale else 0.0
-    if exact and forms.mid.size <= _MOST_EXACT_ENTRIES and abs(short - value) <= 1e-13 * scale:
-        matrices, weights = exact()
-        if all(is_semidefinite(-matrix - weights * rational(short)) for matrix in matrices):
+    if exact and forms.mid.size <= _MOST_EXACT_ENTRIES:
+        short = _exact_margin(exact, value, scale)
+        if short is not None:
             return Margin(short, short, direction)
-    padded = Ball(*(np.pad(part, (0, size - lead)) for part in (mass.mid, mass.radius)))
-    least = 8 * size**2 * EPS * scale + float(forms.radius[:, :lead, :lead].max() / mass.mid.max())
-    for slack in (least + TINY) * 4.0 ** np.arange(24):
-        if is_positive(-(forms + padded * (floor := float(value - slack)))):
-            return Margin(value, floor, direction, float(max(1e-11 * scale, 1000 * slack)))
-    return Margin(value, -np.inf, direction)
+    floor, resolution = _proved_floor(forms, mass, value, scale)
+    return Margin(value, floor, direction, resolution)
+
+
+def _exact_margin(exact: ExactForms, value: float, scale: float) -> float | None:
+    """Return the short decimal within rounding of an estimated margin, if rationals confirm it."""
+    short = float(f"{value:.9g}") if abs(value) > _NEGLIGIBLE * scale else 0.0
+    if abs(short - value) > _NEGLIGIBLE * scale:
+        return None
+    forms, mass = exact()
+    if all(is_semidefinite(-form - mass * rational(short)) for form in forms):
+        return short
+    return None
+
+
+def _proved_floor(forms: Ball, mass: Ball, value: float, scale: float) -> tuple[float, float]:
+    """Lower an estimated margin until it is proved. Return that, or −∞, and its resolution."""
+    leading, size = len(mass.mid), forms.mid.shape[-1]
+    padding = (0, size - leading)
+    padded_mass = Ball(np.pad(mass.mid, padding), np.pad(mass.radius, padding))
+    uncertainty = float(forms.radius[:, :leading, :leading].max() / mass.mid.max())
+    least_slack = 8 * size**2 * EPS * scale + uncertainty
+    for slack in (least_slack + TINY) * 4.0 ** np.arange(24):
+        floor = float(value - slack)
+        if is_positive(-(forms + padded_mass * floor)):
+            return floor, float(max(1e-11 * scale, 1000 * slack))
+    return -np.inf, 0.0
 
 
 def strict_margin(forms: Ball, mass: Array) -> Margin | None:
-    """Return the margin of negative definite forms, however unlike the sizes of their entries."""
+    """Return the margin of negative definite forms, however unlike the sizes of their entries.
+
+    With −form = LLᵀ, the margin is one over the largest eigenvalue of L⁻¹·mass·L⁻ᵀ. None means
+    that the forms are not shown to be negative definite, or to have half that margin.
+    """
     if not is_positive(-forms):
         return None
-    size, unit = forms.mid.shape[-1], 1 / np.sqrt(-np.diagonal(forms.mid, axis1=1, axis2=2))
-    root = (
-        np.linalg.inv(np.linalg.cholesky(-forms.mid * unit[..., None] * unit[:, None]))
-        * unit[:, None]
-    )
-    padded = np.pad(mass, (0, size - len(mass)))
-    value = float(1 / np.linalg.eigvalsh(root @ padded @ root.mT).max())
-    for share in (1e-6, 1e-3, 0.1, 0.5):
-        if is_positive(-(forms + Ball(padded) * (floor := value * (1 - share)))):
-            return Margin(value, floor, np.zeros(size), min(value * 10 * share, floor / 2))
+    size = forms.mid.shape[-1]
+    scaling = 1 / np.sqrt(-np.diagonal(forms.mid, axis1=1, axis2=2))
+    with_unit_diagonal = -forms.mid * scaling[..., None] * scaling[:, None]
+    inverse_factor = np.linalg.inv(np.linalg.cholesky(with_unit_diagonal)) * scaling[:, None]
+    padded_mass = np.pad(mass, (0, size - len(mass)))
+    value = float(1 / np.linalg.eigvalsh(inverse_factor @ padded_mass @ inverse_factor.mT).max())
+    for given_up in (1e-6, 1e-3, 0.1, 0.5):
+        floor = value * (1 - given_up)
+        if is_positive(-(forms + Ball(padded_mass) * floor)):
+            return Margin(value, floor, np.zeros(size), min(value * 10 * given_up, floor / 2))
     return None
 
 
 def _estimate(forms: Array, mass: Array) -> tuple[float, Array, float]:
-    """Return the margin in floats, its vector, and the size of the terms that it came from."""
-    lead = len(mass)
-    unit = 1 / np.sqrt(-np.diagonal(forms, axis1=1, axis2=2)[:, lead:, None])
-    free = unit * forms[:, lead:, lead:] * unit.mT
-    response = -unit * np.linalg.solve(free, unit * forms[:, lead:, :lead])
-    root = np.linalg.inv(np.linalg.cholesky(mass))
-    own = root @ forms[:, :lead, :lead] @ root.T
-    through = root @ (forms[:, :lead, lead:] @ response) @ root.T if response.size else 0.0
-    values, vectors = np.linalg.eigh(own + through)
+    """Return the margin in floats, its vector, and the size of the terms that it came from.
+
+    Setting the free coordinates to what maximises a form leaves its Schur complement. The margin
+    is minus the largest eigenvalue of that, in coordinates where the mass is I.
+    """
+    n = len(mass)
+    scaling = 1 / np.sqrt(-np.diagonal(forms, axis1=1, axis2=2)[:, n:, None])
+    free_block = scaling * forms[:, n:, n:] * scaling.mT
+    maximiser = -scaling * np.linalg.solve(free_block, scaling * forms[:, n:, :n])
+    inverse_factor = np.linalg.inv(np.linalg.cholesky(mass))
+    direct = inverse_factor @ forms[:, :n, :n] @ inverse_factor.T
+    through_free: Array | float = 0.0
+    if maximiser.size:
+        through_free = inverse_factor @ (forms[:, :n, n:] @ maximiser) @ inverse_factor.T
+    values, vectors = np.linalg.eigh(direct + through_free)
     worst = int(values[:, -1].argmax())
-    leading = root.T @ vectors[worst, :, -1]
-    scale = float((np.abs(own) + np.abs(through)).max())
-    return -float(values[worst, -1]), np.append(leading, response[worst] @ leading), scale
+    leading = inverse_factor.T @ vectors[worst, :, -1]
+    scale = float((np.abs(direct) + np.abs(through_free)).max())
+    return -float(values[worst, -1]), np.append(leading, maximiser[worst] @ leading), scale

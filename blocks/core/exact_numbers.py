@@ -14,7 +14,7 @@ Exact: TypeAlias = NDArray[Any]
 
 
 def rational(value: float) -> Rational:
-    """Return the number that a float is."""
+    """Return a float's exact value, as a rational."""
     from flint import fmpq
 
     return fmpq(*value.as_integer_ratio())
@@ -31,8 +31,11 @@ def nearest(value: Rational) -> float:
 def round_down(value: Rational) -> float:
     """Return the largest float that is not above ``value``."""
     near = nearest(value)
-    too_high = near > 0 if math.isinf(near) else rational(near) > value
-    return math.nextafter(near, -math.inf) if too_high else near
+    if near == -math.inf:
+        return near
+    if near == math.inf or rational(near) > value:
+        return math.nextafter(near, -math.inf)
+    return near
 
 
 def rationals(values: Exact) -> Exact:
@@ -42,11 +45,11 @@ def rationals(values: Exact) -> Exact:
     if values.dtype == object:
         if set(map(type, values.flat)) == {fmpq}:
             return values.copy()
-        own = (v if type(v) is fmpq else fmpq(*v.as_integer_ratio()) for v in values.flat)
-        return np.fromiter(own, object, values.size).reshape(values.shape)
-    distinct, which = np.unique(values, return_inverse=True)
-    own = (fmpq(*value.as_integer_ratio()) for value in distinct.tolist())
-    return np.fromiter(own, object, len(distinct))[which].reshape(values.shape)
+        converted = (v if type(v) is fmpq else fmpq(*v.as_integer_ratio()) for v in values.flat)
+        return np.fromiter(converted, object, values.size).reshape(values.shape)
+    distinct, positions = np.unique(values, return_inverse=True)
+    converted = (fmpq(*value.as_integer_ratio()) for value in distinct.tolist())
+    return np.fromiter(converted, object, len(distinct))[positions].reshape(values.shape)
 
 
 def floats(values: Exact) -> Array:
@@ -57,9 +60,9 @@ def floats(values: Exact) -> Array:
 
 
 def bit_length(values: Exact) -> float:
-    """Return the typical length of these numbers as rationals, from a few of them."""
+    """Return the typical number of bits in these numbers as rationals, from a few of them."""
     if values.dtype != object or not values.size:
-        return 53.0
+        return 53.0  # a float's mantissa
     sample = values.flat[:: 1 + values.size // 16]
     return float(sum(value.height_bits() for value in sample)) / len(sample)
 
@@ -80,25 +83,33 @@ def over(a: Exact, b: Exact) -> Exact:
     """Return the exact quotients."""
     if a.dtype != object and b.dtype != object:
         with np.errstate(all="ignore"):
-            if _scales_exactly(quotient := a / b, b) and (quotient * b == a).all():
+            quotient = a / b
+            if _scales_exactly(quotient, b) and (quotient * b == a).all():
                 return np.asarray(quotient)
     return np.asarray(rationals(a) / rationals(b))
 
 
 def sums(values: Exact, starts: NDArray[np.intp]) -> Exact:
-    """Return the exact sum of each run of values, given where the runs begin."""
+    """Return the exact sum of each run of values, given where the runs begin.
+
+    The sums stay floats if no run has more than two values, and none of the additions rounds.
+    """
     counts = np.diff(starts, append=len(values))
     if values.dtype != object and counts.max(initial=0) <= 2:
-        a, b = values[starts], values[starts + counts - 1] * (counts - 1)
+        first = values[starts]
+        second = values[starts + counts - 1] * (counts - 1)  # 0 in a run of one
         with np.errstate(all="ignore"):
+            total = first + second
             # Taking the larger term from a rounded sum is exact (Dekker), so this sees any error.
-            if (((total := a + b) - a == b) & (total - b == a)).all():
+            if ((total - first == second) & (total - second == first)).all():
                 return np.asarray(total)
     return np.add.reduceat(rationals(values), starts)
 
 
 def _scales_exactly(a: Array, b: Array) -> bool:
-    """Whether in each pair one is 0 or a power of two, and the product stays far inside range."""
-    (first, high), (second, low) = np.frexp(np.abs(a)), np.frexp(np.abs(b))
-    in_range = (np.abs(high + low) < 900) & (np.maximum(first, second) < 1)
-    return bool(((np.minimum(first, second) <= 0.5) & in_range).all())
+    """Whether a·b needs no rounding: one factor is 0 or a power of two, and it is well in range."""
+    # A mantissa is 0.5 for a power of two, and below 1 for every finite number.
+    mantissa_a, exponent_a = np.frexp(np.abs(a))
+    mantissa_b, exponent_b = np.frexp(np.abs(b))
+    in_range = (np.abs(exponent_a + exponent_b) < 900) & (np.maximum(mantissa_a, mantissa_b) < 1)
+    return bool(((np.minimum(mantissa_a, mantissa_b) <= 0.5) & in_range).all())

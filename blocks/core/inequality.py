@@ -1,4 +1,8 @@
-"""A quadratic inequality that a block offers to a proof."""
+"""A quadratic inequality that a block offers to a proof.
+
+Each says that a quadratic form in the block's signals, measured from rest, is at least 0, or at
+least the rate of a *storage* function. A proof adds them up, each times a *multiplier*.
+"""
 
 from __future__ import annotations
 
@@ -33,7 +37,9 @@ class Known(NamedTuple):
     reach: Bounds | None = None
     """Where the input stays in the end, from every start."""
     rest_input: Bounds | None = None
+    """Where the input lies at the rest point."""
     rest_output: Bounds | None = None
+    """Where the output lies at the rest point."""
 
 
 class Moment(NamedTuple):
@@ -46,6 +52,7 @@ class Moment(NamedTuple):
     function: Callable[[Array], Array]
     """A static block's output for any input."""
     belief: Array
+    """A choice map's output behind a lag, as in fictitious play."""
     scores: Array
     """What a choice map reads. Behind an integrator, ``input`` is their rate."""
 
@@ -102,7 +109,7 @@ class Inequality:
     once integrated over time.
     """
     each: Scope = field(default="block", repr=False)
-    """For what it holds alone, and so may have a multiplier of its own."""
+    """Whether it holds for the block, or for each player or channel, with a multiplier each."""
     any_sign: bool = field(default=False, repr=False)
     """Whether the form equals that rate, so that its multiplier may be negative too."""
     storage: Callable[[Moment], Array | float] | None = field(default=None, repr=False)
@@ -110,7 +117,7 @@ class Inequality:
     storage_bounds: tuple[Products, Products] | None = field(default=None, repr=False)
     """Forms that lie below and above the storage, which a proof of a rate needs."""
     convex: Convex | None = field(default=None, repr=False)
-    """What a gradient may offer in rounds and for a rate, where it has no exact storage."""
+    """For a gradient: the convex function that replaces its storage in rounds, or for a rate."""
     slopes: tuple[float, float] | None = field(default=None, repr=False)
     """The range that `slope` was given."""
     only_at_rest: bool = field(default=False, repr=False)
@@ -193,7 +200,8 @@ class Inequality:
         >>> print(Inequality.gain(3))
         its gain is at most 3.0
         """
-        if (bound := real_number(bound, "a gain")) < 0:
+        bound = real_number(bound, "a gain")
+        if bound < 0:
             raise BlockError(f"a gain must be 0 or more; got {bound:g}")
         return cls(
             name="gain",
@@ -225,7 +233,7 @@ class Inequality:
             basis="declared",
             products=dot(OUTPUT, INPUT.rate),
             any_sign=True,
-            storage=_work_from_rest,
+            storage=_integral_from_rest,
         )
 
     @classmethod
@@ -247,15 +255,16 @@ class Inequality:
         >>> print(Inequality.quadratic(uy=1, yy=-2))
         1.0 Δu·Δy − 2.0 Δy·Δy ≥ 0
         """
-        sides = {"uu": (INPUT, INPUT), "uy": (INPUT, OUTPUT), "yy": (OUTPUT, OUTPUT)}
+        terms = (("uu", uu, INPUT, INPUT), ("uy", uy, INPUT, OUTPUT), ("yy", yy, OUTPUT, OUTPUT))
         products: Products = ()
         words = []
-        for (name, (left, right)), given in zip(sides.items(), (uu, uy, yy), strict=True):
-            factor = real_array(given, f"a quadratic form's {name}")
+        for name, coefficient, left, right in terms:
+            factor = real_array(coefficient, f"a quadratic form's {name}")
             if factor.ndim not in (0, 2):
                 raise BlockError(f"{name} must be a number or a matrix; got shape {factor.shape}")
             if factor.any():
-                products += dot(left, factor @ right if factor.ndim else float(factor) * right)
+                weighted = factor @ right if factor.ndim else float(factor) * right
+                products += dot(left, weighted)
                 words.append(_term(factor, name))
         if not products:
             raise BlockError("a quadratic form that is 0 says nothing; give uu, uy or yy")
@@ -274,6 +283,7 @@ def _term(factor: Array, signals: str) -> str:
 
 
 def _edges(lower: float, upper: float, what: str) -> tuple[float, float]:
+    """Check the two bounds of a sector or a slope, of which one may be infinite."""
     low = lower if lower == -math.inf else real_number(lower, f"a {what}'s lower bound")
     high = upper if upper == math.inf else real_number(upper, f"a {what}'s upper bound")
     if low > high:
@@ -284,24 +294,24 @@ def _edges(lower: float, upper: float, what: str) -> tuple[float, float]:
 
 
 def between(low: float | Array, high: float | Array, y: Combination = OUTPUT) -> Products:
-    """Return the form of the sector [low, high]."""
+    """Return the form (y − low·u)·(high·u − y) of a sector. An infinite edge's factor is u."""
     above_low = INPUT if np.isinf(low).any() else y - low * INPUT
     below_high = INPUT if np.isinf(high).any() else high * INPUT - y
     return dot(above_low, below_high)
 
 
-def _work_from_rest(now: Moment) -> Array:
+def _integral_from_rest(now: Moment) -> Array:
     """Return each channel's part of ∫ Δy·du, along the straight line from rest."""
     from scipy.integrate import quad_vec
 
-    way = now.input - now.rest_input
+    delta_u = now.input - now.rest_input
 
-    def power(share: float) -> Array:
-        return (now.function(now.rest_input + share * way) - now.rest_output) * way
+    def integrand(fraction: float) -> Array:
+        return (now.function(now.rest_input + fraction * delta_u) - now.rest_output) * delta_u
 
     # Near rest Δy is mostly rounding, and no relative tolerance can be met.
-    rounding = 1e-13 * float(np.abs(way).max() * np.abs(now.rest_output).max())
-    return np.asarray(quad_vec(power, 0, 1, epsabs=rounding, epsrel=1e-11, limit=200)[0])
+    rounding = 1e-13 * float(np.abs(delta_u).max() * np.abs(now.rest_output).max())
+    return np.asarray(quad_vec(integrand, 0, 1, epsabs=rounding, epsrel=1e-11, limit=200)[0])
 
 
 def proved(inequality: Inequality) -> Inequality:
@@ -316,7 +326,10 @@ def on_rates(inequality: Inequality) -> Inequality:
 
 
 def with_consequences(inequalities: Iterable[Inequality]) -> Iterator[Inequality]:
-    """Yield a static block's inequalities, and what follows from each."""
+    """Yield a static block's inequalities, and what follows from each.
+
+    One with no storage holds between rates too. A range of slopes makes the block a gradient.
+    """
     for inequality in inequalities:
         yield inequality
         if inequality.storage is None:
@@ -332,12 +345,15 @@ def with_consequences(inequalities: Iterable[Inequality]) -> Iterator[Inequality
 
 
 def _less_least_slope(low: float, high: float) -> Convex | None:
-    """Return y − low·u, whose slope lies in [0, high − low]."""
+    """Return y − low·u as a convex gradient, as its slope lies in [0, high − low]; None if flat.
+
+    It is None too if the range is unbounded. Its κ is 1/(high − low), rounded down.
+    """
     if not 1e-300 < high - low < math.inf:
         return None
 
     def divergence(now: Moment) -> Array:
-        return _work_from_rest(now) - low / 2 * (now.input - now.rest_input) ** 2
+        return _integral_from_rest(now) - low / 2 * (now.input - now.rest_input) ** 2
 
     return Convex(OUTPUT - low * INPUT, (1 - 1e-12) / (high - low), divergence)
 
@@ -346,7 +362,8 @@ def of_indices(certificate: Certificate) -> Iterator[Inequality]:
     """Yield the inequalities that a certificate's two indices stand for."""
     if certificate.basis != "proved" and certificate.basis != "declared":
         return
-    nu, rho, sign = certificate.input_index, certificate.output_index, float(certificate.sign)
+    nu, rho = certificate.input_index, certificate.output_index
+    sign = float(certificate.sign)
     supply = "Δu·Δy" if sign > 0 else "−Δu·Δy"
     if nu > -math.inf:
         yield Inequality(

@@ -18,7 +18,7 @@ Layout: TypeAlias = tuple[int, ...]
 
 
 def as_layout(actions: object, what: str) -> Layout:
-    """Check a count of actions, or one count for each player."""
+    """Return one player's number of actions, or a list with each player's, as a checked layout."""
     counts = np.atleast_1d(np.asarray(actions, dtype=object)).tolist()
     with suppress(BlockError):
         if counts:
@@ -44,7 +44,7 @@ def owners(layout: Layout) -> Indices:
 
 
 def per_player(values: PerPlayer, layout: Layout, what: str) -> Array:
-    """Spread one number, or check one for each player."""
+    """Return a value for each player, from one number or a tuple of the right length."""
     if not isinstance(values, tuple):
         return np.full(len(layout), values)
     if len(values) != len(layout):
@@ -56,7 +56,7 @@ def per_player(values: PerPlayer, layout: Layout, what: str) -> Array:
 
 
 def per_channel(values: PerPlayer, layout: Layout, what: str) -> Array:
-    """Spread one number, or one for each player, or check one for each channel."""
+    """Return a value for each channel, from one number, one a player, or one a channel."""
     if not isinstance(values, tuple) or len(values) == len(layout):
         return np.repeat(per_player(values, layout, what), layout)
     if len(values) != sum(layout):
@@ -76,7 +76,8 @@ def centre(values: Array, layout: Layout) -> Array:
 def centring(layout: Layout) -> Exact:
     """Return the matrix of `centre`, in rationals."""
     player = owners(layout)
-    means = rationals(1.0 * (player[:, None] == player)) / np.repeat(layout, layout).astype(object)
+    same_player = (player[:, None] == player).astype(np.float64)
+    means = rationals(same_player) / np.repeat(layout, layout).astype(object)
     return np.asarray(rationals(np.eye(len(player))) - means)
 
 
@@ -88,6 +89,7 @@ def tangent_basis(layout: Layout) -> Sparse:
         players = np.flatnonzero(sizes == size)
         row, column, value = _simplex_basis(size)
         rows.append((starts[players, None] + row).ravel())
+        # Each player has one column fewer than rows.
         columns.append(((starts[players] - players)[:, None] + column).ravel())
         values.append(np.tile(value, len(players)))
     return sparse.csr_array(
@@ -98,6 +100,7 @@ def tangent_basis(layout: Layout) -> Sparse:
 
 @cache
 def _simplex_basis(size: int) -> tuple[Indices, Indices, Array]:
+    """Return the rows, columns and values of an orthonormal basis of the vectors that sum to 0."""
     basis = helmert(size).T
     rows, columns = np.nonzero(basis)
     return rows, columns, basis[rows, columns]
@@ -110,7 +113,8 @@ TOLERANCE = 1e-6
 def simplex_fault(values: Array, layout: Layout) -> str:
     """Say which player's part is no mixed strategy, and why; empty if each is one."""
     starts = offsets(layout)
-    lowest, totals = np.minimum.reduceat(values, starts[:-1]), np.add.reduceat(values, starts[:-1])
+    lowest = np.minimum.reduceat(values, starts[:-1])
+    totals = np.add.reduceat(values, starts[:-1])
     valid = (lowest >= -TOLERANCE) & (np.abs(totals - 1) <= TOLERANCE)
     if valid.all():
         return ""
@@ -131,5 +135,6 @@ def onto_simplices(values: Array, starts: Indices, players: Indices) -> Array:
     totals = np.add.reduceat(shares, starts)
     if not 1 - TOLERANCE <= totals.min() <= totals.max() < np.inf:
         missing = np.where(totals < np.inf, np.maximum(1 - TOLERANCE - totals, 0.0), np.nan)
-        shares, totals = shares + (missing / np.bincount(players))[players], totals + missing
+        shares = shares + (missing / np.bincount(players))[players]
+        totals = totals + missing
     return np.asarray(shares / totals[players])

@@ -7,6 +7,7 @@ from typing import NamedTuple
 GREY, GREEN, BLUE = "128,128,128", "0,158,115", "60,140,220"
 ORANGE, PURPLE, RED = "230,159,0", "170,100,220", "220,70,50"
 _CELL = "padding:2px 10px;border:none;vertical-align:top"
+_LONGEST_UNBROKEN = 16  # characters in a cell that is kept on one line
 
 
 class Cell(NamedTuple):
@@ -33,18 +34,19 @@ def table(headings: Sequence[str], rows: Iterable[Sequence[str | Cell]], *, labe
             tint, end = f"rgba({content.colour},.35)", f"{100 * content.share:.0f}%"
             style += f";background:linear-gradient(to right,{tint} {end},transparent {end})"
             content = content.text
-        style += ";white-space:nowrap" * (len(content) <= 16)
+        if len(content) <= _LONGEST_UNBROKEN:
+            style += ";white-space:nowrap"
         return f'<{tag} style="{style}">{escape(content)}</{tag}>'
 
     def row(tag: str, cells: Sequence[str | Cell]) -> str:
-        return (
-            f'<tr style="background:none">{"".join(cell(tag, *n) for n in enumerate(cells))}</tr>'
-        )
+        html = "".join(cell(tag, column, content) for column, content in enumerate(cells))
+        return f'<tr style="background:none">{html}</tr>'
 
     head = f"<thead>{row('th', headings)}</thead>" if headings else ""
+    body = "".join(row("td", cells) for cells in rows)
     return (
         '<table style="margin:6px 0;border-collapse:collapse;table-layout:auto;color:inherit;'
-        f'font-size:inherit">{head}<tbody>{"".join(row("td", own) for own in rows)}</tbody></table>'
+        f'font-size:inherit">{head}<tbody>{body}</tbody></table>'
     )
 
 

@@ -22,7 +22,7 @@ class LowRank:
     left: Sparse
     right: Sparse
 
-    __array_ufunc__ = None  # so that an array on the left hands over to us
+    __array_ufunc__ = None  # so that NumPy leaves ``array @ matrix`` to `__rmatmul__`
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -37,6 +37,7 @@ class LowRank:
         return LowRank(abs(self.base), abs(self.left), abs(self.right))
 
     def __mul__(self, columns: Array) -> LowRank:
+        """Scale each column by its own number."""
         base, right = (sparse.csr_array(part * columns) for part in (self.base, self.right))
         return LowRank(base, self.left, right)
 
@@ -79,6 +80,7 @@ def multiplied_out(matrix: Matrix) -> Array | Sparse:
     """Return an ordinary matrix, dense or sparse."""
     if not isinstance(matrix, LowRank):
         return matrix
+    # Each entry of the left factor brings one row of the right into the product.
     entries = int(np.diff(matrix.right.indptr)[matrix.left.indices].sum())
     if is_filled(entries, matrix.shape):
         return matrix.toarray()

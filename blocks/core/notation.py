@@ -1,4 +1,7 @@
-"""The page on which blocks write their equations in LaTeX, and the symbols that it hands out."""
+"""The page on which blocks write their equations in LaTeX, and the symbols that it hands out.
+
+A *page* is a `Notation`: one diagram's equations, and a list of what their symbols stand for.
+"""
 
 from collections import Counter
 from collections.abc import Iterable, Sequence
@@ -14,6 +17,7 @@ _DIGITS = 6
 _WIDTH = 64  # characters of numbers that fit on a line
 _MOST_ROWS = 10  # amsmath's limit on a matrix's columns
 _ROWS_TOGETHER = 12  # an environment is not broken across pages
+_SCALARS_IN_ROW = 3
 _VARIABLES = ("i", "j", "s", "t")
 
 
@@ -21,8 +25,10 @@ def signal_symbol(name: str) -> str:
     """Return the symbol of a block's output, which is its name."""
     if name in _VARIABLES:
         return rf"\mathsf{{{name}}}"
-    alone = len(name) == 1 and name.isalpha() and r"\text" not in in_formula(name)
-    return in_formula(name).strip() if alone else rf"\mathit{{{in_formula(name)}}}"
+    escaped = in_formula(name)
+    if len(name) == 1 and name.isalpha() and r"\text" not in escaped:
+        return escaped.strip()
+    return rf"\mathit{{{escaped}}}"
 
 
 def rate(symbol: str) -> str:
@@ -37,7 +43,9 @@ def following(symbol: str) -> str:
 
 def grouped(expression: str) -> str:
     """Return an expression as a factor, in parentheses if it needs them."""
-    loose = expression.startswith("-") or any(own in expression for own in (" + ", " - ", r"\,"))
+    loose = expression.startswith("-") or any(
+        operator in expression for operator in (" + ", " - ", r"\,")
+    )
     return f"({expression})" if loose else expression
 
 
@@ -64,7 +72,8 @@ class Notation:
 
     def __init__(self, signals: Iterable[str], dt: float = 0.0) -> None:
         self.dt = dt
-        self._taken, self._uses = set(signals), Counter[str]()
+        self._taken = set(signals)
+        self._uses = Counter[str]()
         self._known: dict[tuple[object, ...], str] = {}
         self._equations: list[str] = []
         self._scalars: list[str] = []
@@ -116,19 +125,22 @@ class Notation:
         """Return a symbol for an expression, so that it can take an index."""
         if expression in self._taken:
             return expression
-        self.equation(symbol := self.fresh("e"), expression)
+        symbol = self.fresh("e")
+        self.equation(symbol, expression)
         return symbol
 
     def defined(
         self, letter: str, body: str, note: str = "", *, of: str = "", values: Any = ()
     ) -> str:
-        """Return the symbol of a formula, which shows these ``values`` by `decimal`.
+        """Return a symbol for the formula ``body``, and define it if this is its first use.
 
+        ``values`` are the numbers that the body shows; if `decimal` rounds one, ≈ replaces =.
         ``of`` follows the symbol on the left, as "(s)" does.
         """
         key = letter, of, body, note, *np.ravel(values).tolist()
         if key not in self._known:
-            self._known[key], exact = self.fresh(letter), is_short(values)
+            self._known[key] = self.fresh(letter)
+            exact = is_short(values)
             relation = "=" if exact else r"\approx"
             rows = self._scalars if np.isscalar(values) else self._definitions
             rows.append(f"{self._known[key]}{of} &{relation} {body}{_noted(note)}")
@@ -137,21 +149,23 @@ class Notation:
 
     def described(self, letter: str, words: str, name: str = "") -> str:
         """Return the symbol of what has no formula: our words, and then any name of a user's."""
-        symbol, shown = self.fresh(letter), rf"\ \mathrm{{{in_formula(name)}}}" * bool(name)
+        symbol = self.fresh(letter)
+        shown = rf"\ \mathrm{{{in_formula(name)}}}" if name else ""
         self._definitions.append(rf"{symbol} &\text{{ is {words}}}{shown}")
         self.abridged = True
         return symbol
 
-    def parameter(self, letter: str, value: Any, each: str = "player") -> str:
-        """Return the symbol of a number, a matrix, or a list with one number for ``each``."""
+    def parameter(self, letter: str, value: Any, per: str = "player") -> str:
+        """Return the symbol of a number, a matrix, or a list with one number ``per`` item."""
         shape = value.shape if sparse.issparse(value) else np.shape(value)
         if len(shape) == 2:
             return self._matrix(letter, value)
         if not shape:
             return self.defined(letter, decimal(value), values=value)
-        if len(body := ", ".join(map(decimal, value[:_WIDTH]))) > _WIDTH - len(each) // 2:
-            return self.described(letter, f"a list of {len(value)} numbers, by {each}")
-        return self.defined(letter, f"({body})", f"by {each}", values=value)
+        body = ", ".join(map(decimal, value[:_WIDTH]))
+        if len(body) > _WIDTH - len(per) // 2:
+            return self.described(letter, f"a list of {len(value)} numbers, by {per}")
+        return self.defined(letter, f"({body})", f"by {per}", values=value)
 
     def factor(self, value: float) -> str:
         """Return a number to stand before a signal: itself if short, and nothing for 1."""
@@ -159,6 +173,7 @@ class Notation:
         return {"1": "", "-1": "-"}.get(shown, shown + r"\,")
 
     def _matrix(self, letter: str, value: Any) -> str:
+        """Return the symbol of a matrix, which is written out if it fits, or else described."""
         rows, columns = value.shape
         if max(rows, columns) <= _MOST_ROWS:
             dense = value.toarray() if sparse.issparse(value) else value
@@ -168,10 +183,11 @@ class Notation:
         return self.described(letter, f"a {rows} by {columns} matrix")
 
     def __str__(self) -> str:
-        threes = (self._scalars[k : k + 3] for k in range(0, len(self._scalars), 3))
-        rows = [
-            r", \quad ".join([own, *(n.replace("&", "") for n in rest)]) for own, *rest in threes
-        ]
+        rows = []
+        for start in range(0, len(self._scalars), _SCALARS_IN_ROW):
+            first, *others = self._scalars[start : start + _SCALARS_IN_ROW]
+            unaligned = [definition.replace("&", "") for definition in others]
+            rows.append(r", \quad ".join([first, *unaligned]))
         text, definitions = _aligned(self._equations), _aligned(rows + self._definitions)
         return f"{text}\nwhere\n{definitions}" if definitions else text
 
@@ -181,7 +197,8 @@ def _noted(note: str) -> str:
 
 
 def _aligned(rows: Sequence[str]) -> str:
+    """Return the rows in as many align* environments as they need."""
     chunks = (rows[k : k + _ROWS_TOGETHER] for k in range(0, len(rows), _ROWS_TOGETHER))
     return "\n".join(
-        "\\begin{align*}\n  " + " \\\\\n  ".join(own) + "\n\\end{align*}" for own in chunks
+        "\\begin{align*}\n  " + " \\\\\n  ".join(chunk) + "\n\\end{align*}" for chunk in chunks
     )

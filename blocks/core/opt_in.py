@@ -67,13 +67,15 @@ def is_numba_function(function: object) -> bool:
     return type(function).__module__.startswith("numba.") and hasattr(function, "py_func")
 
 
-def compiled_part(given: Callable[..., Any]) -> tuple[Any, object] | None:
+def compiled_part(user_code: Callable[..., Any]) -> tuple[Any, object] | None:
     """Return the function to compile and its ``self``, or None if the user did not ask."""
     function: Any
-    if isinstance(given, MethodType):
-        function, owner = given.__func__, given.__self__
-    elif isinstance(given, FunctionType) or is_numba_function(given):
-        function, owner = given, None
-    else:
-        function, owner = type(given).__call__, given
-    return (function, owner) if is_numba_function(function) or hasattr(function, _MARK) else None
+    if isinstance(user_code, MethodType):
+        function, owner = user_code.__func__, user_code.__self__
+    elif isinstance(user_code, FunctionType) or is_numba_function(user_code):
+        function, owner = user_code, None
+    else:  # an object that can be called
+        function, owner = type(user_code).__call__, user_code
+    if is_numba_function(function) or hasattr(function, _MARK):
+        return function, owner
+    return None

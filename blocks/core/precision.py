@@ -16,7 +16,8 @@ def precision(bits: int = 256) -> Iterator[None]:
     from flint import ctx
 
     with _LOCK:
-        before, ctx.prec = ctx.prec, bits
+        before = ctx.prec
+        ctx.prec = bits
         try:
             yield
         finally:

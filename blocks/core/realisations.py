@@ -15,7 +15,10 @@ from .entries import Entries
 def with_start(
     equations: Realisation, initial: Array, start: Callable[[Array], Array]
 ) -> Realisation:
-    """Return the equations with a default start and a check of others, and none spelled out."""
+    """Return a copy with a default start, and a function that checks any other start.
+
+    Unlike ``dataclasses.replace``, this reads no matrix, so none is spelled out.
+    """
     changed = copy.copy(equations)
     vars(changed).update(initial=initial, start=start)
     return changed
@@ -40,7 +43,7 @@ class Repeated(Realisation):
     """I ⊗ G for a linear G with one input and one output; a channel's states are side by side."""
 
     def __init__(self, channel: Realisation, copies: int) -> None:
-        exact = channel.exact and Repeated(channel.exact, copies)
+        exact = None if channel.exact is None else Repeated(channel.exact, copies)
         vars(self).update(states=copies * channel.states, exact=exact)
         self._channel, self._copies = channel, copies
 

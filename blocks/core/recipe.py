@@ -26,10 +26,15 @@ class Recipe(NamedTuple):
 
 
 def saved_as(name: str, *, within: str = "") -> Callable[[Maker], Maker]:
-    """Register a maker. A class's instances are saved by their fields, or by ``_arguments()``."""
+    """Return a decorator that lets files name a class or a function, which is then a *maker*.
+
+    A class's instances are saved by their fields, or by ``_arguments()``. ``within`` names the only
+    maker that may take such an object as an argument.
+    """
 
     def register(maker: Maker) -> Maker:
-        MAKERS[name], _NAMES[maker] = maker, name
+        MAKERS[name] = maker
+        _NAMES[maker] = name
         if within:
             HOLDERS[name] = within
         return maker
@@ -43,8 +48,9 @@ def recipe_of(subject: Any) -> Recipe | None:
         return subject
     if (name := _NAMES.get(type(subject))) is None:
         return None
-    own = getattr(subject, "_arguments", None)
-    return Recipe(name, own() if own else constructor_arguments(subject))
+    if hasattr(subject, "_arguments"):
+        return Recipe(name, subject._arguments())
+    return Recipe(name, constructor_arguments(subject))
 
 
 def make(recipe: Recipe) -> Any:
@@ -58,25 +64,33 @@ def make(recipe: Recipe) -> Any:
 def constructor_arguments(subject: Any) -> dict[str, Any]:
     """Return the fields that a dataclass is made from, with their values; nothing for others."""
     fields = dataclasses.fields(subject) if dataclasses.is_dataclass(subject) else ()
-    return {own.name: getattr(subject, own.name, None) for own in fields if own.init}
+    return {field.name: getattr(subject, field.name, None) for field in fields if field.init}
 
 
 def call_text(subject: Any, limit: int = 44, depth: int = 4) -> str:
     """Return a block, or anything that it holds, on one short line, with its parameters."""
     if not depth:
         return "..."
-    kind: Any = type(subject)
-    inner = partial(call_text, limit=limit, depth=depth - 1)
+    nested_text = partial(call_text, limit=limit, depth=depth - 1)
     if isinstance(subject, tuple | list):
-        return f"({', '.join([*map(inner, subject[:4]), *['...'] * (len(subject) > 4)])})"
-    if isinstance(shape := getattr(subject, "shape", None), tuple) and shape:
+        items = [nested_text(item) for item in subject[:4]]
+        if len(subject) > 4:
+            items.append("...")
+        return f"({', '.join(items)})"
+    shape = getattr(subject, "shape", None)
+    if isinstance(shape, tuple) and shape:
         return f"<{' × '.join(map(str, shape))} array>"
     if isinstance(subject, float):
         return f"{subject:.6g}"
+    kind: Any = type(subject)
     text = getattr(subject, "__name__", kind.__name__)
     if hasattr(kind, "__dataclass_params__") and kind.__dataclass_params__.repr:
-        given = constructor_arguments(subject).items()
-        text += f"({', '.join(f'{k}={inner(v)}' for k, v in given if v is not None)})"
+        arguments = [
+            f"{name}={nested_text(value)}"
+            for name, value in constructor_arguments(subject).items()
+            if value is not None
+        ]
+        text += f"({', '.join(arguments)})"
     elif not callable(subject) and kind.__repr__ is not object.__repr__:
         text = repr(subject)
     return shortened(str(text), limit)

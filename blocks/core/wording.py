@@ -28,12 +28,19 @@ def upper_bound(value: float) -> str:
     return repr(0.0 - float(lower_bound(-value)))
 
 
+def listed(texts: Sequence[str], most: int, ellipsis: str = "...") -> str:
+    """Return the first texts with commas between them, and an ellipsis if there are more."""
+    if len(texts) > most:
+        return ", ".join([*texts[:most], ellipsis])
+    return ", ".join(texts)
+
+
 def numbers(values: Iterable[float], shown: Callable[[float], str] = number) -> str:
     """Return one number if all are equal, or else a short list."""
     texts = [shown(value) for value in values]
     if len(set(texts)) == 1:
         return texts[0]
-    return f"({', '.join(texts[:8])}{', ...' if len(texts) > 8 else ''})"
+    return f"({listed(texts, 8)})"
 
 
 def complex_number(value: complex, digits: int = 6) -> str:
@@ -41,7 +48,8 @@ def complex_number(value: complex, digits: int = 6) -> str:
     real = f"{value.real + 0.0:.{digits}g}" if abs(value.real) > 1e-14 * abs(value) else "0"
     if not value.imag:
         return real
-    return ("±" if real == "0" else f"{real} ± ") + f"{abs(value.imag):.{digits}g}j"
+    imaginary = f"{abs(value.imag):.{digits}g}j"
+    return f"±{imaginary}" if real == "0" else f"{real} ± {imaginary}"
 
 
 def mode_at(value: complex, dt: float) -> str:
@@ -51,22 +59,26 @@ def mode_at(value: complex, dt: float) -> str:
 
 def blocks_named(names: Sequence[str]) -> str:
     """Return "block 'a'" or "blocks 'a', 'b'"."""
-    shown = ", ".join(f"'{name}'" for name in names[:6]) + (", ..." if len(names) > 6 else "")
-    return f"block{'s' if len(names) > 1 else ''} {shown}"
+    noun = "blocks" if len(names) > 1 else "block"
+    return noun + " " + listed([f"'{name}'" for name in names], 6)
 
 
 def point(strategies: Iterable[float], decimals: int = 4) -> str:
     """Return strategies, rounded."""
     texts = [f"{value:z.{decimals}f}" for value in strategies]
-    return f"({', '.join(texts[:12])}{', ...' if len(texts) > 12 else ''})"
+    return f"({listed(texts, 12)})"
 
 
 def enclosed_point(strategies: Array, distance: Array | float) -> str:
     """Return strategies to the decimals that all within that distance share; empty if none do."""
-    rounding = EPS * np.maximum(np.abs(strategies), 1.0)
-    ends = [strategies + sign * (distance + rounding) for sign in (-1, 1)]
-    shared = (point(ends[0], k) for k in (4, 3, 2, 1) if point(ends[0], k) == point(ends[1], k))
-    return next(shared, "") if np.isfinite(distance).all() else ""
+    if not np.isfinite(distance).all():
+        return ""
+    radius = distance + EPS * np.maximum(np.abs(strategies), 1.0)
+    for decimals in (4, 3, 2, 1):
+        text = point(strategies - radius, decimals)
+        if text == point(strategies + radius, decimals):
+            return text
+    return ""
 
 
 def quoted(names: Iterable[str], most: int = 12) -> str:
@@ -77,8 +89,9 @@ def quoted(names: Iterable[str], most: int = 12) -> str:
 def caption_number(value: float | tuple[float, ...]) -> str:
     """Return a number, or a short list, for a picture: four digits, and a true minus sign."""
     if isinstance(value, tuple):
-        return "(" + ", ".join([*map(caption_number, value[:3]), *["…"] * (len(value) > 3)]) + ")"
-    text = re.sub(r"e\+?(-?)0?", r"e\1", f"{value + 0.0:.4g}")
+        texts = [caption_number(entry) for entry in value[:4]]
+        return f"({listed(texts, 3, '…')})"
+    text = re.sub(r"e\+?(-?)0?", r"e\1", f"{value + 0.0:.4g}")  # 1e+07 becomes 1e7
     return text.replace("-", "−").replace("inf", "∞")
 
 
@@ -107,10 +120,13 @@ def tex_polynomial(
 ) -> str:
     """Return a polynomial, from its coefficients in descending powers."""
     text = ""
-    for power, coefficient in reversed(list(enumerate(reversed(coefficients)))):
-        if coefficient:
-            factor = shown(abs(coefficient))
-            variable = {0: "", 1: letter}.get(power, f"{letter}^{power}")
-            term = variable if factor == "1" and power else factor + r"\," * bool(power) + variable
-            text += ("-" if coefficient < 0 else "+") + term
+    for position, coefficient in enumerate(coefficients):
+        if not coefficient:
+            continue
+        power = len(coefficients) - 1 - position
+        term = shown(abs(coefficient))
+        if power:
+            variable = letter if power == 1 else f"{letter}^{power}"
+            term = variable if term == "1" else rf"{term}\,{variable}"
+        text += ("-" if coefficient < 0 else "+") + term
     return text.removeprefix("+") or "0"

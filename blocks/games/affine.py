@@ -23,13 +23,13 @@ class AffinePayoff(Map):
     @classmethod
     def checked(cls, matrix: ArrayLike | Sparse, offset: ArrayLike, size: int) -> "AffinePayoff":
         """Return the payoffs of so many channels, from what a user gave."""
-        given: Sparse = matrix if sparse.issparse(matrix) else payoff_matrix(matrix, "the matrix")
-        if given.shape != (size, size):
+        square: Sparse = matrix if sparse.issparse(matrix) else payoff_matrix(matrix, "the matrix")
+        if square.shape != (size, size):
             raise BlockError(
                 f"the action sets have {size} channels in all, so the matrix must be "
-                f"{size} × {size}; got {given.shape}"
+                f"{size} × {size}; got {square.shape}"
             )
-        entries = Entries.of(given)
+        entries = Entries.of(square)
         slopes = entries._replace(values=real_array(entries.values, "the matrix"))
         constant = real_array(offset, "the offset")
         if constant.shape not in ((), (size,)):

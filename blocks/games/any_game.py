@@ -7,13 +7,14 @@ from dataclasses import dataclass
 from typing import TYPE_CHECKING, ClassVar, Self
 
 from ..core.arrays import Array, real_number
-from ..core.certificate import Certificate
+from ..core.certificate import Certificate, Traits
 from ..core.contract import Block, Description, Map, Realisation
 from ..core.errors import BlockError
 from ..core.inequality import Inequality, proved
 from ..core.layout import Layout
 from ..core.notation import Notation
 from ..core.wording import caption_number, number
+from .presentation import mu_summary
 
 if TYPE_CHECKING:
     from typing_extensions import TypeIs
@@ -69,25 +70,22 @@ class AnyGame(Block):
 
     def __post_init__(self) -> None:
         for name in "hypomonotonicity", "lipschitz":
-            if (given := getattr(self, name)) is not None:
-                object.__setattr__(self, name, real_number(given, f"AnyGame {name}"))
-        if self.lipschitz is not None and self.lipschitz < 0:
-            raise BlockError(f"AnyGame lipschitz must be 0 or more; got {self.lipschitz:g}")
-        if (
-            self.lipschitz is not None
-            and self.least_mu is not None
-            and self.least_mu < -self.lipschitz
-        ):
+            if (value := getattr(self, name)) is not None:
+                object.__setattr__(self, name, real_number(value, f"AnyGame {name}"))
+        mu, lipschitz = self.hypomonotonicity, self.lipschitz
+        if lipschitz is not None and lipschitz < 0:
+            raise BlockError(f"AnyGame lipschitz must be 0 or more; got {lipschitz:g}")
+        if lipschitz is not None and mu is not None and mu < -lipschitz:
             raise BlockError(
-                f"no game has μ = {self.least_mu:g} and the Lipschitz constant {self.lipschitz:g}, "
+                f"no game has μ = {mu:g} and the Lipschitz constant {lipschitz:g}, "
                 "as μ ≥ −L; raise one of them"
             )
 
     @property
     def least_mu(self) -> float | None:
         """Internal: the least μ that follows from the two constants."""
-        given = (self.hypomonotonicity, self.lipschitz)
-        return min((bound for bound in given if bound is not None), default=None)
+        constants = (self.hypomonotonicity, self.lipschitz)
+        return min((bound for bound in constants if bound is not None), default=None)
 
     @property
     def constants_in_words(self) -> str:
@@ -108,12 +106,11 @@ class AnyGame(Block):
     def certificate(self) -> Certificate:
         if (mu := self.least_mu) is None:
             return Certificate(basis="none", note="give AnyGame a hypomonotonicity or a lipschitz")
-        note = (
-            "any game" if self.closes_open_diagram else f"any game with {self.constants_in_words}"
-        )
-        summary = f"{'hypo' * (mu > 0)}monotone, μ = {caption_number(mu)}", mu <= 0
+        note = "any game"
+        if not self.closes_open_diagram:
+            note += f" with {self.constants_in_words}"
         certificate = Certificate(input_index=0.0 - mu, sign=-1, basis="proved", note=note)
-        return certificate.with_traits(summary=summary)
+        return certificate.with_traits(Traits(summary=mu_summary(mu)))
 
     def inequalities(self) -> list[Inequality]:
         return [] if self.lipschitz is None else [proved(Inequality.gain(self.lipschitz))]
@@ -135,9 +132,9 @@ class AnyGame(Block):
         page.equation(y, f"{page.described('U', words)}({u})")
 
 
-def is_class(given: object) -> TypeIs[AnyGame]:
+def is_class(game: object) -> TypeIs[AnyGame]:
     """Whether a block, or what was given as a game, stands for a class of games."""
-    return isinstance(given, AnyGame)
+    return isinstance(game, AnyGame)
 
 
 def closes_port(block: Block) -> bool:

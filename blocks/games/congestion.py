@@ -20,7 +20,10 @@ from .proved_payoffs import ProvedPayoffs
 @saved_as("congestion", within="Game")
 @dataclass(frozen=True, eq=False, init=False)
 class Routes(ProvedPayoffs):
-    """Travel times. The power is odd in x, so that a filtered share below 0 keeps the bound."""
+    """Minus the travel time on each route: U = −(free_flow + slopes·x + crowding·x^power).
+
+    The power is taken as odd in x, so that a filtered share below 0 keeps the bound on μ.
+    """
 
     free_flow: Array
     slopes: Array
@@ -30,15 +33,15 @@ class Routes(ProvedPayoffs):
     def __init__(
         self, free_flow: ArrayLike, slopes: ArrayLike, crowding: ArrayLike, power: float
     ) -> None:
-        empty, exponent = real_array(free_flow, "free_flow"), real_number(power, "power")
-        if empty.ndim != 1 or not empty.size:
+        times, exponent = real_array(free_flow, "free_flow"), real_number(power, "power")
+        if times.ndim != 1 or not times.size:
             raise BlockError(
-                f"free_flow must list one time for each route; got shape {empty.shape}"
+                f"free_flow must list one time for each route; got shape {times.shape}"
             )
         if exponent < 1:
             raise BlockError(f"power must be 1 or more; got {exponent:g}")
-        linear, steep = _per_route(slopes, empty, "slopes"), _per_route(crowding, empty, "crowding")
-        vars(self).update(free_flow=empty, slopes=linear, crowding=steep, power=exponent)
+        linear, steep = _per_route(slopes, times, "slopes"), _per_route(crowding, times, "crowding")
+        vars(self).update(free_flow=times, slopes=linear, crowding=steep, power=exponent)
 
     @property
     def sets(self) -> ActionSets:
@@ -60,6 +63,7 @@ class Routes(ProvedPayoffs):
         return steepest if steepest < math.inf else None
 
     def _steepness(self, x: Array) -> Array:
+        """Return crowding·|x|^(power − 1), which times x is the time lost to crowding."""
         if len(x) != len(self.free_flow):
             raise BlockError(f"the game has {len(x)} actions for {len(self.free_flow)} route(s)")
         return np.asarray(self.crowding * np.abs(x) ** (self.power - 1))
@@ -78,22 +82,23 @@ class Routes(ProvedPayoffs):
     def enclose(self, box: Box) -> tuple[Box, Box]:
         from flint import arb
 
-        steepness = np.array([abs(own) ** (arb(self.power) - 1) for own in box]) * self.crowding
+        steepness = np.array([abs(share) ** (arb(self.power) - 1) for share in box]) * self.crowding
         values = -(steepness + self.slopes) * box - self.free_flow
         return values, -np.diag(steepness * self.power + self.slopes)
 
     def _write_equations(self, page: Notation, x: str, u: str) -> None:
-        given = {"T": self.free_flow, "k": self.slopes, "h": self.crowding, "n": self.power}
-        T, k, h, n = (page.parameter(*own, "route") for own in given.items())
+        values = {"T": self.free_flow, "k": self.slopes, "h": self.crowding, "n": self.power}
+        T, k, h, n = (page.parameter(letter, value, "route") for letter, value in values.items())
         x = page.named(x) + "_i"
         page.equation(f"{u}_i", rf"-{T}_i - {k}_i\,{x} - {h}_i\,|{x}|^{{{n} - 1}}\,{x}")
 
 
 def _per_route(values: ArrayLike, free_flow: Array, what: str) -> Array:
-    given = real_array(values, what)
-    if given.shape not in ((), free_flow.shape) or (given < 0).any():
+    """Return a number of 0 or more for each route, from one number or a list."""
+    checked = real_array(values, what)
+    if checked.shape not in ((), free_flow.shape) or (checked < 0).any():
         raise BlockError(
             f"{what} must be 0 or more: one number, or one for each of {len(free_flow)} route(s); "
             f"got {values!r:.60}"
         )
-    return np.full(free_flow.shape, given)
+    return np.full(free_flow.shape, checked)

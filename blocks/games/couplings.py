@@ -26,7 +26,10 @@ def couplings(matrices: Ball) -> Array:
 
 
 def self_couplings(matrices: Ball) -> Array:
-    """Return the same for a·Aa. That only grows with the diagonal, so a low one may be raised."""
+    """Return, for each square A of a stack, a c with a·Aa ≤ c‖a‖₁² where a sums to 0.
+
+    a·Aa only grows with the diagonal, so a low diagonal may be raised, which narrows A's range.
+    """
     size = matrices.mid.shape[1]
     diagonal = np.eye(size, dtype=bool)
     lowest = np.where(diagonal, np.inf, matrices.mid).min(axis=(1, 2), keepdims=True)

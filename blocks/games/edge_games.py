@@ -1,4 +1,9 @@
-"""Linear games from the edge of a class, among which the worst often is. For searches."""
+"""Linear games from the edge of a class, among which a search looks for a counterexample.
+
+The class has Δx·ΔU ≤ μ|Δx|² and |ΔU| ≤ L|Δx|. A *turn* J is a zero-sum game that turns a plane of
+moves by a right angle. On that plane the game aI + bJ acts as the complex *slope* a + ib, so it is
+in the class if a ≤ μ and |a + ib| ≤ L. That region's edge is an arc and a chord.
+"""
 
 import math
 from collections.abc import Iterator
@@ -26,19 +31,20 @@ def edge_slopes(mu: float | None, lipschitz: float | None, scale: float) -> list
         least = 2.0 ** math.ceil(math.log2(min(max(scale, 2 * abs(mu or 0.0)), _STEEPEST)))
         ladder = [edge_slopes(mu, least * factor, scale) for factor in (1, 4, 32, 1024)]
         return list(dict.fromkeys(slope for slopes in ladder for slope in slopes[::2]))
-    if (lipschitz := min(lipschitz, _STEEPEST)) < 1 / _STEEPEST:
+    lipschitz = min(lipschitz, _STEEPEST)
+    if lipschitz < 1 / _STEEPEST:
         return [0j]
-    top = 1.0 if mu is None else min(max(mu / lipschitz, -1.0), 1.0)
-    arc = np.exp(1j * np.linspace(math.acos(top), math.pi, _ON_ARC + 1))
-    chord = top + 1j * arc[0].imag * np.linspace(0, 1, _ON_CHORD, endpoint=False)[::-1]
+    corner_cosine = 1.0 if mu is None else min(max(mu / lipschitz, -1.0), 1.0)
+    arc = np.exp(1j * np.linspace(math.acos(corner_cosine), math.pi, _ON_ARC + 1))
+    chord = corner_cosine + 1j * arc[0].imag * np.linspace(0, 1, _ON_CHORD, endpoint=False)[::-1]
     unit = 2.0 ** (math.frexp(lipschitz)[1] - _BITS)
     highest = math.inf if mu is None else mu
 
-    def inside(slope: complex) -> complex:
+    def rounded_inward(slope: complex) -> complex:
         real = min(math.trunc(slope.real / unit) * unit, highest)
         return complex(real, math.trunc(slope.imag / unit) * unit)
 
-    return list(dict.fromkeys(inside(lipschitz * slope) for slope in [*arc, *chord]))
+    return list(dict.fromkeys(rounded_inward(lipschitz * slope) for slope in [*arc, *chord]))
 
 
 def with_slope(slope: complex, turn: Array) -> Array:
@@ -55,7 +61,9 @@ def turns(layout: Layout) -> Iterator[Array]:
         wins[first : first + 2, second : second + 2] = [[0.5, -0.5], [-0.5, 0.5]]
         yield wins - wins.T
     if max(layout) > 2:
-        wins, three = np.zeros((size, size)), starts[int(np.argmax(layout))] + np.arange(3)
+        wins = np.zeros((size, size))
+        three = starts[int(np.argmax(layout))] + np.arange(3)
+        # Just under 1/√3, in few digits.
         wins[three, np.roll(three, 1)] = math.floor(2**12 / math.sqrt(3)) / 2**12
         yield wins - wins.T
 

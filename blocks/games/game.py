@@ -1,4 +1,7 @@
-"""Games, as the map from strategies to payoff vectors, and the block that plays one."""
+"""Games, as the map from strategies to payoff vectors, and the block that plays one.
+
+A game's hypomonotonicity μ is the least constant with Δx·ΔU ≤ μ|Δx|² between any two strategies.
+"""
 
 from __future__ import annotations
 
@@ -14,7 +17,7 @@ from scipy import sparse
 
 from ..core.action_sets import Actions, ActionSet, ActionSets
 from ..core.arrays import Array, Sparse, real_array, real_number
-from ..core.certificate import Certificate
+from ..core.certificate import Certificate, Summary, Traits
 from ..core.contract import Block, Description, Map, Ports, Realisation, overridden
 from ..core.custom import PythonFunction, is_formula
 from ..core.entries import Entries
@@ -24,14 +27,14 @@ from ..core.layout import Layout
 from ..core.notation import Notation
 from ..core.realisations import ByMatrix
 from ..core.recipe import saved_as
-from ..core.wording import caption_number, number, shortened, upper_bound
+from ..core.wording import number, shortened, upper_bound
 from . import game_inequalities, monotonicity
 from .affine import AffinePayoff
 from .any_game import AnyGame
 from .monotonicity import Monotonicity
 from .payoff_function import PayoffFunction, PayoffOnSets
 from .polymatrix import assemble, assemble_arrays, payoff_matrix
-from .presentation import game_html, write_payoffs
+from .presentation import game_html, mu_summary, write_payoffs
 from .proved_payoffs import ProvedPayoffs
 from .tensors import TensorPayoff
 
@@ -69,9 +72,11 @@ class Game:
     players: tuple[str, ...] | None = None
     labels: tuple[tuple[str, ...], ...] | None = None
     _map: Map | None = None
+    # What `from_function` was told of the payoffs: μ, L and a potential.
     _declared: float | None = None
     _lipschitz: float | None = None
     _potential: Callable[[Array], float] | None = None
+    # None stands for mixed strategies.
     _given_sets: ActionSets | None = None
 
     def __post_init__(self) -> None:
@@ -172,7 +177,7 @@ class Game:
                 "give one payoff tensor for each player, all of one shape with one axis a player; "
                 f"got shapes {shapes}"
             )
-        if len(checked) == 1:
+        if len(checked) == 1:  # each action pays the same, whatever is played
             return cls.symmetric(np.tile(checked[0][:, None], len(checked[0])))
         if len(checked) == 2:
             return cls.bimatrix(*checked)
@@ -216,11 +221,11 @@ class Game:
         >>> Game.polymatrix([(0, 1), (1, 0)], [A, -A.T]).payoff([1, 0, 1, 0])
         array([ 1., -1., -1.,  1.])
         """
-        given: Any = pairs
+        unchecked: Any = pairs
         if payoffs is None:
-            matrix, layout, keys = assemble(given, actions)
+            matrix, layout, keys = assemble(unchecked, actions)
         else:
-            matrix, layout, keys = assemble_arrays(given, payoffs, actions)
+            matrix, layout, keys = assemble_arrays(unchecked, payoffs, actions)
         names = None if keys == list(range(len(keys))) else tuple(map(str, keys))
         return cls(actions=layout, matrix=matrix, players=names)
 
@@ -312,8 +317,10 @@ class Game:
             raise BlockError(f"from_function takes a function of the strategies; got {f!r:.80}")
         if hypomonotonicity is not None:
             hypomonotonicity = real_number(hypomonotonicity, "hypomonotonicity")
-        if lipschitz is not None and (lipschitz := real_number(lipschitz, "lipschitz")) < 0:
-            raise BlockError(f"lipschitz must be 0 or more; got {lipschitz:g}")
+        if lipschitz is not None:
+            lipschitz = real_number(lipschitz, "lipschitz")
+            if lipschitz < 0:
+                raise BlockError(f"lipschitz must be 0 or more; got {lipschitz:g}")
         if potential is not None and not callable(potential):
             raise BlockError(
                 f"potential must be a function of the strategies; got {potential!r:.60}"
@@ -371,7 +378,7 @@ class Game:
         if labels is not None:
             if tuple(map(len, labels)) != self.actions or isinstance(labels[0], str):
                 raise BlockError(f"labels must be one list a player, of sizes {self.actions}")
-            game = replace(game, labels=tuple(tuple(map(str, own)) for own in labels))
+            game = replace(game, labels=tuple(tuple(map(str, names)) for names in labels))
         return game
 
     def payoff(self, x: ArrayLike) -> Array:
@@ -430,7 +437,7 @@ class Game:
 
     @cached_property
     def _basis(self) -> Literal["proved", "declared"]:
-        """Whether the constants and the potential are those that one of our formulas proves."""
+        """Whether the constants and the potential are proved by a formula of ours, or declared."""
         function = self._map.function if type(self._map) is PythonFunction else None
         if not (isinstance(function, ProvedPayoffs) and is_formula(function)):
             return "declared"
@@ -471,24 +478,24 @@ class Game:
 
     @cached_property
     def _monotonicity(self) -> Monotonicity:
+        """μ and a bound on it: computed where the payoffs allow that, and else as declared."""
         if self._map is None:
             return monotonicity.of_matrix(self.matrix, self.actions)
         if isinstance(self._map, AffinePayoff):
-            return monotonicity.of_matrix(
-                self._map.matrix, self.actions, ~self.joint_action_sets.on_simplex
-            )
+            free = ~self.joint_action_sets.on_simplex
+            return monotonicity.of_matrix(self._map.matrix, self.actions, free)
         if self._map.multilinear:
             return monotonicity.of_jacobians(self._map.vertex_jacobians(), self.actions)
         if self._declared is not None:
             return Monotonicity(self._declared, self._declared, self._basis)
-        self.payoff(self.joint_action_sets.middle)  # names a bad shape
+        self.payoff(self.joint_action_sets.middle)  # raises if the function's shape is wrong
         if self._lipschitz is None:
             return Monotonicity(math.nan, math.inf, "estimated")
         return Monotonicity(math.nan, self._lipschitz, "declared")
 
     @cached_property
     def _mu(self) -> float:
-        """μ as computed, or else as sampled. No proof can use that, so only a reader asks."""
+        """μ for display: as computed, or else as sampled, which no proof may use."""
         value, bound, _ = self._monotonicity
         if self._map is None or not math.isnan(value):
             return value
@@ -498,24 +505,33 @@ class Game:
         """Return what `_from_arguments` makes this game from."""
         payoffs: dict[str, Any]
         if isinstance(self._map, PythonFunction):
-            function, slopes = self._map.function, self._map.derivative
-            its_own = slopes is not None and slopes == getattr(function, "jacobian", None)
-            payoffs = {"function": function, "jacobian": "method" if its_own else slopes}
-            payoffs |= {"hypomonotonicity": self._declared, "lipschitz": self._lipschitz}
-            if self._potential is not None:
-                its_own = self._potential == getattr(function, "potential", None)
-                payoffs["potential"] = "method" if its_own else self._potential
+            payoffs = self._function_arguments(self._map)
         elif isinstance(self._map, AffinePayoff):
-            slopes, small = self._map.matrix, sum(self.actions) <= _LARGEST_TABLE
-            payoffs = {"matrix": slopes.toarray() if small else slopes, "offset": self._map.offset}
+            payoffs = {"matrix": _dense_if_small(self._map.matrix), "offset": self._map.offset}
         elif self._map is not None:
             payoffs = {"tensors": self.stacked_tensors}
         else:
-            small = sum(self.actions) <= _LARGEST_TABLE
-            payoffs = {"matrix": self.matrix.toarray() if small else self.matrix}
+            payoffs = {"matrix": _dense_if_small(self.matrix)}
         names = {"title": self.title, "players": self.players, "labels": self.labels}
         actions = self.actions if self.joint_action_sets.are_shares else self.action_sets
         return {"actions": actions} | payoffs | {"names": names}
+
+    def _function_arguments(self, payoffs: PythonFunction) -> dict[str, Any]:
+        """Return those of a game from a function. "method" stands for the function's own method."""
+
+        def saved(name: str, value: object) -> object:
+            is_method = value is not None and value == getattr(payoffs.function, name, None)
+            return "method" if is_method else value
+
+        arguments = {
+            "function": payoffs.function,
+            "jacobian": saved("jacobian", payoffs.derivative),
+            "hypomonotonicity": self._declared,
+            "lipschitz": self._lipschitz,
+        }
+        if self._potential is not None:
+            arguments["potential"] = saved("potential", self._potential)
+        return arguments
 
     @classmethod
     def _from_arguments(
@@ -531,6 +547,7 @@ class Game:
         potential: Any = None,
         offset: Any = None,
     ) -> Game:
+        """Make a game from what a file holds, checked as a user's arguments are."""
         sets = ActionSets.of(actions)
         layout = sets.layout
         if function is not None:
@@ -555,12 +572,11 @@ class Game:
         elif tensors is not None:
             game = cls.from_tensors(tensors)
         else:
-            given = matrix if sparse.issparse(matrix) else payoff_matrix(matrix, "the matrix")
-            game = cls(actions=layout, matrix=Entries.of(given).matrix(*given.shape))
+            checked = matrix if sparse.issparse(matrix) else payoff_matrix(matrix, "the matrix")
+            game = cls(actions=layout, matrix=Entries.of(checked).matrix(*checked.shape))
         square = (sum(layout),) * 2
-        if game.joint_action_sets != sets or (
-            game.matrix is not None and game.matrix.shape != square
-        ):
+        matrix_fits = game.matrix is None or game.matrix.shape == square
+        if game.joint_action_sets != sets or not matrix_fits:
             raise BlockError(f"the payoffs do not fit the actions {layout!r:.60}")
         return game.named(**names)
 
@@ -571,6 +587,10 @@ class Game:
 
     def _repr_html_(self) -> str:
         return game_html(self)
+
+
+def _dense_if_small(matrix: Sparse) -> Array | Sparse:
+    return matrix.toarray() if matrix.shape[0] <= _LARGEST_TABLE else matrix
 
 
 @dataclass(frozen=True)
@@ -617,28 +637,26 @@ class GameMap(Block):
             return Certificate(basis="none", note="μ holds for the game's players, not its ports'")
         if self.game.overridden_methods:
             return Certificate(basis="none", note="its game's class changes the payoffs")
-        value, bound, basis = self.game._monotonicity
-        shown = float(upper_bound(bound))
-        note = f"μ {'=' if shown == value else '≤'} {shown:.6g}"
-        if basis == "estimated":
-            note = "μ is not declared, and sampling proves nothing"
-        elif not (math.isnan(value) or math.isclose(value, bound, rel_tol=1e-6, abs_tol=1e-9)):
-            note = f"μ ≈ {value:.6g}, and provably at most {shown:.6g}"
-        certificate = Certificate(input_index=-bound, sign=-1, basis=basis, note=note)
-        lipschitz, claims = self.game._lipschitz, [f"μ = {number(bound)}"]
-        if lipschitz is not None:
-            claims = claims * (self.game._declared is not None)
-            claims.append(f"Lipschitz constant {number(lipschitz)}")
-        declaration = f"the declared {' and '.join(claims)}"
-        return certificate.with_traits(
-            summary=self._summary, declaration=declaration, lipschitz=lipschitz
+        mu = self.game._monotonicity
+        certificate = Certificate(input_index=-mu.bound, sign=-1, basis=mu.basis, note=_note(mu))
+        traits = Traits(
+            lipschitz=self.game._lipschitz, declaration=self._declaration(), summary=self._summary
         )
+        return certificate.with_traits(traits)
 
-    def _summary(self) -> tuple[str, bool]:
-        value = self.game._mu
-        if self.game._monotonicity.basis == "estimated":
-            return f"μ ≈ {caption_number(value)}", False
-        return f"{'hypo' * (value > 0)}monotone, μ = {caption_number(value)}", value <= 0
+    def _declaration(self) -> str:
+        """Word the game's constants as a report's assumption. A μ that L implies is left out."""
+        game = self.game
+        claims = []
+        if game._lipschitz is None or game._declared is not None:
+            claims.append(f"μ = {number(game._monotonicity.bound)}")
+        if game._lipschitz is not None:
+            claims.append(f"Lipschitz constant {number(game._lipschitz)}")
+        return f"the declared {' and '.join(claims)}"
+
+    def _summary(self) -> Summary:
+        estimated = self.game._monotonicity.basis == "estimated"
+        return mu_summary(self.game._mu, estimated=estimated)
 
     def inequalities(self) -> list[Inequality]:
         game = self.game
@@ -647,9 +665,8 @@ class GameMap(Block):
         if isinstance(game._map, TensorPayoff):
             return list(game_inequalities.of_tensors(game._map))
         # What follows from a potential is stated for tangent spaces of simplices.
-        has_potential = game._potential is not None and bool(
-            game.joint_action_sets.on_simplex.all()
-        )
+        all_simplices = bool(game.joint_action_sets.on_simplex.all())
+        has_potential = game.declares_potential and all_simplices
         offered = game_inequalities.declared(game._declared, game._lipschitz, has_potential)
         return [replace(inequality, basis=game._basis) for inequality in offered]
 
@@ -659,3 +676,14 @@ class GameMap(Block):
 
     def _write_equations(self, page: Notation, u: str, y: str) -> None:
         write_payoffs(page, self.game, u, y)
+
+
+def _note(mu: Monotonicity) -> str:
+    """Return a certificate's line on μ, which shows the estimate too if the bound is far off."""
+    if mu.basis == "estimated":
+        return "μ is not declared, and sampling proves nothing"
+    shown = float(upper_bound(mu.bound))
+    if math.isnan(mu.value) or math.isclose(mu.value, mu.bound, rel_tol=1e-6, abs_tol=1e-9):
+        relation = "=" if shown == mu.value else "≤"
+        return f"μ {relation} {shown:.6g}"
+    return f"μ ≈ {mu.value:.6g}, and provably at most {shown:.6g}"

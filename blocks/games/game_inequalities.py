@@ -38,10 +38,14 @@ def declared(
 
 
 def of_tensors(payoff: TensorPayoff) -> Iterator[Inequality]:
-    """Yield, for each player, a ball around the mean Jacobian that holds those at the vertices."""
+    """Yield, for each player, a bound on how far the payoffs are from those of a linear game.
+
+    That game has the mean of the Jacobians at the pure profiles, whose hull holds every Jacobian.
+    """
     if prod(payoff.layout) > _MOST_PROFILES:
         return
-    projection, player = Ball.around(centring(payoff.layout)), owners(payoff.layout)
+    projection = Ball.around(centring(payoff.layout))
+    player = owners(payoff.layout)
     jacobians = Ball(np.concatenate(list(payoff.vertex_jacobians()))) @ projection
     for p in range(len(payoff.layout)):
         yield _near_mean(f"payoffs of {p}", jacobians, OUTPUT, player == p)
@@ -49,9 +53,14 @@ def of_tensors(payoff: TensorPayoff) -> Iterator[Inequality]:
 
 
 def _near_mean(name: str, jacobians: Ball, payoffs: Combination, paid: np.ndarray) -> Inequality:
-    """Bound how far the ``paid`` channels stray from a linear function of the other players."""
-    identity, slopes = np.eye(len(paid)), jacobians[:, paid][:, :, ~paid]
-    mean, others = slopes.mid.mean(axis=0), identity[~paid] @ INPUT
+    """Return |Δpayoffs − mean·Δothers| ≤ radius·|Δothers|, for the player on the ``paid`` channels.
+
+    The radius bounds the distance of each of the Jacobians from their mean.
+    """
+    identity = np.eye(len(paid))
+    slopes = jacobians[:, paid][:, :, ~paid]
+    mean = slopes.mid.mean(axis=0)
+    others = identity[~paid] @ INPUT
     error = identity[paid] @ payoffs - mean @ others
     return Inequality(
         name=name,

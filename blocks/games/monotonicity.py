@@ -1,6 +1,11 @@
-"""μ, the least constant with Δx·ΔU ≤ μ|Δx|² on the action sets."""
+"""μ, the least constant with Δx·ΔU ≤ μ|Δx|² on the action sets.
+
+It is the largest eigenvalue of the Jacobian's symmetric part, on the moves of the strategies.
+On a simplex a move sums to 0; a *free* channel, such as a quantity in a box, moves on its own.
+"""
 
 from collections.abc import Iterable
+from functools import partial
 from typing import Any, Literal, NamedTuple
 
 import numpy as np
@@ -39,36 +44,46 @@ def of_jacobians(
     batches: Iterable[Array], layout: Layout, free: NDArray[np.bool_] | None = None
 ) -> Monotonicity:
     """Return the largest μ of stacks of dense Jacobians; the ``free`` channels keep no sum."""
-    first = offsets(layout)[owners(layout)]
-    if free is not None:  # they move against an extra channel, on which nothing depends
-        first = np.where(free, len(first), first)
-        batches = (np.pad(batch, [(0, 0)] * (batch.ndim - 2) + [(0, 1)] * 2) for batch in batches)
-    others = np.flatnonzero(first != np.arange(len(first)))
-    if not len(others):
-        return Monotonicity(0.0, 0.0, "proved")
-    first = first[others]
     # The coordinates are moves from a player's first action, in which an offset cancels exactly.
-    gram = np.eye(len(first)) + ((first[:, None] == first) & (first < sum(layout)))
+    size = sum(layout)
+    origins = offsets(layout)[owners(layout)]
+    if free is not None:  # they move against an extra channel, on which nothing depends
+        origins = np.where(free, size, origins)
+        batches = map(_with_extra_channel, batches)
+    targets = np.flatnonzero(origins != np.arange(size))
+    if not len(targets):
+        return Monotonicity(0.0, 0.0, "proved")
+    origins = origins[targets]
+    gram = np.eye(len(origins)) + ((origins[:, None] == origins) & (origins < size))
 
     def on_moves(jacobians: Any) -> Any:
-        columns = jacobians[..., others] - jacobians[..., first]
-        both = columns[..., others, :] - columns[..., first, :]
-        return (both + both.mT) / 2
+        """Return the forms Δx·JΔx in those coordinates, for balls or for rationals."""
+        columns = jacobians[..., targets] - jacobians[..., origins]
+        forms = columns[..., targets, :] - columns[..., origins, :]
+        return (forms + forms.mT) / 2
+
+    def exact_forms(jacobians: Array) -> tuple[Exact, Exact]:
+        return on_moves(rationals(jacobians)), rationals(gram)
 
     value = bound = -np.inf
     for batch in batches:
         jacobians = batch.reshape(-1, *batch.shape[-2:])
-
-        def exact(own: Array = jacobians) -> tuple[Exact, Exact]:
-            return on_moves(rationals(own)), rationals(gram)
-
+        exact = partial(exact_forms, jacobians)
         with np.errstate(all="ignore"):
             margin = margin_of(on_moves(Ball(jacobians)), Ball(gram), exact)
-        own_value, own_bound = (-margin.value, -margin.floor) if margin else (np.inf, np.inf)
-        value, bound = max(value, own_value), max(bound, own_bound)
-    return Monotonicity(
-        0.0 if abs(value) <= bound - value < np.inf else value, bound + 0.0, "proved"
-    )
+        if margin is None:
+            value = bound = np.inf
+        else:
+            value, bound = max(value, -margin.value), max(bound, -margin.floor)
+    if abs(value) <= bound - value < np.inf:  # it is 0 within its own error
+        value = 0.0
+    return Monotonicity(value, bound + 0.0, "proved")
+
+
+def _with_extra_channel(jacobians: Array) -> Array:
+    """Append a row and a column of zeros to a matrix, or to each of a stack."""
+    stack_axes = [(0, 0)] * (jacobians.ndim - 2)
+    return np.pad(jacobians, [*stack_axes, (0, 1), (0, 1)])
 
 
 def of_matrix(
@@ -83,16 +98,17 @@ def of_matrix(
     projected = sparse.csr_array(basis.T @ by_fill(symmetric) @ basis)
     terms = max(layout) ** 2 + int(np.diff(symmetric.indptr).max())
     error = 8 * terms * EPS * float(abs(symmetric).sum(axis=1).max())
-    reach = float(abs(projected).sum(axis=1).max(initial=0.0)) if projected.nnz else 0.0
-    if reach <= error:
-        return Monotonicity(0.0, reach + error, "proved")
+    row_norm = float(abs(projected).sum(axis=1).max(initial=0.0)) if projected.nnz else 0.0
+    if row_norm <= error:
+        return Monotonicity(0.0, row_norm + error, "proved")
     bound = _comparison_bound(projected, tuple(size for size in dimensions if size))
     value = min(bound, _largest_eigenvalue(projected, fallback=bound))
-    return Monotonicity(value, min(bound, _banded_bound(projected, value, reach)) + error, "proved")
+    bound = min(bound, _banded_bound(projected, value, row_norm))
+    return Monotonicity(value, bound + error, "proved")
 
 
 def _tangent_space(layout: Layout, free: NDArray[np.bool_] | None) -> tuple[Sparse, Layout]:
-    """Return an orthonormal basis, and how many of its columns each player has."""
+    """Return an orthonormal basis of the moves, and how many of its columns each player has."""
     if free is None:
         return by_fill(tangent_basis(layout)), tuple(size - 1 for size in layout)
     bases = [
@@ -120,7 +136,7 @@ def sampled(payoff: Map, sets: ActionSets) -> float:
 
 
 def _largest_eigenvalue(matrix: Sparse, fallback: float) -> float:
-    """Return a Lanczos estimate, which may lie below the true value."""
+    """Return an estimate of λ_max, which may lie below it; or on failure ``fallback``."""
     if matrix.shape[0] <= DENSE_SIZE:
         return float(np.linalg.eigvalsh(matrix.toarray())[-1])
     start = np.random.default_rng(0).standard_normal(matrix.shape[0])
@@ -135,38 +151,67 @@ def _largest_eigenvalue(matrix: Sparse, fallback: float) -> float:
 
 
 def _comparison_bound(matrix: Sparse, sizes: Layout) -> float:
-    """Bound λ_max by that of the matrix of block norms, through Collatz-Wielandt ratios."""
-    entries, player, first, width = matrix.tocoo(), owners(sizes), offsets(sizes), max(sizes)
+    """Bound a symmetric matrix's λ_max by that of one with an entry for each pair of players.
+
+    That entry bounds the block's norm, or on the diagonal its λ_max. Where this takes too much
+    memory or cannot be proved, the largest row sum serves.
+    """
+    player, first, width = owners(sizes), offsets(sizes), max(sizes)
+    entries = matrix.tocoo()
     p, q = player[entries.row], player[entries.col]
-    pairs, slot = np.unique(p * len(sizes) + q, return_inverse=True)
+    pairs, pair_of_entry = np.unique(p * len(sizes) + q, return_inverse=True)
+    largest_row_sum = float(abs(matrix).sum(axis=1).max())
     if len(pairs) * width**2 > _BANDED_ENTRIES:
-        return float(abs(matrix).sum(axis=1).max())
+        return largest_row_sum
     blocks = np.zeros((len(pairs), width, width))
-    blocks[slot, entries.row - first[p], entries.col - first[q]] = entries.data
+    blocks[pair_of_entry, entries.row - first[p], entries.col - first[q]] = entries.data
     p, q = np.divmod(pairs, len(sizes))
+    on_diagonal = p == q
     norms = np.linalg.norm(blocks, ord=2, axis=(1, 2))
-    shift, own, identity = 2 * float(norms.max()), p == q, np.eye(width)
+    shift = 2 * float(norms.max())
     # The padding of a smaller player's block must not count as an eigenvalue 0.
-    padded, channel = np.nonzero(own[:, None] & (np.arange(width) >= np.array(sizes)[p, None]))
+    is_padding = np.arange(width) >= np.array(sizes)[p, None]
+    padded, channel = np.nonzero(on_diagonal[:, None] & is_padding)
     blocks[padded, channel, channel] = -shift
-    norms[own] = np.linalg.eigvalsh(blocks[own])[:, -1]
+    norms[on_diagonal] = np.linalg.eigvalsh(blocks[on_diagonal])[:, -1]
     norms += 64 * width**2 * EPS * shift
-    limits, between = norms[:, None, None] * identity, blocks[~own]
-    paired = np.block([[limits[~own], between], [between.mT, limits[~own]]])
-    if not (is_positive(Ball(paired)) and is_positive(Ball(limits[own]) - blocks[own])):
-        return float(abs(matrix).sum(axis=1).max())
+    if not _block_bounds_hold(blocks, norms, on_diagonal):
+        return largest_row_sum
     comparison = sparse.csr_array((norms, (p, q)), shape=(len(sizes), len(sizes)))
-    vector, best = np.ones(len(sizes)), np.inf
+    rounding = 8 * (width + int(np.diff(comparison.indptr).max())) ** 2 * EPS * shift
+    return _collatz_wielandt(comparison, shift) + rounding
+
+
+def _block_bounds_hold(blocks: Array, bounds: Array, on_diagonal: NDArray[np.bool_]) -> bool:
+    """Prove that each bound is above its block's norm, or on the diagonal above its λ_max."""
+    limits = bounds[:, None, None] * np.eye(blocks.shape[-1])
+    between, their_limits = blocks[~on_diagonal], limits[~on_diagonal]
+    paired = np.block([[their_limits, between], [between.mT, their_limits]])  # ≻ 0 if ‖B‖ < bound
+    if not is_positive(Ball(paired)):
+        return False
+    return is_positive(Ball(limits[on_diagonal]) - blocks[on_diagonal])
+
+
+def _collatz_wielandt(matrix: Sparse, shift: float) -> float:
+    """Bound λ_max, but for rounding, where matrix + shift·I has no negative entry.
+
+    Any positive v gives the bound max (Mv)ᵢ/vᵢ, and the power method finds a good one.
+    """
+    vector = np.ones(matrix.shape[0])
+    best = np.inf
     for _ in range(200):
-        image = comparison @ vector
+        image = matrix @ vector
         best = min(best, float((image / vector).max()))
         vector = image + shift * vector
         vector = np.maximum(vector / vector.max(), 1e-100)
-    return best + 8 * (width + int(np.diff(comparison.indptr).max())) ** 2 * EPS * shift
+    return best
 
 
-def _banded_bound(matrix: Sparse, estimate: float, reach: float) -> float:
-    """Confirm a bound just above the estimate by Cholesky, if the network is narrow enough."""
+def _banded_bound(matrix: Sparse, estimate: float, row_norm: float) -> float:
+    """Prove a bound on λ_max just above the estimate, by a banded Cholesky factorisation.
+
+    Return ∞ if the band is too wide, or that fails. ``row_norm`` is the matrix's ∞-norm.
+    """
     order = reverse_cuthill_mckee(sparse.csr_array(matrix), symmetric_mode=True)
     lower = sparse.tril(matrix[order][:, order]).tocoo()
     width = int((lower.row - lower.col).max()) + 1
@@ -175,11 +220,11 @@ def _banded_bound(matrix: Sparse, estimate: float, reach: float) -> float:
     for slack in (1e-8, 1e-4):
         bands = np.zeros((width, len(order)))
         bands[lower.row - lower.col, lower.col] = -lower.data
-        bands[0] += estimate + slack * reach
+        bands[0] += estimate + slack * row_norm
         try:
             linalg.cholesky_banded(bands, lower=True, overwrite_ab=True)
         except linalg.LinAlgError:
             continue
         # The second term covers the factorisation's backward error.
-        return estimate + (slack + 16 * (width + 1) ** 2 * EPS) * reach
+        return estimate + (slack + 16 * (width + 1) ** 2 * EPS) * row_norm
     return np.inf

@@ -50,7 +50,7 @@ class PathPayoffs(ProvedPayoffs):
                     raise BlockError(
                         f"{arrows(path):.80} is no path for the demand {arrows(demand[:2])}"
                     )
-        vars(self).update(roads=roads, paths=tuple(tuple(map(tuple, each)) for each in paths))
+        vars(self).update(roads=roads, paths=tuple(tuple(map(tuple, options)) for options in paths))
 
     @cached_property
     def sets(self) -> ActionSets:
@@ -73,20 +73,21 @@ class PathPayoffs(ProvedPayoffs):
     def jacobian(self, x: Array) -> Matrix:
         slopes = self.roads.slopes(self.incidence @ x)
         if len(x) <= _DENSE_CHANNELS:
-            loading = self.incidence.toarray()
-            return np.asarray(-loading.T @ (slopes[:, None] * loading + self._coupled))
-        rises = sparse.diags_array(slopes) @ self.incidence + self._coupled
-        return LowRank(sparse.csr_array((len(x), len(x))), -self.transposed, rises)
+            G = self.incidence.toarray()
+            return np.asarray(-G.T @ (slopes[:, None] * G + self._coupled))
+        price_slopes = sparse.diags_array(slopes) @ self.incidence + self._coupled
+        return LowRank(sparse.csr_array((len(x), len(x))), -self.transposed, price_slopes)
 
     @cached_property
     def _coupled(self) -> Sparse:
+        """SG: how the tolls and the flows on tolled edges move each other's prices."""
         return self.roads.coupling @ self.incidence
 
     def enclose(self, box: Box) -> tuple[Box, Box]:
-        loading = self.incidence.toarray().astype(int).astype(object)
-        loads = loading @ box
-        rises = self.roads.slopes(loads)[:, None] * loading + self._coupled.toarray()
-        return -(loading.T @ self.roads.prices(loads)), -(loading.T @ rises)
+        G = self.incidence.toarray().astype(int).astype(object)
+        loads = G @ box
+        price_slopes = self.roads.slopes(loads)[:, None] * G + self._coupled.toarray()
+        return -(G.T @ self.roads.prices(loads)), -(G.T @ price_slopes)
 
     @property
     def has_potential(self) -> bool:
@@ -100,28 +101,33 @@ class PathPayoffs(ProvedPayoffs):
     @cached_property
     def _slope_bounds(self) -> tuple[Array, Array]:
         """For each load, the least and the greatest slope of its price, over all strategies."""
-        trips, demand = rationals(self.roads.trips), owners(self.sets.layout)
+        trips = rationals(self.roads.trips)
+        demand = owners(self.sets.layout)
         # A proof lets a fixed mixed strategy miss a sum of 1 by rounding.
         headroom = rational(1 + 4 * EPS if self.sets.are_shares else 1.0)
         lower, upper = np.zeros((2, self.incidence.shape[0]))
-        users = np.split(self.incidence.indices, self.incidence.indptr[1:-1])
+        paths_on = np.split(self.incidence.indices, self.incidence.indptr[1:-1])
         for edge, (*_, cost) in enumerate(self.roads.edges):
-            if len(users[edge]):
-                most = trips[np.unique(demand[users[edge]])].sum() * headroom
-                lowest, highest = slope_range(cost, most)
+            if len(paths_on[edge]):
+                largest_flow = trips[np.unique(demand[paths_on[edge]])].sum() * headroom
+                lowest, highest = slope_range(cost, largest_flow)
                 lower[edge], upper[edge] = round_down(lowest), -round_down(-highest)
         return lower, upper
 
     @cached_property
     def hypomonotonicity(self) -> float:
         """The μ of the linear game with each edge's least slope; at most 0 if no cost falls."""
-        least, layout = self._slope_bounds[0], self.sets.layout
-        rough = self._norm_bound(sparse.diags_array(np.maximum(-least, 0))) if min(least) < 0 else 0
+        least, _ = self._slope_bounds
+        layout = self.sets.layout
+        rough = 0.0  # only the costs that fall can raise μ above 0
+        if min(least) < 0:
+            rough = self._norm_bound(sparse.diags_array(np.maximum(-least, 0)))
         moves = sum(layout) - len(layout)
         # With a toll, or with more moves than edges, some move changes no edge's flow.
         if self.roads.tolls or moves > np.count_nonzero(least) or sum(layout) > _DENSE_CHANNELS:
             return float(rough)
-        if not 1e-100 < (total := np.abs(least).sum()) < 1e100:
+        total = np.abs(least).sum()
+        if not 1e-100 < total < 1e100:
             return float(rough)
         # Rounded down to multiples of this unit, the slopes add up with no rounding.
         unit = 2.0 ** (math.frexp(total)[1] - 50)
@@ -166,6 +172,7 @@ class PathPayoffs(ProvedPayoffs):
             page.equation(u, rf"-{uses}^\top {c}")
             return
         charged = page.parameter("B", roads.coupling[:edges, edges:])
-        limits, on_tolls = page.parameter("b", roads.limits, "toll"), r"^{\text{tolls}}"
+        limits = page.parameter("b", roads.limits, "toll")
+        on_tolls = r"^{\text{tolls}}"
         page.equation(f"{{{u}}}{on_paths}", rf"-{uses}^\top({c} + {charged}\,{{{x}}}{on_tolls})")
         page.equation(f"{{{u}}}{on_tolls}", rf"{charged}^\top {f} - {limits}")

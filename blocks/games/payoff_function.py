@@ -33,18 +33,25 @@ class PayoffFunction(PythonFunction):
 
     def __call__(self, t: float, values: Array) -> Array:
         x = self.strategies(values)
-        return x + np.nan if np.isnan(x.dot(x)) else np.array(self.function(x))
+        if np.isnan(x.dot(x)):  # the quickest test for any NaN
+            return np.full(len(x), np.nan)
+        return np.array(self.function(x))
 
     def jacobian(self, t: float, values: Array) -> Array | Sparse:
-        x, shape = self.strategies(values), (len(values), len(values))
+        x = self.strategies(values)
+        shape = (len(values), len(values))
         if np.isnan(x).any():
             return np.full(shape, np.nan)
-        given = self.derivative(x.copy()) if self.derivative else None
-        slopes: Sparse = self._differences(x) if given is None else given
+        stated = self.derivative(x.copy()) if self.derivative else None
+        slopes: Sparse = self._differences(x) if stated is None else stated
         slopes = sparse.csr_array(slopes) if sparse.issparse(slopes) else np.asarray(slopes)
         if slopes.shape != shape or slopes.dtype.kind not in "biuf":
             return slopes  # the caller names the fault
-        # The chain rule: more of an action displaces the others, or else the even filling.
+        return self._chain_rule(slopes, values, x)
+
+    def _chain_rule(self, slopes: Array | Sparse, values: Array, x: Array) -> Array | Sparse:
+        """Multiply f's Jacobian by that of `onto_simplices`, which took ``values`` to x."""
+        # More of an action displaces the others in proportion, or else the even filling.
         totals = np.add.reduceat(np.maximum(values, 0.0), self.starts)[self.owners]
         displaced = np.where(totals < 1 - TOLERANCE, 1 / np.bincount(self.owners)[self.owners], x)
         # A share that is a rounding error below 0 keeps the slope from inside.
@@ -57,15 +64,17 @@ class PayoffFunction(PythonFunction):
 
     def _differences(self, x: Array) -> Array:
         """Return, as columns, the slopes towards each action's vertex."""
-        columns, here = [], None
+        columns = []
+        here = None  # U(x), once it is needed
         # Steps shrink with the share, as a root or a logarithm is steep near 0.
         for i, step in enumerate(np.clip(1e-3 * x, 1e-8, EPS ** (1 / 3))):
             move = -step * x * (self.owners == self.owners[i])
             move[i] += step
             if x[i] > 2 * step:
                 change = self(0.0, x + move) - self(0.0, x - move)
-            else:
-                here = self(0.0, x) if here is None else here
+            else:  # a step back would leave the simplex, so take two forwards
+                if here is None:
+                    here = self(0.0, x)
                 change = 4 * (self(0.0, x + move) - here) - (self(0.0, x + 2 * move) - here)
             columns.append(change / (2 * step))
         return np.column_stack(columns)
@@ -91,7 +100,9 @@ class PayoffOnSets(PythonFunction):
 
     def __call__(self, t: float, values: Array) -> Array:
         x = self.strategies(values)
-        return x + np.nan if np.isnan(x).any() else np.array(self.function(x))
+        if np.isnan(x).any():
+            return np.full(len(x), np.nan)
+        return np.array(self.function(x))
 
     def jacobian(self, t: float, values: Array) -> Array | Sparse:
         if self.derivative and (self.sets.distance(values) <= TOLERANCE).all():

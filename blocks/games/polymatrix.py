@@ -6,7 +6,7 @@ from collections.abc import Hashable, Mapping, Sequence
 from contextlib import suppress
 from itertools import chain
 from numbers import Integral
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
@@ -15,11 +15,14 @@ from scipy import sparse
 from ..core import BlockError, Entries, Layout, as_layout, offsets
 from ..core.arrays import Array, Sparse, real_array
 
+_Group: TypeAlias = list[tuple[tuple[Any, Any], Array]]
+"""Pairs of players with their matrices, which are all of one shape."""
+
 
 def payoff_matrix(values: ArrayLike | Sparse, what: str) -> Array:
     """Return a checked, dense, non-empty matrix."""
-    given: Any = values
-    matrix = real_array(given.toarray() if sparse.issparse(given) else given, what)
+    unchecked: Any = values
+    matrix = real_array(unchecked.toarray() if sparse.issparse(unchecked) else unchecked, what)
     if matrix.ndim != 2 or matrix.size == 0:
         raise BlockError(f"{what} must be a matrix with at least one entry; got {matrix.shape}")
     return matrix
@@ -31,36 +34,46 @@ def assemble(
     """Return the stacked matrix, the actions of each player, and the players' keys in order."""
     if not isinstance(pairs, Mapping) or not (pairs or actions is not None):
         raise BlockError("polymatrix takes a non-empty dict {(p, q): A_pq}, or pairs and payoffs")
-    arrays = _as_arrays(pairs) if actions is None else None
-    if arrays and (uniform := _assemble_uniform(*arrays)):
-        return uniform
+    if actions is None and (arrays := _as_arrays(pairs)):
+        uniform = _assemble_uniform(*arrays)
+        if uniform:
+            return uniform
     for key in pairs:
         if not isinstance(key, tuple) or len(key) != 2:
             raise BlockError(f"each key of a polymatrix game is a pair (p, q); got {key!r}")
     declared = None if actions is None else as_layout(actions, "actions")
     players = _players(pairs, declared)
+    layout, groups = _by_shape(pairs, players, declared)
     number = {player: index for index, player in enumerate(players)}
-    sizes = dict(zip(players, declared or (), strict=False))
-    by_shape = defaultdict(list)
-    for key, given in pairs.items():
-        is_array = isinstance(given, np.ndarray) and given.ndim == 2 and given.size
-        matrix: Any = given if is_array else payoff_matrix(given, f"payoffs {key}")
-        for player, size in zip(key, matrix.shape, strict=True):
-            if sizes.setdefault(player, size) != size:
-                raise BlockError(
-                    f"payoffs {key} give player {player!r} {size} actions, but elsewhere it has "
-                    f"{sizes[player]}; A_pq has one row an action of p and one column one of q"
-                )
-        by_shape[matrix.shape].append((key, matrix))
-    layout = tuple(sizes[player] for player in players)
-    starts, parts = offsets(layout), []
-    for group in by_shape.values():
+    starts = offsets(layout)
+    parts = []
+    for group in groups:
         stacked = _stacked(group)
         p, q = np.array([(number[key[0]], number[key[1]]) for key, _ in group]).T
         edge, row, column = np.nonzero(stacked)
         values = stacked[edge, row, column]
         parts.append(Entries(starts[p][edge] + row, starts[q][edge] + column, values))
     return Entries.join(parts).matrix(sum(layout), sum(layout)), layout, players
+
+
+def _by_shape(
+    pairs: Mapping[tuple[Any, Any], ArrayLike], players: list[Hashable], declared: Layout | None
+) -> tuple[Layout, list[_Group]]:
+    """Return each player's number of actions, on which all must agree, and the pairs by shape."""
+    sizes = dict(zip(players, declared or (), strict=False))
+    groups = defaultdict(list)
+    for key, payoffs in pairs.items():
+        # An array's entries are checked later, with its whole group.
+        is_array = isinstance(payoffs, np.ndarray) and payoffs.ndim == 2 and payoffs.size
+        matrix: Any = payoffs if is_array else payoff_matrix(payoffs, f"payoffs {key}")
+        for player, size in zip(key, matrix.shape, strict=True):
+            if sizes.setdefault(player, size) != size:
+                raise BlockError(
+                    f"payoffs {key} give player {player!r} {size} actions, but elsewhere it has "
+                    f"{sizes[player]}; A_pq has one row an action of p and one column one of q"
+                )
+        groups[matrix.shape].append((key, matrix))
+    return tuple(sizes[player] for player in players), list(groups.values())
 
 
 def assemble_arrays(
@@ -120,8 +133,10 @@ def _assemble_uniform(
         return None
     p, q = ends.T.astype(np.int32, order="C")
     numbered = sparse.csr_array((np.arange(len(blocks)), (p, q)), (players,) * 2)
-    paid = np.diff(numbered.indptr) > 0
-    if numbered.nnz < len(blocks) or not np.isin(np.flatnonzero(~paid), q).all():
+    if numbered.nnz < len(blocks):  # some pair is listed twice
+        return None
+    unpaid = np.flatnonzero(np.diff(numbered.indptr) == 0)
+    if not np.isin(unpaid, q).all():  # some player is in no pair
         return None
     ordered = blocks.take(numbered.data, axis=0).astype(np.float64, copy=False)
     matrix = sparse.bsr_array((ordered, numbered.indices, numbered.indptr), (players * size,) * 2)
@@ -131,7 +146,7 @@ def _assemble_uniform(
     return matrix, (size,) * players, list(range(players))
 
 
-def _stacked(group: list[tuple[tuple[Any, Any], Array]]) -> Array:
+def _stacked(group: _Group) -> Array:
     """Check many matrices at once, and one by one only to name a bad one."""
     try:
         return real_array([matrix for _, matrix in group], "payoffs")
@@ -140,6 +155,7 @@ def _stacked(group: list[tuple[tuple[Any, Any], Array]]) -> Array:
 
 
 def _players(pairs: Mapping[tuple[Any, Any], object], declared: Layout | None) -> list[Hashable]:
+    """Return the players' keys, sorted if they can be; numbered players must leave no gap."""
     seen: list[Any] = list(dict.fromkeys(player for key in pairs for player in key))
     numbered = all(isinstance(player, Integral) for player in seen)
     if declared is not None:

@@ -19,23 +19,28 @@ def slope_range(cost: Sequence[float], most: Rational) -> tuple[Rational, Ration
     from ..linear.passivity.roots import positive_roots
 
     # The slope is the difference of two rising polynomials, which bounds it around each extreme.
-    gains = fmpq_poly([max(coefficient, 0) for coefficient in slope.coeffs()])
-    losses = gains - slope
-    turns = [(a, min(b, most)) for a, b in positive_roots(slope.derivative()) if a < most]
-    stretches = [(0, 0), (most, most), *turns]
-    lowest = min(gains(a) - losses(b) for a, b in stretches)
-    highest = max(gains(b) - losses(a) for a, b in stretches)
+    positive_part = fmpq_poly([max(coefficient, 0) for coefficient in slope.coeffs()])
+    negative_part = positive_part - slope
+    extremes = [(a, min(b, most)) for a, b in positive_roots(slope.derivative()) if a < most]
+    stretches = [(0, 0), (most, most), *extremes]
+    lowest = min(positive_part(a) - negative_part(b) for a, b in stretches)
+    highest = max(positive_part(b) - negative_part(a) for a, b in stretches)
     if lowest < 0 < most and not _is_ever_negative(slope, most):
         lowest = rational(0.0)
     return lowest, highest
 
 
 def _is_ever_negative(polynomial: Any, most: Rational) -> bool:
-    """Decide it on (0, most), which t ↦ most·t/(1 + t) covers as t runs over the positive axis."""
+    """Whether a polynomial is negative somewhere on (0, most).
+
+    t ↦ most·t/(1 + t) covers that interval as t runs over the positive axis, which can be tested.
+    """
     from flint import fmpq_poly
 
     from ..linear.passivity.roots import negative_points
 
-    above, below, degree = fmpq_poly([0, most]), fmpq_poly([1, 1]), polynomial.degree()
-    terms = (c * above**k * below ** (degree - k) for k, c in enumerate(polynomial.coeffs()))
+    numerator, denominator, degree = fmpq_poly([0, most]), fmpq_poly([1, 1]), polynomial.degree()
+    terms = (
+        c * numerator**k * denominator ** (degree - k) for k, c in enumerate(polynomial.coeffs())
+    )
     return bool(negative_points(sum(terms, fmpq_poly())))

@@ -58,13 +58,15 @@ class Roads:
     @cached_property
     def coefficients(self) -> Array:
         """A column for each edge's cost, from the constant down the rows."""
-        table = np.zeros((max((len(cost) for *_, cost in self.edges), default=1), len(self.edges)))
+        longest = max((len(cost) for *_, cost in self.edges), default=1)
+        table = np.zeros((longest, len(self.edges)))
         for number, (*_, cost) in enumerate(self.edges):
             table[: len(cost), number] = cost
         return table
 
     @cached_property
     def trips(self) -> Array:
+        """Each demand's number of trips."""
         return np.array([trips for *_, trips in self.demands])
 
     @cached_property
@@ -74,10 +76,12 @@ class Roads:
 
     @cached_property
     def limits(self) -> Array:
+        """For each toll, the flow above which it rises."""
         return np.array([limit for *_, limit, _ in self.tolls])
 
     @cached_property
     def caps(self) -> Array:
+        """The highest that each toll can be."""
         return np.array([cap for *_, cap in self.tolls])
 
     @cached_property
@@ -100,6 +104,7 @@ class Roads:
         flows, count = loads[: len(self.edges)], len(self.coefficients)
         total = 0 * flows
         for power in range(count - 1, 0, -1):
+            # Adding 0·flows makes the power a ball, so that its product is rounded outwards.
             total = total * flows + (0 * flows + power) * self.coefficients[power]
         return np.concatenate([total, 0 * loads[len(self.edges) :]])
 
@@ -107,14 +112,16 @@ class Roads:
         """Return the matrix from the paths' flows, and then the tolls, to the loads."""
         used = [[self.numbers[edge] for edge in pairwise(path)] for path in paths]
         used += [[len(self.edges) + toll] for toll in range(len(self.tolls))]
-        rows, columns = np.concatenate(used), np.repeat(np.arange(len(used)), list(map(len, used)))
+        rows = np.concatenate(used)
+        columns = np.repeat(np.arange(len(used)), list(map(len, used)))
         entries = Entries(rows, columns, np.ones(len(rows)))
         return entries.matrix(len(self.edges) + len(self.tolls), len(used))
 
     def check(self, prices: Array) -> None:
         """Raise unless cheapest paths can be found at these prices."""
         costs = prices[: len(self.edges)]
-        if not (usable := (costs >= 0) & (costs < np.inf)).all():
+        usable = (costs >= 0) & (costs < np.inf)
+        if not usable.all():
             number = int(usable.argmin())
             raise BlockError(
                 f"the cost of the edge {arrows(self.edges[number][:2])} reaches {costs[number]:g}; "
@@ -136,7 +143,8 @@ class Roads:
         """Return the cost of each demand's cheapest path in the whole network, and that path."""
         import networkx as nx
 
-        graph, origins = self.graph(prices), {demand[0] for demand in self.demands}
+        graph = self.graph(prices)
+        origins = {demand[0] for demand in self.demands}
         trees = {origin: nx.single_source_dijkstra(graph, origin) for origin in origins}
         costs, paths = [], []
         for origin, destination, _ in self.demands:
@@ -152,6 +160,7 @@ class Roads:
 
 
 def _horner(coefficients: Array, flows: Any) -> Any:
+    """Return each edge's polynomial at its flow, for floats or balls."""
     total = 0 * flows
     for row in coefficients[::-1]:
         total = total * flows + row
@@ -161,6 +170,7 @@ def _horner(coefficients: Array, flows: Any) -> Any:
 def _edge(
     start: Hashable, end: Hashable, cost: Any
 ) -> tuple[Hashable, Hashable, tuple[float, ...]]:
+    """Return a checked row of `Roads.edges`."""
     what = f"the cost of the edge {arrows((start, end))}"
     coefficients = np.atleast_1d(real_array(cost, what))
     if coefficients.ndim > 1 or not coefficients.size:
@@ -173,6 +183,7 @@ def _edge(
 def _demand(
     origin: Hashable, destination: Hashable, trips: Any
 ) -> tuple[Hashable, Hashable, float]:
+    """Return a checked row of `Roads.demands`."""
     what = f"the demand {arrows((origin, destination))}"
     if origin == destination:
         raise BlockError(f"{what} ends where it starts; leave it out")
@@ -184,6 +195,7 @@ def _demand(
 def _toll(
     start: Hashable, end: Hashable, limit: Any, cap: Any
 ) -> tuple[Hashable, Hashable, float, float]:
+    """Return a checked row of `Roads.tolls`."""
     what = f"of the toll on {arrows((start, end))}"
     if (most := real_number(limit, f"the limit {what}")) < 0:
         raise BlockError(f"the limit {what} must be 0 or more; got {most:g}")

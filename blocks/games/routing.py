@@ -44,17 +44,16 @@ class RoutingGame(Game):
         roads = payoffs.roads
         if payoffs.lipschitz is None:
             raise BlockError("at these demands, the costs are beyond the range of double precision")
+        players = [arrows(demand[:2]) for demand in roads.demands]
+        labels = [tuple(map(arrows, paths)) for paths in payoffs.paths]
+        for toll in roads.tolls:
+            players.append(f"toll on {arrows(toll[:2])}")
+            labels.append(("toll",))
         return cls(
             actions=payoffs.sets.layout,
             title="routing",
-            players=(
-                *(arrows(demand[:2]) for demand in roads.demands),
-                *(f"toll on {arrows(toll[:2])}" for toll in roads.tolls),
-            ),
-            labels=(
-                *(tuple(map(arrows, paths)) for paths in payoffs.paths),
-                *[("toll",)] * len(roads.tolls),
-            ),
+            players=tuple(players),
+            labels=tuple(labels),
             _given_sets=payoffs.sets,
             _map=PythonFunction(payoffs, payoffs.jacobian),
             _declared=payoffs.hypomonotonicity,
@@ -135,10 +134,12 @@ class RoutingGame(Game):
             loads = self.path_payoffs.incidence @ row
             prices, edges = roads.prices(loads), len(roads.edges)
             paid = loads[:edges] @ prices[:edges]
-            gaps.append(max(float(paid - roads.trips @ roads.cheapest(prices)[0]), 0.0))
+            least_costs, _ = roads.cheapest(prices)
+            gaps.append(max(float(paid - roads.trips @ least_costs), 0.0))
         return gaps[0] if strategies.ndim == 1 else np.array(gaps)
 
     def _checked(self, x: ArrayLike) -> Array:
+        """Return x as stacked strategies, or rows of them, of the game's size."""
         strategies, size = real_array(x, "strategies"), sum(self.actions)
         if strategies.ndim not in (1, 2) or strategies.shape[-1] != size:
             raise BlockError(

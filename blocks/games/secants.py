@@ -1,4 +1,7 @@
-"""How a tensor game's payoffs change between two profiles: ΔU = JΔx, with J in a known hull."""
+"""How a tensor game's payoffs change between two profiles: ΔU = JΔx, with J in a known hull.
+
+DU is the Jacobian of the payoffs, and the *secant* J is its mean on the line between the profiles.
+"""
 
 from collections.abc import Iterator, Sequence
 from functools import reduce
@@ -26,12 +29,14 @@ def secants_from(payoff: Map, layout: Layout, rest: Ball, low: Array) -> Ball:
     way, so Boole's rule is exact.
     """
     weights = Ball(np.ones((5, 1, 1)))  # by node and by vertex, the chance of each pure profile
-    for seat, size in zip(player_slices(layout), layout, strict=True):
-        vertices = (1 - Ball(low[None, seat]) @ np.ones((size, 1))) * np.eye(size) + low[seat]
-        points = rest[seat] + (vertices - rest[seat]) * _BOOLE_NODES[:, None, None]
-        both = weights[:, :, None, :, None] * points[:, None, :, None, :]
-        profiles = both.mid.shape[1] * size
-        weights = both.reshape(5, profiles, profiles)
+    for channels, size in zip(player_slices(layout), layout, strict=True):
+        vertices = (1 - Ball(low[None, channels]) @ np.ones((size, 1))) * np.eye(size) + low[
+            channels
+        ]
+        points = rest[channels] + (vertices - rest[channels]) * _BOOLE_NODES[:, None, None]
+        joint = weights[:, :, None, :, None] * points[:, None, :, None, :]
+        profiles = joint.mid.shape[1] * size
+        weights = joint.reshape(5, profiles, profiles)
     jacobians = _enclosed(np.concatenate(list(payoff.vertex_jacobians())))
     profiles = len(jacobians.mid)
     mean = (_BOOLE_WEIGHTS @ weights.reshape(5, -1) / 90).reshape(profiles, profiles)
@@ -54,7 +59,7 @@ def payoff_changes(tensors: Array, rest: Sequence[Ball], hulls: Sequence[Ball]) 
 
 
 def _enclosed(jacobians: Array) -> Ball:
-    """A fixed strategy may sum to 1 only within rounding, which scales DU as much."""
+    """Widen Jacobians a little: a fixed strategy may miss a sum of 1 by rounding, and scales DU."""
     return Ball(jacobians, 8 * jacobians.shape[-1] * EPS * np.abs(jacobians))
 
 

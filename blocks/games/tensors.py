@@ -68,7 +68,10 @@ class TensorPayoff(Map):
 
     def output_range(self, inputs: Bounds | None) -> Bounds:
         """Return each action's least and greatest payoff, of which any other is a mean."""
-        rows = [np.moveaxis(t, p, 0).reshape(t.shape[p], -1) for p, t in enumerate(self.tensors)]
+        rows = [
+            np.moveaxis(tensor, player, 0).reshape(tensor.shape[player], -1)
+            for player, tensor in enumerate(self.tensors)
+        ]
         return Bounds(
             np.concatenate([payoffs.min(axis=1) for payoffs in rows]),
             np.concatenate([payoffs.max(axis=1) for payoffs in rows]),

@@ -47,8 +47,9 @@ class Beliefs(DiscountedIntegrator):
         DiscountedIntegrator(self.gamma)._write_equations(page, u, y)
 
 
-def _checked(layout: Layout, given: Array) -> Array:
-    beliefs = given if given.ndim else np.full(sum(layout), given)
+def _checked(layout: Layout, initial: Array) -> Array:
+    """Return initial beliefs as a vector, which must hold a mixed strategy for each player."""
+    beliefs = initial if initial.ndim else np.full(sum(layout), initial)
     if beliefs.shape != (sum(layout),):
         raise BlockError(f"give {sum(layout)} beliefs, one an action; got shape {beliefs.shape}")
     if fault := simplex_fault(beliefs, layout):

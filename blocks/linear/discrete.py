@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..core.certificate import Certificate
+from ..core.certificate import Certificate, Traits
 from ..core.contract import Block, Description, Realisation
 from ..core.entries import Entries
 from ..core.exact_numbers import Exact, floats, rational, rationals
@@ -19,17 +19,17 @@ def as_euler_step(recursion: Realisation, dt: float) -> Realisation:
 
     Where floats round these, ``exact`` has them in rationals.
     """
-    if channel := recursion.channel:
-        rates = as_euler_step(channel, dt)
-        return Repeated(rates, recursion.states // channel.states) if channel.states else recursion
-    given, size = recursion.exact or recursion, recursion.states
+    size = recursion.states
     if not size:
         return recursion
+    if channel := recursion.channel:
+        return Repeated(as_euler_step(channel, dt), size // channel.states)
+    unrounded = recursion.exact or recursion
     change = rationals(-np.eye(size))
-    np.add.at(change, (given.A.rows, given.A.columns), rationals(given.A.values))
+    np.add.at(change, (unrounded.A.rows, unrounded.A.columns), rationals(unrounded.A.values))
     A = Entries.of(change / rational(dt))
-    B = given.B._replace(values=rationals(given.B.values) / rational(dt))
-    exact = Realisation(states=size, A=A, B=B, C=given.C, D=given.D)
+    B = unrounded.B._replace(values=rationals(unrounded.B.values) / rational(dt))
+    exact = Realisation(states=size, A=A, B=B, C=unrounded.C, D=unrounded.D)
     is_rounded = recursion.exact is not None or _rounds(A.values) or _rounds(B.values)
     return Realisation(
         states=size,
@@ -42,6 +42,7 @@ def as_euler_step(recursion: Realisation, dt: float) -> Realisation:
 
 
 def _rounds(values: Exact) -> bool:
+    """Whether some of these rationals is no float."""
     nearest = floats(values)
     return not np.isfinite(nearest).all() or bool((rationals(nearest) != values).any())
 
@@ -82,7 +83,7 @@ class UnitDelay(Block):
             stable=True,
             basis="proved",
             note="a delay of one round",
-        ).with_traits(per_player=True)
+        ).with_traits(Traits(per_player=True))
 
     def self_description(self) -> Description:
         return self._described(formula="q^{-1}", note="one round late")

@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 from scipy import sparse
 
 from ..core import Array, PerPlayer, Sparse, number_or_tuple, positive_per_player, real_array
-from ..core.certificate import Certificate
+from ..core.certificate import Certificate, Traits
 from ..core.contract import Block, Description, Ports, Realisation
 from ..core.entries import Entries
 from ..core.layout import Layout, per_channel, per_player
@@ -57,7 +57,7 @@ class DiscountedIntegrator(Block):
             stable=True,
             basis="proved",
             note="a lag with unit gain",
-        ).with_traits(per_player=True)
+        ).with_traits(Traits(per_player=True))
 
     def self_description(self) -> Description:
         note, players = f"γ = {caption_number(self.gamma)}", np.size(self.gamma)
@@ -69,6 +69,7 @@ class DiscountedIntegrator(Block):
 
 
 def _lags(rates: Array) -> Realisation:
+    """Return dz/dt = γ(u − z), with one γ for each channel."""
     A, B, C = map(Entries.diagonal, (-rates, rates, np.ones(len(rates))))
     return Realisation(states=len(rates), A=A, B=B, C=C)
 
@@ -103,7 +104,7 @@ class Integrator(Block):
             storage=np.array([[0.5]]),
             basis="proved",
             note="lossless",
-        ).with_traits(per_player=True, summary=("lossless", True))
+        ).with_traits(Traits(per_player=True, summary=("lossless", True)))
 
     def self_description(self) -> Description:
         return self._described(formula=r"\dfrac{1}{s}")
@@ -146,6 +147,7 @@ class Gain(Block):
         object.__setattr__(self, "k", checked)
 
     def _key(self) -> object:
+        """Return k in a form that can be compared and hashed."""
         if isinstance(self.k, float | tuple):
             return self.k
         return self.k.shape, *(part.tobytes() for part in Entries.of(self.k))
@@ -197,5 +199,9 @@ class Gain(Block):
 
 
 def _reciprocal_below(gain: float) -> float:
-    exact = abs(math.frexp(gain)[0]) == 0.5
-    return 1 / gain if exact else math.nextafter(1 / gain, -math.inf)
+    """Return 1/gain, rounded down."""
+    reciprocal = 1 / gain
+    is_power_of_two = abs(math.frexp(gain)[0]) == 0.5
+    if is_power_of_two and math.isfinite(reciprocal):
+        return reciprocal
+    return math.nextafter(reciprocal, -math.inf)

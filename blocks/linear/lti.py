@@ -19,7 +19,7 @@ from ..core.realisations import Repeated
 from ..core.recipe import constructor_arguments
 from ..core.wording import caption_number, tex_number, tex_polynomial
 from .discrete import as_euler_step
-from .systems import Matrices, Table, read_system, read_timebase, system_recipe
+from .systems import Matrices, Table, read_system, read_timebase, split_table, system_recipe
 
 if TYPE_CHECKING:  # FLINT is imported only when a filter needs exact arithmetic
     from .passivity.decoupling import Part
@@ -63,22 +63,24 @@ class LTI(Block):
     B: Array = field(init=False)
     C: Array = field(init=False)
     D: Array = field(init=False)
-    _given: Matrices | Table = field(init=False)
+    # The user's numbers: a tuple of four matrices, or a list of rows of transfer functions.
+    _numbers: Matrices | Table = field(init=False)
+    # A, B, C and D in rationals, if realising a transfer function rounded them.
     _exact: Matrices | None = field(init=False)
     _dt: float | bool = field(init=False)
 
     def __post_init__(self) -> None:
         from .passivity.decoupling import realise_table
 
-        given = read_system(self.system)
-        matrices, exact, parts = (
-            (given, None, None) if isinstance(given, tuple) else realise_table(given)
-        )
-        vars(self).update(zip("ABCD", matrices, strict=True))
-        vars(self).update(system=copy.deepcopy(self.system), _given=given, _exact=exact)
-        vars(self).update(_dt=read_timebase(getattr(self.system, "dt", 0)))
-        if parts is not None:
-            vars(self).update(_parts=parts)
+        fields = vars(self)  # the dataclass is frozen
+        numbers = read_system(self.system)
+        if isinstance(numbers, tuple):
+            matrices, exact = numbers, None
+        else:
+            matrices, exact, fields["_parts"] = realise_table(numbers)
+        fields.update(zip("ABCD", matrices, strict=True))
+        fields.update(system=copy.deepcopy(self.system), _numbers=numbers, _exact=exact)
+        fields.update(_dt=read_timebase(getattr(self.system, "dt", 0)))
 
     @property
     def discrete_dt(self) -> float | bool:
@@ -112,8 +114,9 @@ class LTI(Block):
             A, B, C, D = map(Entries.of, matrices)
             return Realisation(states=len(self.A), A=A, B=B, C=C, D=D, exact=exact)
 
-        own = realised((self.A, self.B, self.C, self.D), self._exact and realised(self._exact))
-        return Repeated(own, sum(inputs)) if self.D.size == 1 else own
+        exact = None if self._exact is None else realised(self._exact)
+        equations = realised((self.A, self.B, self.C, self.D), exact)
+        return Repeated(equations, sum(inputs)) if self.D.size == 1 else equations
 
     def certificate(self) -> LinearCertificate:
         """Return the passivity indices and storage, proved for the coefficients as given.
@@ -134,49 +137,58 @@ class LTI(Block):
         return self._certificate
 
     def self_description(self) -> Description:
-        (outputs, inputs), order = self.D.shape, len(self.A)
+        outputs, inputs = self.D.shape
+        order = len(self.A)
         letter = "q" if self._dt else "s"
         if self.D.size > 1 or order > _LONGEST_FORMULA:
             shape = f"{outputs} × {inputs}, " if self.D.size > 1 else ""
             return self._described(formula=f"H({letter})", note=f"{shape}order {order}")
         if not order:
             return self._described(formula=tex_number(self.D.item()))
-        if isinstance(self._given, list):
-            top, bottom = (np.array(side, dtype=float) for side in self._given[0][0])
-        else:
-            bottom, closed = np.poly(self.A), np.poly(self.A - self.B @ self.C)
-            top = closed + (self.D.item() - 1) * bottom
-            top[np.abs(top) < 1e-12 * np.maximum(np.abs(closed), np.abs(bottom))] = 0  # rounding
-        numerator, denominator = (
-            tex_polynomial(side.tolist(), letter=letter) for side in (top, bottom)
-        )
-        return self._described(formula=rf"\dfrac{{{numerator}}}{{{denominator}}}")
+        top, bottom = (tex_polynomial(side, letter=letter) for side in self._coefficients())
+        return self._described(formula=rf"\dfrac{{{top}}}{{{bottom}}}")
+
+    def _coefficients(self) -> tuple[list[float], list[float]]:
+        """Return a SISO system's numerator and denominator, for display."""
+        if isinstance(self._numbers, list):
+            numerator, denominator = self._numbers[0][0]
+            return list(numerator), list(denominator)
+        # det(sI − A + BC) = det(sI − A)·(1 + G − D)
+        bottom, closed = np.poly(self.A), np.poly(self.A - self.B @ self.C)
+        top = closed + (self.D.item() - 1) * bottom
+        top[np.abs(top) < 1e-12 * np.maximum(np.abs(closed), np.abs(bottom))] = 0  # rounding
+        return top.tolist(), bottom.tolist()
 
     def _write_equations(self, page: Notation, u: str, y: str) -> None:
-        each, u = "on each channel" * (self.D.size == 1), grouped(u)
-        if isinstance(self._given, list) and each and len(self.A) <= _LONGEST_FORMULA:
-            sides = [np.array(side, dtype=float).tolist() for side in self._given[0][0]]
-            letter = page.shift_symbol if self._dt else page.laplace_symbol()
-            top, bottom = (tex_polynomial(side, decimal, letter) for side in sides)
-            fraction = rf"\frac{{{top}}}{{{bottom}}}"
-            symbol = page.defined("H", fraction, of=f"({letter})", values=sides[0] + sides[1])
-            page.equation(y, rf"{symbol}({letter})\,{u}", each)
-            return
+        is_siso = self.D.size == 1
+        note = "on each channel" if is_siso else ""
+        if isinstance(self._numbers, list) and is_siso and len(self.A) <= _LONGEST_FORMULA:
+            self._write_transfer_function(page, grouped(u), y, note)
+        else:
+            self._write_state_space(page, grouped(u), y, note)
+
+    def _write_transfer_function(self, page: Notation, u: str, y: str, note: str) -> None:
+        numerator, denominator = self._coefficients()
+        letter = page.shift_symbol if self._dt else page.laplace_symbol()
+        top, bottom = (tex_polynomial(side, decimal, letter) for side in (numerator, denominator))
+        fraction = rf"\frac{{{top}}}{{{bottom}}}"
+        symbol = page.defined("H", fraction, of=f"({letter})", values=numerator + denominator)
+        page.equation(y, rf"{symbol}({letter})\,{u}", note)
+
+    def _write_state_space(self, page: Notation, u: str, y: str, note: str) -> None:
         terms = []
         if len(self.A):
-            state, (A, B, C) = (
-                page.fresh(r"\xi"),
-                map(page.parameter, "ABC", (self.A, self.B, self.C)),
-            )
+            state = page.fresh(r"\xi")
+            A, B, C = map(page.parameter, "ABC", (self.A, self.B, self.C))
             right = rf"{A}\,{state} + {B}\,{u}"
             if self._dt:
-                page.equation(following(state), right, each)
+                page.equation(following(state), right, note)
             else:
-                page.motion(state, right, each)
+                page.motion(state, right, note)
             terms.append(rf"{C}\,{state}")
         if self.D.any() or not terms:
             terms.append(rf"{page.parameter('D', self.D)}\,{u}")
-        page.equation(y, " + ".join(terms), each)
+        page.equation(y, " + ".join(terms), note)
 
     def negated(self) -> LTI:
         """Return the block with output −y, and the same A, B and state.
@@ -193,12 +205,13 @@ class LTI(Block):
         >>> LTI(ct.tf([2, 1], [1, 1])).negated()
         LTI(tf([-2, -1], [1, 1]))
         """
-        if isinstance(self._given, tuple):
+        if isinstance(self._numbers, tuple):
             return _rebuild((self.A, self.B, -self.C, -self.D), self._dt)
-        return _rebuild(
-            [[(tuple(-c for c in top), bottom) for top, bottom in row] for row in self._given],
-            self._dt,
-        )
+        table = [
+            [(tuple(-c for c in numerator), denominator) for numerator, denominator in row]
+            for row in self._numbers
+        ]
+        return _rebuild(table, self._dt)
 
     @cached_property
     def _certificate(self) -> LinearCertificate:
@@ -208,35 +221,37 @@ class LTI(Block):
 
     @cached_property
     def _parts(self) -> list[Part]:
+        """The distinct diagonal blocks. For a transfer function, the constructor has set them."""
         from .passivity.decoupling import split_matrices
 
         return split_matrices(self.A, self.B, self.C, self.D)
 
     def _arguments(self) -> dict[str, Any]:
         arguments = constructor_arguments(self)
-        return arguments | (
-            {"system": system_recipe(self._given, self._dt)} if "system" in arguments else {}
-        )
+        if "system" in arguments:  # a `Delay` is made from its time and order instead
+            arguments["system"] = system_recipe(self._numbers, self._dt)
+        return arguments
 
     def __reduce__(self) -> tuple[Any, ...]:
         # Neither python-control's StateSpace nor FLINT's matrices can be relied on to pickle.
-        return _rebuild, (self._given, self._dt)
+        return _rebuild, (self._numbers, self._dt)
 
     def __repr__(self) -> str:
         outputs, inputs = self.D.shape
         timebase = f", dt={self._dt}" if self._dt else ""
-        if isinstance(self._given, list) and self.D.size == 1:
-            top, bottom = (", ".join(f"{c:g}" for c in side) for side in self._given[0][0])
+        if isinstance(self._numbers, list) and self.D.size == 1:
+            top, bottom = (", ".join(f"{c:g}" for c in side) for side in self._numbers[0][0])
             return f"LTI(tf([{top}], [{bottom}]{timebase}))"
         return f"LTI(<{len(self.A)} state(s), {inputs} input(s), {outputs} output(s){timebase}>)"
 
 
-def _rebuild(given: Matrices | Table, dt: float | bool = 0) -> LTI:
+def _rebuild(numbers: Matrices | Table, dt: float | bool = 0) -> LTI:
+    """Return the block with these four matrices, or this transfer matrix."""
     import control
 
-    if isinstance(given, tuple):
-        return LTI(control.StateSpace(*given, dt, remove_useless_states=False))
-    tops, bottoms = ([[list(entry[side]) for entry in row] for row in given] for side in (0, 1))
+    if isinstance(numbers, tuple):
+        return LTI(control.StateSpace(*numbers, dt, remove_useless_states=False))
+    tops, bottoms = ([list(map(list, row)) for row in side] for side in split_table(numbers))
     return LTI(control.TransferFunction(tops, bottoms, dt))
 
 

@@ -21,7 +21,8 @@ class Transfer:
 
     def __init__(self, numerator: Any, denominator: Any) -> None:
         top, bottom = _read_polynomial(numerator, "numerator"), _read_polynomial(denominator)
-        self.num, self.den = [[top]], [[bottom if any(top) else (1.0,)]]
+        self.num = [[top]]
+        self.den = [[bottom if any(top) else (1.0,)]]  # python-control writes 0 as 0/1
 
 
 def is_system(value: object) -> bool:
@@ -31,7 +32,7 @@ def is_system(value: object) -> bool:
 
 
 def read_system(system: Any) -> Matrices | Table:
-    """Return a checked copy of a python-control system's numbers."""
+    """Return a checked copy of a system's numbers: a tuple of matrices, or a list, the `Table`."""
     if isinstance(system, Transfer):
         return [[_read_entry(system.num[0][0], system.den[0][0])]]
     if not is_system(system):
@@ -61,6 +62,7 @@ def read_timebase(dt: object) -> float | bool:
 
 
 def _read_entry(numerator: Any, denominator: Any) -> tuple[Coefficients, Coefficients]:
+    """Return the checked coefficients of one proper transfer function."""
     top, bottom = _read_polynomial(numerator, "numerator"), _read_polynomial(denominator)
     if not any(bottom):
         raise BlockError("LTI's denominator is zero; give it a nonzero coefficient")
@@ -74,25 +76,40 @@ def _read_entry(numerator: Any, denominator: Any) -> tuple[Coefficients, Coeffic
 
 
 def _read_polynomial(coefficients: Any, what: str = "denominator") -> Coefficients:
+    """Return checked coefficients with no leading zeros; the polynomial 0 keeps one."""
     values: list[float] = real_array(coefficients, f"LTI's {what}").tolist()
-    return tuple(values[next((k for k, value in enumerate(values) if value), -1) :])
+    for position, value in enumerate(values):
+        if value:
+            return tuple(values[position:])
+    return tuple(values[-1:])
 
 
-def system_recipe(given: Matrices | Table, dt: float | bool) -> Recipe:
+def split_table(table: Table) -> tuple[list[list[Coefficients]], list[list[Coefficients]]]:
+    """Return the rows of numerators, and those of denominators."""
+    numerators = [[numerator for numerator, _ in row] for row in table]
+    denominators = [[denominator for _, denominator in row] for row in table]
+    return numerators, denominators
+
+
+def system_recipe(numbers: Matrices | Table, dt: float | bool) -> Recipe:
     """Return how to make the system again, from the very numbers that were given."""
     timebase = {"dt": dt} if dt else {}
-    if isinstance(given, tuple):
-        return Recipe("ss", dict(zip("ABCD", given, strict=True)) | timebase)
-    tops, bottoms = ([[entry[side] for entry in row] for row in given] for side in (0, 1))
+    if isinstance(numbers, tuple):
+        return Recipe("ss", dict(zip("ABCD", numbers, strict=True)) | timebase)
+    tops, bottoms = split_table(numbers)
     return Recipe("tf", {"numerators": tops, "denominators": bottoms} | timebase)
 
 
 @saved_as("ss", within="LTI")
 def _state_space(A: Any, B: Any, C: Any, D: Any, dt: Any = 0) -> Any:
+    """Return the state-space system that a file holds, checked."""
     import control
 
-    A, B, C, D = (real_array(own, name) for own, name in zip((A, B, C, D), "ABCD", strict=True))
-    (outputs, inputs), states = D.shape if D.ndim == 2 else (0, 0), len(A)
+    A, B, C, D = (
+        real_array(matrix, name) for matrix, name in zip((A, B, C, D), "ABCD", strict=True)
+    )
+    outputs, inputs = D.shape if D.ndim == 2 else (0, 0)
+    states = len(A)
     shapes = (states, states), (states, inputs), (outputs, states), (outputs, inputs)
     if (A.shape, B.shape, C.shape, D.shape) != shapes:
         raise BlockError(f"A, B, C and D do not fit: {A.shape}, {B.shape}, {C.shape}, {D.shape}")
@@ -101,14 +118,15 @@ def _state_space(A: Any, B: Any, C: Any, D: Any, dt: Any = 0) -> Any:
 
 @saved_as("tf", within="LTI")
 def _transfer_function(numerators: Any, denominators: Any, dt: Any = 0) -> Any:
+    """Return the transfer matrix that a file holds, checked."""
     import control
 
     tops, bottoms = (
         [[real_array(entry, "coefficients") for entry in row] for row in side]
         for side in (numerators, denominators)
     )
-    if any(own.ndim != 1 or not own.size for row in tops + bottoms for own in row):
+    if any(entry.ndim != 1 or not entry.size for row in tops + bottoms for entry in row):
         raise BlockError("a transfer function has rows of entries, each a list of coefficients")
-    if sum(len(own) - 1 for row in bottoms for own in row) > _HIGHEST_SAVED_ORDER:
+    if sum(len(entry) - 1 for row in bottoms for entry in row) > _HIGHEST_SAVED_ORDER:
         raise BlockError(f"a transfer function's order is over {_HIGHEST_SAVED_ORDER}; use an ss")
     return control.TransferFunction(tops, bottoms, read_timebase(dt))

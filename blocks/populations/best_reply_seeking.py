@@ -1,4 +1,8 @@
-"""What Smith's and the BNN dynamics offer beyond δ-passivity. docs/composition.md derives it."""
+"""What Smith's and the BNN dynamics offer beyond δ-passivity. docs/composition.md derives it.
+
+The input u is the payoffs, and the output x the shares. The *spread* bounds how far one action's
+payoff can be above another's, and an action's *shortfall* is how much less than the best it earns.
+"""
 
 from abc import abstractmethod
 from collections.abc import Iterator
@@ -47,30 +51,37 @@ class BestReplySeeking(DeltaPassive):
 
     def _lipschitz(self, actions: int, spread: float) -> Inequality:
         """Return the square of |ẍ − (n/2)u̇| ≤ (n/2)|u̇| + L|ẋ|, by (a + b)² ≤ 2a² + 2b²."""
-        push = actions / 2 * INPUT.rate.centred
-        drift = self.slope_in_shares(actions) * spread * _ROUNDED_UP * OUTPUT.rate
-        bounds = dot(push, 2.0 * push) + dot(drift, drift)
+        by_payoffs = actions / 2 * INPUT.rate.centred
+        by_shares = self.slope_in_shares(actions) * spread * _ROUNDED_UP * OUTPUT.rate
+        squares = dot(by_payoffs, 2.0 * by_payoffs) + dot(by_shares, by_shares)
         return Inequality(
             name="Lipschitz",
             statement="its acceleration is bounded by the rates of its payoffs and shares",
-            products=bounds + no_larger(OUTPUT.rate.rate - push, drift),
+            # This adds |by_shares|² the second time.
+            products=squares + no_larger(OUTPUT.rate.rate - by_payoffs, by_shares),
         )
 
     def _near_rest(
         self, actions: int, spread: float, payoffs: Bounds, shares: Bounds
     ) -> Iterator[Inequality]:
-        """Yield inequalities in Δx·Δu, which need to know the actions that are played at rest."""
-        played, shortfalls = shares.low > 0, (payoffs.low.max() - payoffs.high) / _ROUNDED_UP
-        if not (played | (self.drops_actions_fast & (shortfalls > 0))).all() or not played.any():
+        """Yield inequalities in Δx·Δu, given bounds on the payoffs and the shares at rest.
+
+        They need each action to be known to be played there, or else to be dropped fast.
+        """
+        played = shares.low > 0
+        shortfalls = (payoffs.low.max() - payoffs.high) / _ROUNDED_UP
+        dropped = self.drops_actions_fast & (shortfalls > 0)
+        if not (played | dropped).all() or not played.any():
             return
         constant = self.lag_constant(actions, float(shares.low[played].min()))
-        least = _ROUNDED_UP / (4 * shortfalls[~played].min(initial=np.inf))
+        least_a = _ROUNDED_UP / (4 * shortfalls[~played].min(initial=np.inf))
         for k in _LADDER:
-            a = float(max(2.0**k / spread, least))
+            a = float(max(2.0**k / spread, least_a))
             yield _passive_but_for_lag(f"nearly passive {k}", a, constant / (4 * a) * _ROUNDED_UP)
 
 
 def _passive_but_for_lag(name: str, a: float, b: float) -> Inequality:
+    """Return the inequality with the form Δx·Δu + a ẋ·Δu + b|Δx|²."""
     return Inequality(
         name=name,
         statement="it is nearly passive about this rest point",

@@ -1,7 +1,7 @@
 """δ-passive revision protocols: those with a storage S for which dS/dt ≤ ẋ·u̇."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import TypeAlias
 
@@ -21,7 +21,7 @@ Protocol: TypeAlias = Callable[[Array, Array], ArrayLike]
 
 
 def mean_flow(protocol: Protocol, x: Array, u: Array) -> Array:
-    """Return one population's dx/dt."""
+    """Return one population's dx/dt: for each action, the flow into it less the flow out."""
     rates = np.asarray(protocol(x.copy(), u.copy()))
     if rates.shape != (len(x), len(x)) or rates.dtype.kind not in "biuf":
         raise BlockError(
@@ -40,7 +40,7 @@ class DeltaPassive(ABC):
 
     @property
     def rest_temperature(self) -> float:
-        """ε."""
+        """The ε of the soft-max at which it rests; 0 for best replies."""
         return 0.0
 
     @abstractmethod
@@ -73,7 +73,15 @@ class DeltaPassive(ABC):
 
 def as_delta_passive(protocol: Protocol) -> DeltaPassive | None:
     """Return the protocol if it is δ-passive. A user's subclass may have other rates, so is not."""
-    return protocol if isinstance(protocol, DeltaPassive) and recipe_of(protocol) else None
+    if isinstance(protocol, DeltaPassive) and recipe_of(protocol):
+        return protocol
+    return None
+
+
+def if_all_delta_passive(protocols: Sequence[Protocol]) -> tuple[DeltaPassive, ...]:
+    """Return the protocols if every one is δ-passive, and else none of them."""
+    passive = tuple(filter(None, map(as_delta_passive, protocols)))
+    return passive if len(passive) == len(protocols) else ()
 
 
 @saved_as("delta_passive", within="MeanDynamics")
@@ -99,12 +107,12 @@ class Declared(DeltaPassive):
         """Integrate the gradient ẋ from payoffs of zero, at which every x rests."""
         from scipy.integrate import quad
 
-        spread = u - u.mean()  # ẋ sums to zero
+        centred = u - u.mean()  # ẋ sums to zero
 
-        def power(share: float) -> float:
-            return float(spread @ mean_flow(self.rates, x, share * u))
+        def integrand(fraction: float) -> float:
+            return float(centred @ mean_flow(self.rates, x, fraction * u))
 
-        return float(quad(power, 0, 1, epsabs=0, epsrel=1e-10, limit=100, full_output=True)[0])
+        return float(quad(integrand, 0, 1, epsabs=0, epsrel=1e-10, limit=100, full_output=True)[0])
 
 
 class DeltaCertificate(Certificate):

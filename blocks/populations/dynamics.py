@@ -1,4 +1,8 @@
-"""Blocks whose state is the strategies themselves: payoffs in, population shares out."""
+"""Blocks whose state is the strategies themselves: payoffs in, population shares out.
+
+Some equal a filter and a soft-max in series, from any start with no share at 0. That pair is the
+block's *score form*, in which it is certified.
+"""
 
 from __future__ import annotations
 
@@ -21,7 +25,7 @@ from ..core.notation import Notation
 from ..core.recipe import call_text, constructor_arguments, recipe_of
 from ..core.wording import numbers
 from ..linear.elementary import DiscountedIntegrator, Integrator
-from .delta_passive import Declared, DeltaCertificate, Protocol, as_delta_passive, mean_flow
+from .delta_passive import Declared, DeltaCertificate, Protocol, if_all_delta_passive, mean_flow
 from .shares import ShareDynamics, log_shares
 
 
@@ -94,21 +98,27 @@ class MeanDynamics(Block):
     protocol: Protocol | tuple[Protocol, ...]
 
     def __init__(self, protocol: Protocol | Sequence[Protocol]) -> None:
-        given = tuple(protocol) if isinstance(protocol, Sequence) else protocol
-        each = given if isinstance(given, tuple) else (given,)
-        if not given or not all(map(callable, each)):
+        stored = tuple(protocol) if isinstance(protocol, Sequence) else protocol
+        object.__setattr__(self, "protocol", stored)
+        if not stored or not all(map(callable, self._protocols)):
             raise BlockError(
                 "MeanDynamics takes a function protocol(x, u) that returns the switch rates, "
                 f"or a list with one for each population; got {protocol!r:.60}"
             )
-        for own in each:
-            if inspect.isfunction(own) and own.__module__ == "nashloop.library.protocols":
-                raise BlockError(f"{own.__name__} makes a protocol: call it, as {own.__name__}()")
-        object.__setattr__(self, "protocol", given)
+        for function in self._protocols:
+            if inspect.isfunction(function) and function.__module__ == "nashloop.library.protocols":
+                name = function.__name__
+                raise BlockError(f"{name} makes a protocol: call it, as {name}()")
+
+    @property
+    def _protocols(self) -> tuple[Protocol, ...]:
+        """The protocols as a tuple, also where one serves every population."""
+        return self.protocol if isinstance(self.protocol, tuple) else (self.protocol,)
 
     def realise(self, inputs: Layout, outputs: Layout) -> Realisation:
-        given = self.protocol
-        protocols = given if isinstance(given, tuple) else (given,) * len(inputs)
+        protocols = self._protocols
+        if not isinstance(self.protocol, tuple):
+            protocols *= len(inputs)
         if len(protocols) != len(inputs):
             raise BlockError(
                 f"there are {len(protocols)} protocols for {len(inputs)} population(s); "
@@ -117,32 +127,31 @@ class MeanDynamics(Block):
         return Revision(inputs, protocols).realisation()
 
     def certificate(self) -> Certificate:
-        given = self.protocol if isinstance(self.protocol, tuple) else (self.protocol,)
-        each = [known for own in given if (known := as_delta_passive(own))]
-        if len(each) < len(given):
+        protocols = if_all_delta_passive(self._protocols)
+        if not protocols:
             return Certificate(basis="none", note="its protocol is not known to be δ-passive")
-        declared = any(isinstance(own, Declared) for own in each)
-        temperatures = np.array([own.rest_temperature for own in each])
-        surplus = f" − 2ε|ẋ|², at ε = {numbers(temperatures)}" * bool(temperatures.any())
-        return DeltaCertificate(
-            basis="declared" if declared else "proved", note=f"dS/dt ≤ ẋ·u̇{surplus}"
-        )
+        note = "dS/dt ≤ ẋ·u̇"
+        temperatures = [protocol.rest_temperature for protocol in protocols]
+        if any(temperatures):
+            note += f" − 2ε|ẋ|², at ε = {numbers(temperatures)}"
+        declared = any(isinstance(protocol, Declared) for protocol in protocols)
+        return DeltaCertificate(basis="declared" if declared else "proved", note=note)
 
     def self_description(self) -> Description:
         parameters = {"protocol": self.protocol} | self._protocol_parameters()
-        players = len(self.protocol) if isinstance(self.protocol, tuple) else 1
+        players = len(self._protocols)
         return self._described(
             title=type(self).__name__, role="population", parameters=parameters, players=players
         )
 
     def as_score_form(self) -> tuple[Block, Block] | None:
-        each = self.protocol if isinstance(self.protocol, tuple) else (self.protocol,)
-        kinds = set(map(_kind_of_scores, each))
+        kinds = set(map(_kind_of_scores, self._protocols))
         if kinds == {"summed"}:
-            return Integrator(), _ReplicatorSoftMax([1.0] * len(each) if len(each) > 1 else 1.0)
+            count = len(self._protocols)
+            return Integrator(), _ReplicatorSoftMax([1.0] * count if count > 1 else 1.0)
         if kinds == {"discounted"}:
-            given = self._protocol_parameters()
-            return DiscountedIntegrator(given["gamma"]), _InducedSoftMax(given["temperature"])
+            values = self._protocol_parameters()
+            return DiscountedIntegrator(values["gamma"]), _InducedSoftMax(values["temperature"])
         return None
 
     def split_by_kind_of_player(self) -> list[tuple[range, Block]]:
@@ -160,9 +169,11 @@ class MeanDynamics(Block):
         """Return the parameters that every population's protocol has."""
         if not isinstance(self.protocol, tuple):
             return _parameters(self.protocol)
-        each = [_parameters(own) for own in self.protocol]
-        shared = [name for name in each[0] if all(name in own for own in each)]
-        return {name: tuple(own[name] for own in each) for name in shared}
+        by_population = [_parameters(values) for values in self.protocol]
+        shared = [
+            name for name in by_population[0] if all(name in values for values in by_population)
+        ]
+        return {name: tuple(values[name] for values in by_population) for name in shared}
 
     def with_parameter(self, name: str, value: Any) -> Self:
         """Return a copy with the protocol, or one of a library protocol's parameters, changed.
@@ -190,33 +201,35 @@ class MeanDynamics(Block):
         """
         if name not in self._protocol_parameters():
             return super().with_parameter(name, value)
-        given: Any = self.protocol
-        listed = isinstance(value, list | tuple) or np.ndim(value) > 0
-        if not isinstance(given, tuple):
+        protocols = self._protocols
+        is_list = isinstance(value, list | tuple) or np.ndim(value) > 0
+        if not isinstance(self.protocol, tuple):
             # Any other list may be the protocol's own, such as one number for each action.
-            if not (listed and name in ("gamma", "temperature") and len(value)):
-                return super().with_parameter("protocol", _changed(given, name, value))
-            given = (given,) * len(value)
-        values = value if listed else [value] * len(given)
-        if len(values) != len(given):
-            raise BlockError(f"{name} has {len(values)} values for {len(given)} protocols")
-        changed = [_changed(own, name, new) for own, new in zip(given, values, strict=True)]
+            by_population = is_list and name in ("gamma", "temperature") and len(value) > 0
+            if not by_population:
+                return super().with_parameter("protocol", _changed(self.protocol, name, value))
+            protocols *= len(value)
+        values = value if is_list else [value] * len(protocols)
+        if len(values) != len(protocols):
+            raise BlockError(f"{name} has {len(values)} values for {len(protocols)} protocols")
+        changed = [_changed(old, name, new) for old, new in zip(protocols, values, strict=True)]
         return super().with_parameter("protocol", changed)
 
     def _write_equations(self, page: Notation, u: str, y: str) -> None:
         u, rates = page.named(u), page.fresh("r")
         flow = rf"\sum_j {y}_j\,{rates}_{{ji}} - {y}_i \sum_j {rates}_{{ij}}"
         page.motion(y, flow, "for each population", index="_i")
-        each: Any = self.protocol if isinstance(self.protocol, tuple) else (self.protocol,)
-        each = each[:1] if all(own is each[0] for own in each) else each
-        for number, given in enumerate(each):
-            note = f"in population {number}" * (len(each) > 1)
-            own: Any = given.rates if isinstance(given, Declared) else given
-            if recipe_of(own):  # a user's subclass has none, and may have other rates
-                formula = own._rates_in_latex(page, y, u, note)
+        protocols = self._protocols
+        if all(protocol is protocols[0] for protocol in protocols):
+            protocols = protocols[:1]
+        for number, protocol in enumerate(protocols):
+            note = f"in population {number}" if len(protocols) > 1 else ""
+            function: Any = _undeclared(protocol)
+            if recipe_of(function):  # a user's subclass has none, and may have other rates
+                formula = function._rates_in_latex(page, y, u, note)
             else:
-                protocol = page.described("R", "the protocol", call_text(own))
-                formula = f"{protocol}({y}, {u})_{{ij}}"
+                symbol = page.described("R", "the protocol", call_text(function))
+                formula = f"{symbol}({y}, {u})_{{ij}}"
             page.equation(f"{rates}_{{ij}}", formula, note)
 
 
@@ -229,11 +242,17 @@ def _kind_of_scores(protocol: Protocol) -> Literal["summed", "discounted"] | Non
     return "discounted" if isinstance(protocol, DiscountedProtocol) else None
 
 
+def _undeclared(protocol: Protocol) -> Protocol:
+    """Return the user's protocol inside one that is declared δ-passive, and any other as it is."""
+    return protocol.rates if isinstance(protocol, Declared) else protocol
+
+
 def _parameters(protocol: Protocol) -> dict[str, Any]:
-    return constructor_arguments(protocol.rates if isinstance(protocol, Declared) else protocol)
+    return constructor_arguments(_undeclared(protocol))
 
 
 def _changed(protocol: Any, name: str, value: Any) -> Any:
+    """Return a protocol with one parameter changed; one that was declared δ-passive stays so."""
     if isinstance(protocol, Declared):
         return Declared(_changed(protocol.rates, name, value))
     return replace(protocol, **{name: value})
@@ -244,11 +263,13 @@ def _imitates(protocol: Protocol, actions: int) -> bool:
 
     This is a trial, which sets how a solver measures its errors and supports no proof.
     """
-    x, u = np.ones(actions) / max(actions - 1, 1), np.zeros(actions)
+    if actions < 2:
+        return False
+    x, u = np.ones(actions) / (actions - 1), np.zeros(actions)
     x[0], u[0] = 1e-100, 1.0
     try:
         with np.errstate(all="ignore"):
-            return actions > 1 and 0 < abs(mean_flow(protocol, x, u)[0]) < 1e-80
+            return bool(0 < abs(mean_flow(protocol, x, u)[0]) < 1e-80)
     except Exception:  # the first run reports it, with the block's name
         return False
 
@@ -259,23 +280,23 @@ class Revision(ShareDynamics):
     hint = "; check the protocol's rates, also where a share is 0"
 
     def __init__(self, layout: Layout, protocols: tuple[Protocol, ...]) -> None:
-        memories = [
-            (own.gamma, own.temperature) if isinstance(own, DiscountedProtocol) else (0.0, 0.0)
-            for own in protocols
-        ]
-        rates, remembered = np.array(memories).T
-        super().__init__(layout, rates, remembered, list(map(_imitates, protocols, layout)))
+        gammas, score_temperatures = np.zeros((2, len(layout)))  # 0 where no scores are kept
+        for population, protocol in enumerate(protocols):
+            if isinstance(protocol, DiscountedProtocol):
+                gammas[population] = protocol.gamma
+                score_temperatures[population] = protocol.temperature
+        imitative = list(map(_imitates, protocols, layout))
+        super().__init__(layout, gammas, score_temperatures, imitative)
         self.populations = list(zip(protocols, player_slices(layout), strict=True))
-        each = tuple(known for own in protocols if (known := as_delta_passive(own)))
-        self.delta_passive = each if len(each) == len(protocols) else ()
-        temperatures = [getattr(own, "temperature", None) for own in protocols]
-        if all(isinstance(own, float) for own in temperatures):
+        self.delta_passive = if_all_delta_passive(protocols)
+        temperatures = [getattr(protocol, "temperature", None) for protocol in protocols]
+        if all(isinstance(temperature, float) for temperature in temperatures):
             self.rest_choice = SoftMaxFunction(layout, np.array(temperatures))
 
     def flow(self, shares: Array, surplus: Array) -> Array:
         flow = np.empty(len(shares))
-        for protocol, own in self.populations:
-            flow[own] = mean_flow(protocol, shares[own], surplus[own])
+        for protocol, channels in self.populations:
+            flow[channels] = mean_flow(protocol, shares[channels], surplus[channels])
         return flow
 
 
@@ -350,7 +371,8 @@ class InducedDynamics(Block):
 
     def _write_equations(self, page: Notation, u: str, y: str) -> None:
         u, gamma = page.named(u), page.parameter(r"\gamma", self.gamma)
-        speed = r"\frac{{{}}}{{{}}}".format(gamma, page.parameter(r"\varepsilon", self.temperature))
+        temperature = page.parameter(r"\varepsilon", self.temperature)
+        speed = rf"\frac{{{gamma}}}{{{temperature}}}"
         growth = rf"{u}_i - {y} \cdot {u}"
         if self.form == "scores":
             z = page.fresh("z")
@@ -366,10 +388,12 @@ class Induced(ShareDynamics):
     """The equations of `InducedDynamics`."""
 
     def __init__(self, layout: Layout, rates: Array, temperatures: Array, scored: bool) -> None:
-        super().__init__(layout, rates * scored, temperatures, [True] * len(layout))
+        # γ discounts either the scores, or else log x, which acts as a mutation.
+        zeros = np.zeros(len(layout))
+        super().__init__(layout, rates if scored else zeros, temperatures, [True] * len(layout))
         self.rest_choice = SoftMaxFunction(layout, temperatures)
         self.selection = np.repeat(rates / temperatures, layout)
-        self.mutation = np.repeat(rates * (not scored), layout)
+        self.mutation = np.repeat(zeros if scored else rates, layout)
 
     def flow(self, shares: Array, surplus: Array) -> Array:
         growth = shares * (self.selection * surplus - self.mutation * log_shares(shares))

@@ -21,12 +21,16 @@ from .dynamics import DiscountedProtocol, ReplicatorProtocol
 
 
 def _from_any_action(rates: Array) -> Array:
+    """Return the matrix of switch rates that depend only on the action switched to."""
     return np.tile(rates, (len(rates), 1))
 
 
 def _check_positive(protocol: object) -> None:
-    for name, given in vars(protocol).items():
-        value = real_number(given, f"a protocol's {name} (list one protocol for each population)")
+    """Check that each field of a new protocol is one positive number, and store it as a float."""
+    for name, unchecked in vars(protocol).items():
+        value = real_number(
+            unchecked, f"a protocol's {name} (list one protocol for each population)"
+        )
         if value <= 0:
             raise BlockError(f"a protocol's {name} must be positive; got {value:g}")
         vars(protocol)[name] = value
@@ -35,6 +39,8 @@ def _check_positive(protocol: object) -> None:
 @saved_as("imitation_of_success", within="MeanDynamics")
 @dataclass(frozen=True)
 class ImitationOfSuccess(ReplicatorProtocol):
+    """ρᵢⱼ = xⱼ(uⱼ − min u), which gives the replicator dynamics."""
+
     def __call__(self, x: Array, u: Array) -> Array:
         return _from_any_action(x * (u - np.min(u)))
 
@@ -45,6 +51,8 @@ class ImitationOfSuccess(ReplicatorProtocol):
 @saved_as("imitation_of_discounted_success", within="MeanDynamics")
 @dataclass(frozen=True)
 class ImitationOfDiscountedSuccess(DiscountedProtocol):
+    """ρᵢⱼ = (γ/ε)·xⱼ(uⱼ − zⱼ), which gives discounted learning with the soft-max."""
+
     def __post_init__(self) -> None:
         _check_positive(self)
 
@@ -61,6 +69,8 @@ class ImitationOfDiscountedSuccess(DiscountedProtocol):
 @saved_as("logit", within="MeanDynamics")
 @dataclass(frozen=True)
 class Logit(DeltaPassive):
+    """ρᵢⱼ is the soft-max of u/ε at j."""
+
     temperature: float
 
     def __post_init__(self) -> None:
@@ -95,6 +105,8 @@ class Logit(DeltaPassive):
 @saved_as("smith", within="MeanDynamics")
 @dataclass(frozen=True)
 class Smith(BestReplySeeking):
+    """ρᵢⱼ = max(uⱼ − uᵢ, 0)."""
+
     drops_actions_fast = True
 
     def __call__(self, x: Array, u: Array) -> Array:
@@ -119,6 +131,8 @@ class Smith(BestReplySeeking):
 @saved_as("bnn", within="MeanDynamics")
 @dataclass(frozen=True)
 class BrownVonNeumannNash(BestReplySeeking):
+    """ρᵢⱼ = max(uⱼ − x·u, 0)."""
+
     def __call__(self, x: Array, u: Array) -> Array:
         return _from_any_action(np.maximum(u - np.dot(x, u), 0.0))
 

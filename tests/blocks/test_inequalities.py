@@ -40,8 +40,8 @@ def form(inequality, signals, layout, axis=None):
     return sum(np.sum(left * right, axis=axis) for left, right in sides)
 
 
-def moment(**given):
-    return Moment(**dict.fromkeys(Moment._fields) | given)
+def moment(**signals):
+    return Moment(**dict.fromkeys(Moment._fields) | signals)
 
 
 def rate(function):
@@ -50,7 +50,7 @@ def rate(function):
 
 def assert_hold(inequalities, signals, layout, at=None):
     """`at(t)` is the `Moment` a short time t later."""
-    inequalities = [given for given in inequalities if not given.only_at_rest]
+    inequalities = [inequality for inequality in inequalities if not inequality.only_at_rest]
     assert inequalities
     for inequality in inequalities:
         slack = form(inequality, signals, layout)

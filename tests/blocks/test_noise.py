@@ -29,15 +29,15 @@ def test_the_kernel_and_python_give_the_same_bits(seed):
 
 
 def test_the_numbers_are_box_and_mullers_of_numpys_philox():
-    (found,) = in_python(driven(Integrator(), Noise(1, 1, 5), 2000), [12.5])
+    (drawn,) = in_python(driven(Integrator(), Noise(1, 1, 5), 2000), [12.5])
     words = np.random.Philox(key=[5, 0], counter=[0, 12, 0, 0]).random_raw(4000)
     u, v = (np.array([int(word) // 4096 + 0.5 for word in words]) / 2**52).reshape(-1, 2).T
-    assert found == pytest.approx(np.sqrt(-2 * np.log(u)) * np.sin(np.pi * (v - 0.5)), abs=4e-15)
+    assert drawn == pytest.approx(np.sqrt(-2 * np.log(u)) * np.sin(np.pi * (v - 0.5)), abs=4e-15)
 
 
 def test_a_seed_keeps_its_bits_on_every_platform_and_in_every_release():
-    found = driven(Integrator(), Noise(1, 1, 7), 2).simulate(1, t_eval=[0, 1])["w"]
-    assert found.ravel().tolist() == [
+    drawn = driven(Integrator(), Noise(1, 1, 7), 2).simulate(1, t_eval=[0, 1])["w"]
+    assert drawn.ravel().tolist() == [
         -0.313673712105124,
         -0.38570488211437626,
         0.45943416699336426,

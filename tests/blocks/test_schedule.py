@@ -42,8 +42,8 @@ def test_a_source_follows_its_closed_form(interpolation, middle, area):
     loop.connect(source, loop.add("area", Integrator()))
     run, flat = loop.simulate(5, t_eval=times), loop.flatten()
     assert not tables_of(flat).user_stages
-    for found in run["r"], np.array([flat.rhs(t, [0, 0]) for t in times]):
-        assert found == pytest.approx(np.transpose([[4, 4, middle, 1, 1], [1] * 5]), rel=1e-15)
+    for computed in run["r"], np.array([flat.rhs(t, [0, 0]) for t in times]):
+        assert computed == pytest.approx(np.transpose([[4, 4, middle, 1, 1], [1] * 5]), rel=1e-15)
     assert run["area"][-1] == pytest.approx([6 + area, 5], rel=1e-8)
 
 
@@ -94,14 +94,16 @@ def test_each_choice_map_switches_to_its_next_temperature(kind):
     for method in "auto", "Radau":
         run = annealed.simulate(4, START, method=method, **tight)
         assert run["x"][-1] == pytest.approx(wanted, abs=1e-8)
-    jacobians = (own.flatten().jacobian(3, halfway) for own in (annealed, loop(0.7)))
+    jacobians = (diagram.flatten().jacobian(3, halfway) for diagram in (annealed, loop(0.7)))
     assert np.array_equal(*jacobians)
 
 
 def test_a_sweep_takes_schedules_and_numbers_for_the_temperature():
     schedules = [Schedule([0, end], [3, 0.5], "geometric") for end in (1, 2, 5, 20)]
-    for own, values in ((1, [*schedules, 2.0]), (COOLING, [0.5, 1, 2])):
-        swept = schemes.exp_d_rl(RPS, temperature=own).sweep({"temperature": values}, 8, START)
+    for initial_temperature, values in ((1, [*schedules, 2.0]), (COOLING, [0.5, 1, 2])):
+        swept = schemes.exp_d_rl(RPS, temperature=initial_temperature).sweep(
+            {"temperature": values}, 8, START
+        )
         for value, final in zip(values, swept.final["x"], strict=True):
             alone = schemes.exp_d_rl(RPS, temperature=value).simulate(8, START)
             assert np.array_equal(final, alone["x"][-1])
@@ -118,7 +120,7 @@ def test_the_lyapunov_exponents_are_those_of_the_last_temperature():
 
 
 def test_searches_along_the_temperature_replace_the_schedule():
-    loop, fixed = (schemes.exp_d_rl(RPS, temperature=own) for own in (COOLING, 3))
+    loop, fixed = (schemes.exp_d_rl(RPS, temperature=value) for value in (COOLING, 3))
     assert loop.critical_temperature() == pytest.approx(7 / 6)
     assert loop.certified_temperature(effort="quick") == fixed.certified_temperature(effort="quick")
 

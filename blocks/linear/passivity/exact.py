@@ -1,4 +1,9 @@
-"""The exact passivity analysis of one square system of moderate size."""
+"""The exact passivity analysis of one square system of moderate size.
+
+G is its transfer matrix, and Herm G = (G + G*)/2. The input index ν and the output index ρ are the
+largest numbers for which the supplies uᵀy − ν·uᵀu and uᵀy − ρ·yᵀy have a storage ξᵀPξ. They are
+found for G first, and then lowered where this realisation's hidden modes require it.
+"""
 
 import math
 from functools import cached_property
@@ -55,14 +60,15 @@ class ExactAnalysis:
     @property
     def strictly_positive_real(self) -> bool | None:
         """Whether G(s − ε) is positive real for some ε > 0, and Herm G is not singular."""
-        determinant, D = self._spectrum.coefficients[0], self.system.D
         if not (self.positive_real and is_hurwitz(self._transfer.denominator)):
             return False
+        determinant = self._spectrum.coefficients[0]
+        D = self.system.D
         # Each direction in which Herm G vanishes at infinity may do so no faster than 1/ω².
-        slowly = (
-            determinant.degree() == self._minimal.states - D.nrows() + (D + D.transpose()).rank()
-        )
-        return bool(slowly and determinant[0] > 0 and not positive_roots(determinant))
+        vanishing = D.nrows() - (D + D.transpose()).rank()
+        if determinant.degree() != self._minimal.states - vanishing:
+            return False
+        return bool(determinant[0] > 0 and not positive_roots(determinant))
 
     @property
     def lossless(self) -> bool | None:
@@ -108,27 +114,33 @@ class ExactAnalysis:
         return -nearby.input_index <= min(allowed, 1e-6 * _typical_gain(self._minimal))
 
     def storage(self, kind: str) -> Array | None:
-        """Return a checked P for the index named ``kind``."""
-        index, (part, seen) = getattr(self, kind), self._observable
+        """Return a checked P for ``kind``, "input_index" or "output_index"; or None."""
+        index = getattr(self, kind)
         if index == -math.inf:
             return None
-        if part.states == 0:
+        observable, to_observable = self._observable
+        if observable.states == 0:
             return np.zeros((self.system.states,) * 2)
-        problem, floats = self._deflated(index, kind), self.system.rounded()
+        problem = self._deflated(index, kind)
         if problem is None:
             return None
-        quick = [(160, True), (480, True)] if problem.A.nrows() > QUICK_STATES else []
-        for bits, cyclic in [*quick, (160, False), (480, False), (1440, False)]:
+        attempts = [(160, False), (480, False), (1440, False)]
+        if problem.A.nrows() > QUICK_STATES:
+            attempts = [(160, True), (480, True), *attempts]
+        in_floats = self.system.rounded()
+        for bits, cyclic in attempts:
             try:
-                P = rounded(seen.transpose() * riccati.solve(problem, bits, cyclic=cyclic) * seen)
+                solution = riccati.solve(problem, bits, cyclic=cyclic)
+                P = rounded(to_observable.transpose() * solution * to_observable)
             except (ZeroDivisionError, ValueError):  # Too few digits for this system.
                 continue
-            if storage_holds(floats, P, **{kind: index}):
+            if storage_holds(in_floats, P, **{kind: index}):
                 return P
         return None
 
     @cached_property
     def _observable(self) -> tuple[System, Matrix]:
+        """The part that the output sees, and the matrix from the whole state to that part's."""
         return self.system.observable()
 
     @cached_property
@@ -146,6 +158,7 @@ class ExactAnalysis:
 
     @cached_property
     def _spectrum(self) -> Spectrum:
+        """The eigenvalues of Herm G(jω), at every frequency."""
         spectrum = hermitian_spectrum(self._transfer.at, self._minimal.states)
         assert spectrum is not None  # G has only n poles.
         return spectrum
@@ -169,18 +182,24 @@ class ExactAnalysis:
         onto = metric.solve(span)
 
         def inverse(s: int) -> tuple[Matrix, Rational] | None:
-            if (value := self._transfer.at(s)) is None:
+            """Return the inverse of G(s) on its range, and a denominator of that one's minors."""
+            if (response := self._transfer.at(s)) is None:
                 return None
-            compressed = onto * value[0] * onto.transpose()
+            G, denominator = response
+            compressed = onto * G * onto.transpose()
             determinant = compressed.det()
-            return (compressed.inv(), determinant * value[1]) if determinant != 0 else None
+            if determinant == 0:
+                return None
+            return compressed.inv(), determinant * denominator
 
         spectrum = hermitian_spectrum(inverse, self._minimal.states, metric)
         index = -math.inf if spectrum is None else spectrum.infimum
         if self.positive_real:
             return max(index, 0.0)
-        short = -math.inf < index < 0 and self._inverse_is_stable(1, -2 * rational(index))
-        return index if short else -math.inf
+        # A shortage ρ < 0 has a storage only if (I − 2ρG)⁻¹ is stable as well.
+        if -math.inf < index < 0 and self._inverse_is_stable(1, -2 * rational(index)):
+            return index
+        return -math.inf
 
     def _inverse_is_stable(self, offset: Rational, gain: Rational) -> bool:
         """Return whether (offset·I + gain·G)⁻¹ is stable."""
@@ -189,6 +208,7 @@ class ExactAnalysis:
         return is_hurwitz((A - B * direct.inv() * C * gain).charpoly())
 
     def _deflated(self, index: float, kind: str) -> riccati.RegularProblem | None:
+        """Return the KYP inequality for this index, made regular; None if it has no solution."""
         part = self._observable[0]
         return riccati.deflate(part.A, part.B, riccati.supply_matrix(part, **{kind: index}))
 
@@ -200,14 +220,17 @@ class ExactAnalysis:
             return -math.inf
         gain = _typical_gain(self._minimal)
         unit = gain if kind == "input_index" else 1 / gain
-        levels = (index, index - BACK_OFF * (abs(index) or unit))
-        return next((t for t in levels if self._deflated(t, kind) is not None), -math.inf)
+        for level in (index, index - BACK_OFF * (abs(index) or unit)):
+            if self._deflated(level, kind) is not None:
+                return level
+        return -math.inf
 
 
 def _typical_gain(system: System) -> float:
     """Return a positive number with the units of G."""
     A, B, C, D = (float(np.abs(matrix).max(initial=0.0)) for matrix in system.rounded())
-    return D + C * B / (A or 1.0) or 1.0
+    gain = D + C * B / (A or 1.0)
+    return gain or 1.0
 
 
 # What follows explains a failed test in the report. No verdict and no index rests on it.
@@ -216,8 +239,10 @@ def _typical_gain(system: System) -> float:
 def _forbidden_pole(transfer: TransferMatrix) -> complex | None:
     """Return a pole on the right, or one on the axis that is repeated or has a bad residue."""
     poles = complex_roots(transfer.denominator)
-    if not poles or poles[0].real != 0:
-        return poles[0] if poles and poles[0].real > 0 else None
+    if not poles or poles[0].real < 0:  # the first is the rightmost
+        return None
+    if poles[0].real > 0:
+        return poles[0]
     with precision(256 * (len(poles) + 1)):
         roots = [z.mid() for z, _ in transfer.denominator.numer().complex_roots()]
         on_axis = [z for z in roots if abs(z.real) <= abs(z) * 1e-60 and z.imag >= 0]

@@ -35,18 +35,19 @@ def hermitian_spectrum(
 
     With a positive definite ``metric`` the eigenvalues are those of metric⁻¹·Herm F.
     """
-    nodes, values = [], []
+    vandermonde, values = [], []
     for s in range(1, 5 * order + 2):  # At most 4n of these meet a pole or a zero.
-        right, left = response(s), response(-s)
-        if right is None or left is None:
+        at_s, at_minus_s = response(s), response(-s)
+        if at_s is None or at_minus_s is None:
             continue
-        hermitian = (right[0] + left[0].transpose()) / 2
+        (F, d), (F_mirrored, d_mirrored) = at_s, at_minus_s
+        hermitian = (F + F_mirrored.transpose()) / 2
         if metric is not None:
             hermitian = metric.solve(hermitian)
-        values.append(((-hermitian).charpoly() * (right[1] * left[1])).coeffs())
-        nodes.append([(-s * s) ** k for k in range(order + 1)])
-        if len(nodes) > order:
-            columns = fmpq_mat(nodes).solve(fmpq_mat(values)).transpose().tolist()
+        values.append(((-hermitian).charpoly() * (d * d_mirrored)).coeffs())
+        vandermonde.append([(-s * s) ** k for k in range(order + 1)])
+        if len(vandermonde) > order:
+            columns = fmpq_mat(vandermonde).solve(fmpq_mat(values)).transpose().tolist()
             return Spectrum([fmpq_poly(column) for column in columns])
     return None
 
@@ -73,9 +74,13 @@ class Spectrum:
             return None
         # Rounding to a float can step out of a narrow dip, or over a pole.
         places = [worst, *self._violations(0.0, self.coefficients)]
-        near = [math.sqrt(nearest(place)) for place in places]
-        tried = (w for at in near for w in (at, math.nextafter(at, 0), at + math.ulp(at)))
-        return next(filter(self.negative_at, tried), near[0])
+        frequencies = [math.sqrt(nearest(place)) for place in places]
+        for frequency in frequencies:
+            below, above = math.nextafter(frequency, 0), frequency + math.ulp(frequency)
+            for candidate in (frequency, below, above):
+                if self.negative_at(candidate):
+                    return candidate
+        return frequencies[0]
 
     def negative_at(self, frequency: float) -> bool:
         """Return whether F is finite at this very float, and has a negative eigenvalue there."""
@@ -85,12 +90,14 @@ class Spectrum:
         return bool(values[-1] != 0 and any(value * values[-1] < 0 for value in values))
 
     def _worst_point(self) -> Rational | None:
+        """Return an x, not a pole, where an eigenvalue is about its lowest; None if that is ≥ 0."""
         lowest, place = self._minimum
         if lowest >= 0:
             return None
         weight = self.coefficients[-1]
         if place is not None and weight(place) != 0:
             return place
+        # The infimum is only approached, at a pole or at infinity, so settle for nearly as low.
         level = 0.999 * lowest if math.isfinite(lowest) else 0.0
         points = [
             point * shift
@@ -102,47 +109,63 @@ class Spectrum:
 
     @cached_property
     def _minimum(self) -> tuple[float, Rational | None]:
-        """Lower a level to the least eigenvalue found under it, until there is none under it."""
-        determinant, weight = self._reduced[0], self._reduced[-1]
-        if len(self._reduced) == 1:
+        """The infimum of the eigenvalues, and the finite x at which it was met, or None."""
+        if len(self._reduced) == 1:  # a matrix with no rows
             return math.inf, None
+        determinant, weight = self._reduced[0], self._reduced[-1]
         nonnegative = not self._violations(0.0)
         if nonnegative and self._vanishes(determinant):
             return 0.0, None
         if not nonnegative and self._vanishes(weight) and self._violations(FLOOR):
             return -math.inf, None
+        return self._descend()
+
+    def _descend(self) -> tuple[float, Rational | None]:
+        """Lower a level to the least eigenvalue found under it, until there is none under it."""
         level, place = math.inf, None
-        points: list[Rational | None] = [fmpq(0), None, fmpq(1)]
+        points: list[Rational | None] = [fmpq(0), None, fmpq(1)]  # None is x = ∞
         for step in count():
             lowest, where = min(((self._least_at(x), x) for x in points), key=lambda pair: pair[0])
             if math.isfinite(level):
-                # The second term is nothing at first, and ends a search that converges slowly.
-                level = min(
-                    math.nextafter(level, -math.inf), level - abs(level) * 2.0 ** (step - 99)
-                )
+                # This drop is nothing at first, and ends a search that converges slowly.
+                forced_drop = abs(level) * 2.0 ** (step - 99)
+                level = min(math.nextafter(level, -math.inf), level - forced_drop)
             if lowest <= level:
                 level, place = lowest, where
             level = min(level, -FLOOR)
-            if level < FLOOR or not (points := self._violations(level)):
+            if level < FLOOR:
+                return -math.inf, None
+            points = self._violations(level)
+            if not points:
                 break
-        return (level, place) if level >= FLOOR else (-math.inf, None)
+        return level, place
 
     def _vanishes(self, polynomial: Polynomial) -> bool:
         """Return whether one of the reduced coefficients is zero somewhere on [0, ∞]."""
         at_an_end = polynomial[0] == 0 or polynomial.degree() < self._degree
         return at_an_end or bool(positive_roots(polynomial))
 
-    def _violations(self, level: float, of: list[Polynomial] | None = None) -> list[Rational]:
-        """Return values of x where an eigenvalue is under ``level``; none proves there is none."""
-        shifted, shift = list(of or self._reduced), rational(level)
-        if level:
+    def _violations(
+        self, level: float, coefficients: list[Polynomial] | None = None
+    ) -> list[Rational]:
+        """Return values of x where an eigenvalue is under ``level``; none proves there is none.
+
+        It reads the reduced coefficients, unless it is given others.
+        """
+        shifted = list(coefficients or self._reduced)
+        if level:  # Horner's scheme replaces λ by λ − level, which lowers every eigenvalue.
+            shift = rational(level)
             for done in range(len(shifted) - 1):
                 for k in reversed(range(done, len(shifted) - 1)):
                     shifted[k] = shifted[k] - shift * shifted[k + 1]
-        return next(filter(None, map(negative_points, shifted)), [])
+        for coefficient in shifted:
+            if points := negative_points(coefficient):
+                return points
+        return []
 
     def _least_at(self, x: Rational | None) -> float:
         """Return the least finite eigenvalue at x, or at infinity for None, to the last place."""
         values = [c[self._degree] if x is None else c(x) for c in self._reduced]
         roots = real_roots(fmpq_poly(values))
+        # The roots in λ are minus the eigenvalues.
         return round_down(-roots[-1][0]) if roots else math.inf

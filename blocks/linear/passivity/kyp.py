@@ -1,4 +1,4 @@
-"""Check a storage matrix with plain linear algebra."""
+"""Check a storage matrix against the Kalman-Yakubovich-Popov inequality, in floats."""
 
 from __future__ import annotations
 
@@ -61,31 +61,44 @@ def storage_holds(
     False
     """
     A, B, C, D = block.A, block.B, block.C, block.D
-    states, ports = B.shape
     try:
         storage = np.asarray(P)
     except ValueError:
         return False
-    if storage.dtype.kind not in "iuf" or storage.shape != A.shape or len(D) != ports:
+    if storage.dtype.kind not in "iuf" or storage.shape != A.shape or len(D) != B.shape[1]:
         return False
     if output_index == math.inf and not (C.any() or D.any()):
-        output_index = 0.0
+        output_index = 0.0  # y is 0, so every ρ gives the same supply
     with np.errstate(all="ignore"):  # Whatever is not finite fails below.
         root = np.sqrt(np.diag(storage).astype(np.float64))
-        bound = np.outer(root, root)
+        bound = np.outer(root, root)  # of each entry, if P ⪰ 0
         if not (np.abs(storage - storage.T) <= TOLERANCE * bound).all():
             return False
-        u, y, rate = np.eye(ports, states + ports, states), np.hstack([C, D]), np.hstack([A, B])
-        half = (u.T @ (y - input_index * u) - output_index * y.T @ y) / 2
-        y = np.abs(y)
-        terms = (u.T @ (y + abs(input_index) * u) + abs(output_index) * y.T @ y) / 2
-        if getattr(block, "discrete_dt", 0):
-            half -= (rate.T @ storage @ rate - np.pad(storage, (0, ports))) / 2
-            terms += (np.abs(rate).T @ bound @ np.abs(rate) + np.pad(bound, (0, ports))) / 2
-        else:
-            half[:states] -= storage @ rate
-            terms[:states] += bound @ np.abs(rate)
-        return _semidefinite(storage, bound) and _semidefinite(half + half.T, terms + terms.T)
+        dissipation, terms = _dissipation(block, storage, bound, input_index, output_index)
+        return _semidefinite(storage, bound) and _semidefinite(dissipation, terms)
+
+
+def _dissipation(
+    block: Linear, P: Array, bound: Array, nu: float, rho: float
+) -> tuple[Array, Array]:
+    """Return the supply less dV/dt as a form in (ξ, u), and the size of each entry's terms.
+
+    ``bound`` bounds the size of each entry of P.
+    """
+    states, ports = block.B.shape
+    u = np.eye(ports, states + ports, states)
+    y = np.hstack([block.C, block.D])
+    rate = np.hstack([block.A, block.B])
+    half = (u.T @ (y - nu * u) - rho * y.T @ y) / 2
+    y_size = np.abs(y)
+    terms = (u.T @ (y_size + abs(nu) * u) + abs(rho) * y_size.T @ y_size) / 2
+    if getattr(block, "discrete_dt", 0):  # then ``rate`` gives the next state
+        half -= (rate.T @ P @ rate - np.pad(P, (0, ports))) / 2
+        terms += (np.abs(rate).T @ bound @ np.abs(rate) + np.pad(bound, (0, ports))) / 2
+    else:
+        half[:states] -= P @ rate
+        terms[:states] += bound @ np.abs(rate)
+    return half + half.T, terms + terms.T
 
 
 def _semidefinite(matrix: Array, terms: Array) -> bool:

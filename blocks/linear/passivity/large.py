@@ -1,4 +1,8 @@
-"""Bounds for a system too large for the exact test: floats propose, exact arithmetic confirms."""
+"""Bounds for a system too large for the exact test: floats propose, exact arithmetic confirms.
+
+G is its transfer matrix, Herm G = (G + G*)/2, and ν its input index: the largest number for which
+the supply uᵀy − ν·uᵀu has a storage ξᵀPξ.
+"""
 
 import math
 import warnings
@@ -52,9 +56,12 @@ class LargeAnalysis:
         return self.system.states <= MAX_ROUTH_STATES and is_hurwitz(self.system.A.charpoly())
 
     def _has_lyapunov_matrix(self) -> bool:
+        """Whether a P found in floats has P ≻ 0 and PA + AᵀP ≺ 0 in exact arithmetic."""
         A = self._floats.A
-        if not len(A) or np.linalg.eigvals(A).real.max() >= 0:
-            return not len(A)
+        if not len(A):
+            return True
+        if np.linalg.eigvals(A).real.max() >= 0:
+            return False
         balanced, (scale, _) = linalg.matrix_balance(A, permute=False, separate=True)
         with warnings.catch_warnings(action="ignore"):
             X = linalg.solve_continuous_lyapunov(balanced.T, -np.eye(len(A)))
@@ -78,7 +85,7 @@ class LargeAnalysis:
 
     @property
     def strictly_positive_real(self) -> bool | None:
-        """The proof is strict whenever there is one."""
+        """The same as `positive_real`, since any proof found here is strict."""
         return self.positive_real
 
     @property
@@ -113,35 +120,38 @@ class LargeAnalysis:
 
     @cached_property
     def _sampled(self) -> _Samples:
+        """G in floats, on a wide grid and then on ever finer ones around the worst frequency."""
         A, B, C, D = self._floats
-        scale = np.ones(0)
-        if len(A):  # Unbalanced, a companion form gives samples that are wrong in every digit.
-            A, (scale, _) = linalg.matrix_balance(A, permute=False, separate=True)
-        B, C = B / scale[:, None], C * scale
-        triangle, basis = linalg.schur(A, output="complex") if len(A) else (A, A)
-        modes, B, C = np.diag(triangle), basis.conj().T @ B, C @ basis
-        sizes = np.abs(modes) if len(A) else np.ones(1)
-        grid = np.geomspace(sizes.min() / 100, sizes.max() * 100, 100 if len(A) else 1)
-        grid = np.unique([0, *grid, *np.abs(modes.imag), 1e6 * sizes.max()])
-        samples, peak_gain, state_gain = {}, 0.0, 0.0
-        for zoom in range(12 if len(A) else 1):
-            for w in grid.tolist():
-                shifted = 1j * w * np.eye(len(A)) - triangle
-                state = linalg.solve_triangular(shifted, B) if len(A) else B
+        if not len(A):
+            lowest = float(np.linalg.eigvalsh(D + D.T)[0]) / 2
+            return _Samples(lowest, 0.0, float(np.abs(D).max()), 0.0)
+        # Unbalanced, a companion form gives samples that are wrong in every digit.
+        A, (scale, _) = linalg.matrix_balance(A, permute=False, separate=True)
+        triangle, basis = linalg.schur(A, output="complex")
+        B = basis.conj().T @ (B / scale[:, None])
+        C = (C * scale) @ basis
+        grid = _wide_grid(np.diag(triangle))
+        least_at: dict[float, float] = {}
+        peak_gain = state_gain = 0.0
+        for zoom in range(12):
+            for frequency in grid.tolist():
+                state = linalg.solve_triangular(1j * frequency * np.eye(len(A)) - triangle, B)
                 G = D + C @ state
                 unbalanced = scale[:, None] * (basis @ state)
                 state_gain = max(state_gain, float(np.linalg.norm(unbalanced)))
-                samples[w] = float(np.linalg.eigvalsh(G + G.conj().T)[0]) / 2
+                least_at[frequency] = float(np.linalg.eigvalsh(G + G.conj().T)[0]) / 2
                 peak_gain = max(peak_gain, float(np.abs(G).max()))
-            worst = min(samples, key=samples.__getitem__)
+            worst = min(least_at, key=least_at.__getitem__)
             grid = worst * (1 + np.linspace(-0.4, 0.4, 9) / 4**zoom)
-        return _Samples(samples[worst], worst, peak_gain, state_gain)
+        return _Samples(least_at[worst], worst, peak_gain, state_gain)
 
     @cached_property
     def _proof(self) -> tuple[float, Array | None]:
-        if not self.stable or not self._floats.D.size:
-            unseen = np.zeros(self._floats.A.shape)
-            return (-math.inf, None) if self._floats.D.size else (math.inf, unseen)
+        """The first level under the sampled ν that is proved, and its P; or −∞ and None."""
+        if not self._floats.D.size:  # states with no input or output limit no index
+            return math.inf, np.zeros(self._floats.A.shape)
+        if not self.stable:
+            return -math.inf, None
         lowest, _, peak_gain, _ = self._sampled
         for margin in MARGINS:
             index = lowest - margin * (peak_gain or 1.0)
@@ -167,6 +177,13 @@ class LargeAnalysis:
         except (np.linalg.LinAlgError, ValueError):
             return None
         return np.asarray(-(X + X.T) / 2) if np.isfinite(X).all() else None
+
+
+def _wide_grid(modes: np.ndarray) -> Array:
+    """Return 0, each resonance, and frequencies from far below the modes to far above them."""
+    sizes = np.abs(modes)
+    spread = np.geomspace(sizes.min() / 100, sizes.max() * 100, 100)
+    return np.unique([0, *spread, *np.abs(modes.imag), 1e6 * sizes.max()])
 
 
 def _is_positive_definite(matrix: Matrix) -> bool:

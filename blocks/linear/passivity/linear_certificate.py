@@ -1,4 +1,7 @@
-"""The certificate of a linear block, put together from those of its parts."""
+"""The certificate of a linear block, put together from those of its parts.
+
+A *part* is a diagonal block of the system, which does not interact with the others.
+"""
 
 from __future__ import annotations
 
@@ -12,7 +15,7 @@ import numpy as np
 
 from ...core.arrays import Array
 from ...core.certificate import Certificate
-from ...core.wording import complex_number
+from ...core.wording import complex_number, listed
 from .kyp import Linear, storage_holds
 
 if TYPE_CHECKING:  # FLINT is imported only when a filter needs exact arithmetic
@@ -39,6 +42,7 @@ class Filter(Linear, Protocol):
 
 
 def _is_small(system: System) -> bool:
+    """Whether the exact test can afford this system."""
     states, ports = system.states, int(system.D.nrows())
     return states <= MAX_STATES and ports <= MAX_PORTS and states * ports <= MAX_STATES_TIMES_PORTS
 
@@ -105,10 +109,12 @@ class LinearCertificate(Certificate):
         vars(self).update(known, block=block)
 
     def __getstate__(self) -> dict[str, Any]:
+        # The private caches hold FLINT's numbers, which need not pickle.
         return {name: value for name, value in vars(self).items() if not name.startswith("_")}
 
     @cached_property
     def _analyses(self) -> list[ExactAnalysis | LargeAnalysis | UnitCircleAnalysis | Undecided]:
+        """The analysis of each distinct part."""
         if dt := float(self.block.discrete_dt):
             from .unit_circle import on_unit_circle
 
@@ -128,8 +134,11 @@ class LinearCertificate(Certificate):
     def _square(self) -> bool:
         return bool(self.block.D.shape[0] == self.block.D.shape[1])
 
-    def _each(self, name: str, otherwise: Any) -> list[Any]:
-        """Return an attribute of every part; passivity means nothing unless G is square."""
+    def _of_parts(self, name: str, otherwise: Any) -> list[Any]:
+        """Return an attribute of each part's analysis, or [otherwise] if G is not square.
+
+        Passivity pairs each input with an output, so it means nothing for such a G.
+        """
         return [getattr(part, name) for part in self._analyses] if self._square else [otherwise]
 
     @property
@@ -139,12 +148,12 @@ class LinearCertificate(Certificate):
     @cached_property  # type: ignore[misc]
     def input_index(self) -> float:
         """ν, rounded down; ``-inf`` if there is none."""
-        return float(min(self._each("input_index", -math.inf))) + 0.0
+        return float(min(self._of_parts("input_index", -math.inf))) + 0.0
 
     @cached_property  # type: ignore[misc]
     def output_index(self) -> float:
         """ρ, rounded down; ``-inf`` if there is none."""
-        return float(min(self._each("output_index", -math.inf))) + 0.0
+        return float(min(self._of_parts("output_index", -math.inf))) + 0.0
 
     @cached_property  # type: ignore[misc]
     def storage(self) -> Array | None:
@@ -164,17 +173,17 @@ class LinearCertificate(Certificate):
     @cached_property
     def positive_real(self) -> bool | None:
         """Whether G is positive real; None if it is too large to decide."""
-        return _all(self._each("positive_real", False))
+        return _conjunction(self._of_parts("positive_real", False))
 
     @cached_property
     def strictly_positive_real(self) -> bool | None:
         """Whether G is strictly positive real; None if it is too large to decide."""
-        return _all(self._each("strictly_positive_real", False))
+        return _conjunction(self._of_parts("strictly_positive_real", False))
 
     @cached_property
     def lossless(self) -> bool | None:
         """Whether G is positive real with Herm G(jω) = 0; None if it is too large to decide."""
-        return _all(self._each("lossless", False))
+        return _conjunction(self._of_parts("lossless", False))
 
     @cached_property
     def witness_frequency(self) -> float | None:
@@ -189,30 +198,21 @@ class LinearCertificate(Certificate):
     @cached_property
     def hidden_modes(self) -> tuple[complex, ...]:
         """The eigenvalues of A that are not poles of G, the rightmost first."""
-        pairs = zip(self._analyses, self.block._parts, strict=True)
-        modes = [mode for found, part in pairs for mode in found.hidden_modes * len(part.copies)]
+        modes: list[complex] = []
+        for analysis, part in zip(self._analyses, self.block._parts, strict=True):
+            modes += list(analysis.hidden_modes) * len(part.copies)
         return tuple(sorted(modes, key=lambda mode: (-self.growth_rate(mode), -mode.imag)))
 
     @cached_property
     def misses_by_rounding(self) -> bool:
         """Whether it is not passive, by no more than errors in its last digits can explain."""
-        return not self.passive and all(self._each("within_rounding", False))
+        return not self.passive and all(self._of_parts("within_rounding", False))
 
     @cached_property  # type: ignore[misc]
     def note(self) -> str:
         """One line on why the block is not passive, and on its hidden modes."""
         remarks = [] if self.passive else self._failures()
-        for kind, modes in (
-            ("unstable", [mode for mode in self.hidden_modes if self.growth_rate(mode) > 0]),
-            ("undamped", [mode for mode in self.hidden_modes if self.growth_rate(mode) == 0]),
-            ("stable", [mode for mode in self.hidden_modes if self.growth_rate(mode) < 0]),
-        ):
-            if names := list(dict.fromkeys(map(complex_number, modes))):
-                listed = ", ".join(names[:6]) + (", ..." if len(names) > 6 else "")
-                remarks.append(
-                    f"hidden {kind} mode{'s' * (len(names) > 1)} "
-                    f"at {self.transfer_variable} = {listed}"
-                )
+        remarks += self._hidden_mode_remarks()
         if not all(_is_small(part.system) for part in self.block._parts):
             remarks.append(
                 f"too large for the exact test (over {MAX_STATES} coupled states, {MAX_PORTS} "
@@ -222,6 +222,18 @@ class LinearCertificate(Certificate):
         elif self.positive_real is None:
             remarks.append("the test on the unit circle cannot take modes at both 1 and −1")
         return "; ".join(remarks)
+
+    def _hidden_mode_remarks(self) -> list[str]:
+        """List the unstable, the undamped and the stable hidden modes."""
+        remarks = []
+        for sign, kind in (1, "unstable"), (0, "undamped"), (-1, "stable"):
+            modes = [mode for mode in self.hidden_modes if np.sign(self.growth_rate(mode)) == sign]
+            names = list(dict.fromkeys(map(complex_number, modes)))
+            if names:
+                noun = "modes" if len(names) > 1 else "mode"
+                where = f"{self.transfer_variable} = {listed(names, 6)}"
+                remarks.append(f"hidden {kind} {noun} at {where}")
+        return remarks
 
     @property
     def per_player(self) -> bool:
@@ -254,7 +266,7 @@ class LinearCertificate(Certificate):
         return storage_holds(self.block, stored, input_index=nu, output_index=rho)
 
     def hides_mode(self, mode: complex) -> bool:
-        return any(abs(mode - own) <= 1e-6 * abs(mode) + 1e-12 for own in self.hidden_modes)
+        return any(abs(mode - hidden) <= 1e-6 * abs(mode) + 1e-12 for hidden in self.hidden_modes)
 
     def __str__(self) -> str:
         verdict = "passive" if self.passive else "not passive"
@@ -275,6 +287,7 @@ class LinearCertificate(Certificate):
         return f"<LinearCertificate {self}>"
 
     def _failures(self) -> list[str]:
+        """Return the reasons why the block is not passive."""
         if not self._square:
             return ["passivity needs as many outputs as inputs"]
         failures = []
@@ -302,21 +315,28 @@ class LinearCertificate(Certificate):
         return failures
 
     def _worst_first(self, name: str) -> Iterable[Any]:
+        """Yield an attribute of each part that is not passive, from the lowest ν up."""
         parts = sorted(self._analyses if self._square else [], key=lambda part: part.input_index)
         return (getattr(part, name) for part in parts if part.input_index < 0)
 
     def _storage(self, kind: str) -> Array | None:
+        """Join the parts' storages for "input_index" or "output_index"; None if one is missing."""
         if getattr(self, kind) == -math.inf:
             return None
         P = np.zeros(self.block.A.shape)
-        for found, part in zip(self._analyses, self.block._parts, strict=True):
-            if (own := found.storage(kind)) is None:
+        for analysis, part in zip(self._analyses, self.block._parts, strict=True):
+            part_storage = analysis.storage(kind)
+            if part_storage is None:
                 return None
-            for states in filter(None, part.copies):
-                P[np.ix_(states, states)] = own
+            for states in part.copies:
+                if states:
+                    P[np.ix_(states, states)] = part_storage
         P.flags.writeable = False
         return P
 
 
-def _all(verdicts: list[bool | None]) -> bool | None:
-    return False if False in verdicts else None if None in verdicts else True
+def _conjunction(verdicts: list[bool | None]) -> bool | None:
+    """Return whether all hold, where None is undecided: one False decides, even beside a None."""
+    if False in verdicts:
+        return False
+    return None if None in verdicts else True

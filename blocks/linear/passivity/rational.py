@@ -26,7 +26,7 @@ def power_of_two(exponent: float) -> Rational:
 
 
 def exact(array: Array) -> Matrix:
-    """Return the matrix that a float array is."""
+    """Return a float array's exact value, as a rational matrix."""
     return fmpq_mat(*array.shape, [rational(value) for value in array.ravel().tolist()])
 
 

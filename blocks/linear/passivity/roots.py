@@ -30,8 +30,10 @@ def _routh(coefficients: list[Any]) -> bool | None:
     """Return whether the first column is positive; None if a ball in it has no certain sign."""
     upper, lower = coefficients[::2], coefficients[1::2]
     while lower:
-        if not lower[0] > 0:
-            return False if lower[0] <= 0 else None
+        if lower[0] <= 0:
+            return False
+        if not lower[0] > 0:  # a ball that straddles 0 fails both comparisons
+            return None
         ratio = upper[0] / lower[0]
         following = [a - ratio * b for a, b in zip(upper[1:], [*lower[1:], 0], strict=False)]
         upper, lower = lower, following
@@ -65,7 +67,8 @@ def real_roots(polynomial: Polynomial) -> list[tuple[Rational, Rational]]:
             spans = sorted((midpoint(ball), midpoint(ball.rad())) for ball in balls)
         intervals = [(middle - radius, middle + radius) for middle, radius in spans]
         apart = all(left[1] < right[0] for left, right in pairwise(intervals))
-        if apart and all(low == high or low * high > 0 for low, high in intervals):
+        signs_known = all(low == high or low * high > 0 for low, high in intervals)
+        if apart and signs_known:
             return intervals
         bits *= 2
 
@@ -83,6 +86,7 @@ def negative_points(polynomial: Polynomial) -> list[Rational]:
     roots = positive_roots(polynomial)
     if not roots:
         return [fmpq(1)] if polynomial(1) < 0 else []
+    # Try points before the first root, after the last, and between each two.
     points = [roots[0][0] / k for k in (2, 2**16)] + [roots[-1][1] * k for k in (2, 2**16)]
     for (_, low), (high, _) in pairwise(roots):
         points.append((low + high) / 2)

@@ -72,7 +72,9 @@ class System(NamedTuple):
 
     def transfer(self) -> TransferMatrix:
         """Return C(sI − A)⁻¹B + D over the characteristic polynomial of A."""
-        denominator, moment, numerators = self.A.charpoly(), self.B, [self.D]
+        denominator = self.A.charpoly()
+        numerators = [self.D]
+        moment = self.B  # a coefficient of adj(sI − A)·B, by Faddeev and LeVerrier's recursion
         for k in reversed(range(self.states)):
             numerators.append(self.C * moment + self.D * denominator[k])
             moment = self.A * moment + self.B * denominator[k]
@@ -111,13 +113,17 @@ def _modular_rank(A: Matrix, C: Matrix) -> tuple[int, int]:
 
     The bound is the rank modulo a prime, which avoids the huge entries of the powers of A.
     """
-    step, block = (nmod_mat(matrix.numer_denom()[0], _PRIME) for matrix in (A, C))
+    A_modular, block = (nmod_mat(matrix.numer_denom()[0], _PRIME) for matrix in (A, C))
     rows, rank = block.tolist(), block.rank()
     for depth in range(1, A.nrows()):
-        block *= step
+        block *= A_modular
         rows += block.tolist()
-        if not rank or rank == (rank := nmod_mat(rows, _PRIME).rank()):
+        if not rank:
             return rank, depth
+        next_rank = nmod_mat(rows, _PRIME).rank()
+        if next_rank == rank:
+            return rank, depth
+        rank = next_rank
     return rank, A.nrows()
 
 
@@ -149,7 +155,7 @@ def realise_matrix(entries: Sequence[Sequence[RationalFunction]]) -> System:
     """Return a minimal realisation of a transfer matrix."""
     columns = []
     for column in zip(*entries, strict=True):
-        common = fmpq_poly([1])
+        common = fmpq_poly([1])  # the column's least common denominator
         for numerator, denominator in column:
             reduced = denominator // denominator.gcd(numerator)
             common *= reduced // reduced.gcd(common)
@@ -163,8 +169,19 @@ def _state_scales(monic: Polynomial) -> list[Rational]:
 
     The constant term is kept as it is, so that a zero at s = 0 survives rounding to floats.
     """
+    corners = _newton_polygon(monic)
+    lowest = corners[0][0]
+    scales = [abs(monic[lowest])] * lowest
+    for (i, first), (j, second) in pairwise(corners):
+        scales.append(abs(monic[i]))
+        scales += [power_of_two(first + (second - first) * k / (j - i)) for k in range(1, j - i)]
+    return [*scales, fmpq(1)]
+
+
+def _newton_polygon(polynomial: Polynomial) -> list[tuple[int, float]]:
+    """Return the corners of the upper convex hull of the points (k, log₂|coefficient of sᵏ|)."""
     corners: list[tuple[int, float]] = []
-    for k, coefficient in enumerate(monic.coeffs()):
+    for k, coefficient in enumerate(polynomial.coeffs()):
         if coefficient == 0:
             continue
         height = log2(coefficient)
@@ -174,9 +191,4 @@ def _state_scales(monic: Polynomial) -> list[Rational]:
                 break
             corners.pop()
         corners.append((k, height))
-    lowest = corners[0][0]
-    scales = [abs(monic[lowest])] * lowest
-    for (i, first), (j, second) in pairwise(corners):
-        scales.append(abs(monic[i]))
-        scales += [power_of_two(first + (second - first) * k / (j - i)) for k in range(1, j - i)]
-    return [*scales, fmpq(1)]
+    return corners

@@ -17,7 +17,7 @@ Analyser: TypeAlias = Callable[[System], ExactAnalysis | LargeAnalysis]
 
 
 class Undecided:
-    """The verdicts on a system with the modes 1 and −1, one of which any such map loses."""
+    """The verdicts on a system with both the modes 1 and −1: none, as the map would lose one."""
 
     input_index = output_index = -math.inf
     stable = within_rounding = False
@@ -47,7 +47,8 @@ class UnitCircleAnalysis:
 
     def __init__(self, system: System, dt: float, analyse: Analyser) -> None:
         # The map sends −1 to infinity. G(−q) has the same storage, and has that mode at 1.
-        self._sign, self._dt = -1 if _has_mode(system, -1) else 1, dt
+        self._sign = -1 if _has_mode(system, -1) else 1
+        self._dt = dt
         A, B, C, D = system.A * self._sign, system.B, system.C * self._sign, system.D
         unit = identity(system.states)
         inverse = (A + unit).inv()
@@ -87,4 +88,5 @@ class UnitCircleAnalysis:
         return [self._mapped_back(mode) for mode in self._continuous.hidden_modes]
 
     def _mapped_back(self, s: complex) -> complex:
+        """Return the mode q of the discrete system for a mode s of the continuous one."""
         return self._sign * (2 + s) / (2 - s) if s != 2 else complex(math.inf)

@@ -59,14 +59,14 @@ def test_the_declared_inequality_holds(block):
 )
 @pytest.mark.parametrize("spread", [1e-3, 1, 1e4])
 def test_a_users_soft_max_is_the_soft_max(extras, spread):
-    own = function_of(RegularisedChoice(softmax, 2, [0.5, 1, 2], **extras))
+    custom = function_of(RegularisedChoice(softmax, 2, [0.5, 1, 2], **extras))
     built_in = function_of(SoftMax([0.5, 1, 2]))
     rest, way = np.random.default_rng(1).normal(size=(2, 8))
     scores, strategy = rest + spread * way, built_in(0, rest)
-    np.testing.assert_allclose(own(0, scores), built_in(0, scores), atol=1e-14)
-    slope = own.jacobian(0, scores).toarray()
+    np.testing.assert_allclose(custom(0, scores), built_in(0, scores), atol=1e-14)
+    slope = custom.jacobian(0, scores).toarray()
     np.testing.assert_allclose(slope, built_in.jacobian(0, scores), atol=1e-9)
-    gaps = own.divergence(scores, strategy, rest), built_in.divergence(scores, strategy, rest)
+    gaps = custom.divergence(scores, strategy, rest), built_in.divergence(scores, strategy, rest)
     np.testing.assert_allclose(*gaps, rtol=1e-7, atol=1e-14)
 
 

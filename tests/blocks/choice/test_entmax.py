@@ -67,9 +67,9 @@ SCORES = {
 def test_it_agrees_with_bisection(case):
     scores = np.array(SCORES[case])
     layout, expected = (len(scores),), bisected(scores)
-    for found in function_of(1, layout)(0, scores), compiled(scores, 1, layout):
-        np.testing.assert_allclose(found, expected, atol=1e-14)
-        assert not found[expected == 0].any()
+    for computed in function_of(1, layout)(0, scores), compiled(scores, 1, layout):
+        np.testing.assert_allclose(computed, expected, atol=1e-14)
+        assert not computed[expected == 0].any()
 
 
 @pytest.mark.parametrize("spread", [0.1, 1, 10])
@@ -85,8 +85,8 @@ def test_each_player_has_its_own_temperature(spread):
 def test_its_jacobian_agrees_with_differences(layout, spread):
     function = function_of(layout=layout)
     scores = spread * np.random.default_rng(3).normal(size=sum(layout))
-    found = dense(function.jacobian(0, scores))
-    np.testing.assert_allclose(found, differences(lambda z: function(0, z), scores), atol=1e-7)
+    computed = dense(function.jacobian(0, scores))
+    np.testing.assert_allclose(computed, differences(lambda z: function(0, z), scores), atol=1e-7)
 
 
 @pytest.mark.parametrize("spread", [0.3, 5])
@@ -133,7 +133,7 @@ def test_a_certified_loop_reaches_its_regularised_equilibrium(game):
     assert report.verify()
     assert (report.limit, report.assumptions) == ("Tsallis-regularised equilibrium", ())
     payoffs = np.split(game.payoff(run["x"][-1]), len(game.actions))
-    expected = np.concatenate([bisected(own, 0.8) for own in payoffs])
+    expected = np.concatenate([bisected(player_payoffs, 0.8) for player_payoffs in payoffs])
     np.testing.assert_allclose(run["x"][-1], expected, atol=1e-6)
     assert_falls_to_zero(report, run)
 

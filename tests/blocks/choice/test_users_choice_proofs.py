@@ -49,14 +49,14 @@ LOOPS = {
 
 def both(case, **extras):
     loop, temperature, _ = LOOPS[case]
-    own = RegularisedChoice(sparsemax, 1, temperature, **extras)
-    return loop.replace("x", own), loop.replace("x", SparseMax(temperature))
+    custom = RegularisedChoice(sparsemax, 1, temperature, **extras)
+    return loop.replace("x", custom), loop.replace("x", SparseMax(temperature))
 
 
 @pytest.mark.parametrize("case", LOOPS)
 def test_a_users_sparsemax_gets_the_same_proof(case):
-    own, built_in = both(case)
-    report, expected = own.certify(), built_in.certify()
+    custom, built_in = both(case)
+    report, expected = custom.certify(), built_in.certify()
     assert report.certified
     assert report.verify()
     assert expected.verify()
@@ -64,7 +64,7 @@ def test_a_users_sparsemax_gets_the_same_proof(case):
     assert report.margin == pytest.approx(expected.margin, rel=1e-9)
     assert (len(report.assumptions), len(expected.assumptions)) == (1, 0)
     if case != "open":
-        assert own.certified_temperature(effort="quick") == pytest.approx(
+        assert custom.certified_temperature(effort="quick") == pytest.approx(
             built_in.certified_temperature(effort="quick")
         )
 
@@ -72,11 +72,11 @@ def test_a_users_sparsemax_gets_the_same_proof(case):
 @pytest.mark.parametrize("extras", [{}, {"potential": potential}], ids=["quadrature", "potential"])
 @pytest.mark.parametrize("case", [case for case in LOOPS if case != "open"])
 def test_a_users_sparsemax_gets_the_same_lyapunov_function(case, extras):
-    own, built_in = both(case, **extras)
-    start, times = far_start(own, np.random.default_rng(1), 2), np.linspace(0, 12, 25)
+    custom, built_in = both(case, **extras)
+    start, times = far_start(custom, np.random.default_rng(1), 2), np.linspace(0, 12, 25)
     energy, expected = (
         loop.certify().lyapunov(loop.simulate(12, start, times, rtol=1e-10))
-        for loop in (own, built_in)
+        for loop in (custom, built_in)
     )
     assert energy[0] > 0.01
     assert np.diff(energy).max() < 1e-7

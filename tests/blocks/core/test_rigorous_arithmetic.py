@@ -35,18 +35,18 @@ def test_balls_enclose_the_exact_result(seed):
     a, b, c = awkward(rng, 3, 4, 4)
     radius = np.abs(a) * 1e-9
     A, B, C = fractions(a) + fractions(radius) * rng.choice([-1, 1], a.shape), *fractions([b, c])
-    found = (c @ (Ball(a, radius) * b - c) @ Ball(b).mT + 0.1) / 3
+    enclosure = (c @ (Ball(a, radius) * b - c) @ Ball(b).mT + 0.1) / 3
     exact = (C @ (A * B - C) @ B.T + Fraction(0.1)) / 3
-    assert ((fractions(found.lower) <= exact) & (exact <= fractions(found.upper))).all()
+    assert ((fractions(enclosure.lower) <= exact) & (exact <= fractions(enclosure.upper))).all()
     size = np.abs(c) @ (np.abs(a * b) + np.abs(c)) @ np.abs(b).T + 0.1
-    assert (found.radius <= 1e-9 * size).all()
+    assert (enclosure.radius <= 1e-9 * size).all()
 
 
 def test_the_logarithm_is_as_accurate_as_assumed():
     points = np.concatenate([np.geomspace(1e-250, 1e250, 999), 1 + np.geomspace(1e-15, 1, 200)])
-    found = Ball(points).rising(np.log)
+    enclosure = Ball(points).rising(np.log)
     with flint.ctx.workprec(200):
-        for x, low, high in zip(points, found.lower, found.upper, strict=True):
+        for x, low, high in zip(points, enclosure.lower, enclosure.upper, strict=True):
             assert flint.arb(low) < flint.arb(x).log() < flint.arb(high)
 
 

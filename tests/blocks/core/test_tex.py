@@ -31,13 +31,15 @@ def test_a_sentence_sets_its_formulas(words, expected):
 
 
 def test_no_character_gets_through():
-    for own in EVERY:
-        check_well_formed(escaped(f"{own} a{own} {own}input 1{own}2"))
+    for character in EVERY:
+        check_well_formed(escaped(f"{character} a{character} {character}input 1{character}2"))
 
 
 @needs_latex
 def test_latex_compiles_every_character(tmp_path):
-    check_compiles([escaped(f"{own} a{own}") for own in EVERY], tmp_path, overhang=math.inf)
+    check_compiles(
+        [escaped(f"{character} a{character}") for character in EVERY], tmp_path, overhang=math.inf
+    )
 
 
 def test_an_english_word_beside_a_bracket_is_no_formula():

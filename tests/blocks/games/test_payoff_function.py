@@ -16,8 +16,8 @@ BASE = np.array([0, 1, 3.0])
 
 def guarded(function, actions=(3,)):
     def checked(x):
-        for own in np.split(x, np.cumsum(actions)[:-1]):
-            if not (own.min() >= 0 and abs(own.sum() - 1) < 1e-14):
+        for strategy in np.split(x, np.cumsum(actions)[:-1]):
+            if not (strategy.min() >= 0 and abs(strategy.sum() - 1) < 1e-14):
                 pytest.fail(f"called at {x}")  # which no caller catches
         return function(x)
 
@@ -99,8 +99,8 @@ def test_the_jacobian_is_that_of_what_is_computed(form, values):
     game = Game.from_function(guarded(lambda x: mix @ np.exp(x), (2, 3)), (2, 3), jacobian=slopes)
     moves = 1e-7 * np.eye(5)
     right = [(game.payoff(values + move) - game.payoff(values - move)) / 2e-7 for move in moves]
-    found = sparse.csr_array(game._map.jacobian(0.0, np.array(values))).toarray()
-    np.testing.assert_allclose(found, np.transpose(right), atol=1e-6)
+    jacobian = sparse.csr_array(game._map.jacobian(0.0, np.array(values))).toarray()
+    np.testing.assert_allclose(jacobian, np.transpose(right), atol=1e-6)
 
 
 def test_tiny_shares_keep_their_digits_and_our_own_formulas_hold_everywhere():

@@ -17,25 +17,33 @@ s = ct.tf("s")
 def certified(system):
     """Return the certificate, having checked that each finite index comes with its storage."""
     block = LTI(system)
-    found = block.certificate()
-    for kind, P in (("input_index", found.storage), ("output_index", found.output_storage)):
-        index = getattr(found, kind)
+    certificate = block.certificate()
+    for kind, P in (
+        ("input_index", certificate.storage),
+        ("output_index", certificate.output_storage),
+    ):
+        index = getattr(certificate, kind)
         assert P is None if index == -np.inf else storage_holds(block, P, **{kind: index})
-    return found
+    return certificate
 
 
 @pytest.mark.parametrize("case", CASES, ids=[case["name"] for case in CASES])
 def test_reference_filters(case):
-    given = [case[key] for key in (("num", "den") if "num" in case else "ABCD")]
-    system = ct.tf(*given) if "num" in case else ct.ss(*given)
-    found = certified(system)
-    assert (found.passive, found.positive_real) == (case["passive"], case["positive_real"])
-    assert found.input_index == pytest.approx(float(case["nu"]), rel=1e-9, abs=0)
-    assert found.output_index == pytest.approx(float(case["rho"]), rel=1e-9, abs=0)
-    assert found.passive == (found.witness_frequency is None and found.witness_pole is None)
-    assert not found.misses_by_rounding
-    if found.witness_frequency is not None:
-        G = system(1j * found.witness_frequency, squeeze=False)
+    coefficients = [case[key] for key in (("num", "den") if "num" in case else "ABCD")]
+    system = ct.tf(*coefficients) if "num" in case else ct.ss(*coefficients)
+    certificate = certified(system)
+    assert (certificate.passive, certificate.positive_real) == (
+        case["passive"],
+        case["positive_real"],
+    )
+    assert certificate.input_index == pytest.approx(float(case["nu"]), rel=1e-9, abs=0)
+    assert certificate.output_index == pytest.approx(float(case["rho"]), rel=1e-9, abs=0)
+    assert certificate.passive == (
+        certificate.witness_frequency is None and certificate.witness_pole is None
+    )
+    assert not certificate.misses_by_rounding
+    if certificate.witness_frequency is not None:
+        G = system(1j * certificate.witness_frequency, squeeze=False)
         assert np.linalg.eigvalsh(G + G.conj().T)[0] < 0
 
 
@@ -44,12 +52,12 @@ def test_indices_match_a_sampled_frequency_response(seed):
     rng = np.random.default_rng(seed)
     A, B, C, D = matrices = random_stable(rng, rng.integers(1, 13), rng.integers(1, 4))
     system, gain = rescaled(rng, matrices)
-    found = certified(system)
+    certificate = certified(system)
     minimum_phase = np.linalg.eigvals(A - B @ np.linalg.solve(D, C)).real.max() < 0
     rho = sampled_minimum(matrices, inverse=True) if minimum_phase else -np.inf
-    assert found.stable
-    assert found.input_index / gain == pytest.approx(sampled_minimum(matrices), rel=1e-6)
-    assert found.output_index * gain == pytest.approx(rho, rel=1e-6)
+    assert certificate.stable
+    assert certificate.input_index / gain == pytest.approx(sampled_minimum(matrices), rel=1e-6)
+    assert certificate.output_index * gain == pytest.approx(rho, rel=1e-6)
 
 
 @pytest.mark.parametrize("seed", range(30))
@@ -57,12 +65,12 @@ def test_systems_on_the_edge_of_passivity(seed):
     rng = np.random.default_rng(seed)
     ports, losses = rng.integers(1, 4), rng.integers(0, 3)
     A, B, C, D = port_hamiltonian(rng, rng.integers(1, 11), ports, losses=losses)
-    found = certified(rescaled(rng, (A, B, C, D))[0])
-    assert found.passive
-    assert found.output_index >= 0
-    assert found.lossless or losses > 0
+    certificate = certified(rescaled(rng, (A, B, C, D))[0])
+    assert certificate.passive
+    assert certificate.output_index >= 0
+    assert certificate.lossless or losses > 0
     if losses < ports:
-        assert found.input_index == 0
+        assert certificate.input_index == 0
         assert certified(ct.ss(A, B, C, D - 2.0**-40 * np.eye(ports))).input_index == -(2.0**-40)
 
 
@@ -88,9 +96,9 @@ def test_index_is_rounded_down(pole):
     ],
 )
 def test_kinds_of_positive_realness(system, positive_real, strictly, lossless):
-    found = certified(system)
-    assert found.positive_real == positive_real
-    assert (found.strictly_positive_real, found.lossless) == (strictly, lossless)
+    certificate = certified(system)
+    assert certificate.positive_real == positive_real
+    assert (certificate.strictly_positive_real, certificate.lossless) == (strictly, lossless)
 
 
 @pytest.mark.parametrize(
@@ -107,59 +115,73 @@ def test_the_pole_to_blame_is_named(system, pole):
 
 
 def test_undriven_stable_mode_is_paid_for_by_losses():
-    found = certified(ct.ss(np.diag([-1, -2]), [[1], [0]], [[-1, 1]], 1))
-    assert (found.input_index, found.hidden_modes) == (0, (-2,))
-    assert 1 - 1e-6 < found.output_index < 1  # At ρ = 1 no loss is left to pay with.
+    certificate = certified(ct.ss(np.diag([-1, -2]), [[1], [0]], [[-1, 1]], 1))
+    assert (certificate.input_index, certificate.hidden_modes) == (0, (-2,))
+    assert 1 - 1e-6 < certificate.output_index < 1  # At ρ = 1 no loss is left to pay with.
 
 
 def test_undriven_stable_mode_spoils_a_lossless_system():
     # With y = ∫u + exp(−2t), a brief pulse and its opposite draw any amount of energy.
-    found = certified(ct.ss(np.diag([0, -2]), [[1], [0]], [[1, 1]], 0))
-    assert found.lossless
-    assert -1e-6 < found.input_index < 0
-    assert found.witness_pole == -2
+    certificate = certified(ct.ss(np.diag([0, -2]), [[1], [0]], [[1, 1]], 0))
+    assert certificate.lossless
+    assert -1e-6 < certificate.input_index < 0
+    assert certificate.witness_pole == -2
 
 
 @pytest.mark.parametrize(("mode", "words"), [(3, "unstable mode at s = 3"), (0, "undamped mode")])
 def test_hidden_mode_is_named(mode, words):
-    found = certified(ct.ss(np.diag([-1, mode]), [[1], [1]], [[1, 0]], 0))
-    assert not found.stable
-    assert words in str(found)
+    certificate = certified(ct.ss(np.diag([-1, mode]), [[1], [1]], [[1, 0]], 0))
+    assert not certificate.stable
+    assert words in str(certificate)
 
 
 def test_mode_cut_off_from_every_channel_still_counts():
-    found = certified(ct.ss(np.diag([-1, -1, 4]), np.eye(3, 2), np.eye(2, 3), np.zeros((2, 2))))
-    assert (found.passive, found.stable, found.hidden_modes) == (True, False, (4,))
+    certificate = certified(
+        ct.ss(np.diag([-1, -1, 4]), np.eye(3, 2), np.eye(2, 3), np.zeros((2, 2)))
+    )
+    assert (certificate.passive, certificate.stable, certificate.hidden_modes) == (
+        True,
+        False,
+        (4,),
+    )
 
 
 def test_a_miss_by_rounding_is_not_passive_and_says_so():
-    found = certified(ct.ss(-3.0, 1.0, -0.1 * 3, 0.1))
-    assert -1e-16 < found.input_index < 0
-    assert not found.passive
-    assert "rounding" in str(found)
+    certificate = certified(ct.ss(-3.0, 1.0, -0.1 * 3, 0.1))
+    assert -1e-16 < certificate.input_index < 0
+    assert not certificate.passive
+    assert "rounding" in str(certificate)
 
 
 def test_non_square_system_is_stable_but_has_no_index():
-    found = certified(ct.ss(-1, [[1, 2]], 1, [[0, 0]]))
-    assert (found.stable, found.passive, found.input_index) == (True, False, -np.inf)
+    certificate = certified(ct.ss(-1, [[1, 2]], 1, [[0, 0]]))
+    assert (certificate.stable, certificate.passive, certificate.input_index) == (
+        True,
+        False,
+        -np.inf,
+    )
 
 
 def test_uncoupled_channels_are_exact_at_any_size():
     corners = np.diag(np.tile([1.0, 2.0, 5.0], 40))
-    found = certified(ct.ss(-corners, corners, -corners, corners))
-    assert (found.input_index, found.output_index) == (0, pytest.approx(0.2))
+    certificate = certified(ct.ss(-corners, corners, -corners, corners))
+    assert (certificate.input_index, certificate.output_index) == (0, pytest.approx(0.2))
 
 
 @pytest.mark.parametrize(("states", "ports"), [(41, 1), (20, 20)])
 def test_large_system_gets_a_close_lower_bound(states, ports):
     matrices = random_stable(np.random.default_rng(1), states, ports)
-    found, sampled = certified(ct.ss(*matrices)), sampled_minimum(matrices)
-    assert found.stable
-    assert sampled - 1e-3 * abs(sampled) < found.input_index < sampled
-    assert "too large" in found.note
+    certificate, sampled = certified(ct.ss(*matrices)), sampled_minimum(matrices)
+    assert certificate.stable
+    assert sampled - 1e-3 * abs(sampled) < certificate.input_index < sampled
+    assert "too large" in certificate.note
 
 
 def test_large_unstable_system_gets_no_claim():
     A, B, C, D = random_stable(np.random.default_rng(1), 41, 1)
-    found = certified(ct.ss(A + 4 * np.eye(41), B, C, D + 1e6))
-    assert (found.stable, found.passive, found.positive_real) == (False, False, None)
+    certificate = certified(ct.ss(A + 4 * np.eye(41), B, C, D + 1e6))
+    assert (certificate.stable, certificate.passive, certificate.positive_real) == (
+        False,
+        False,
+        None,
+    )

@@ -45,11 +45,11 @@ def test_scores_both_induced_forms_and_the_protocol_agree(game, adjustment, gamm
     start = np.random.default_rng(0).normal(size=sum(game.actions))
     expected = scores.simulate(15, initial={"z": start}, t_eval=TIMES)["x"]
     assert np.ptp(expected, axis=0).max() > 0.1
-    own = list(map(protocols.imitation_of_discounted_success, gammas, temperatures))
+    by_population = list(map(protocols.imitation_of_discounted_success, gammas, temperatures))
     for loop in (
         schemes.induced(game, gammas, temperatures, form="scores", adjustment=adjustment),
         schemes.induced(game, gammas, temperatures, form="entropy", adjustment=adjustment),
-        schemes.mean_dynamics(game, own, adjustment=adjustment),
+        schemes.mean_dynamics(game, by_population, adjustment=adjustment),
     ):
         run = loop.simulate(15, initial={"x": expected[0]}, t_eval=TIMES)
         np.testing.assert_allclose(run["x"], expected, atol=1e-6, rtol=0)

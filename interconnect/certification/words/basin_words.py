@@ -1,4 +1,4 @@
-"""What a report and its theorem say of proved basins."""
+"""What a report and its theorem say of proved basins of attraction."""
 
 from collections.abc import Sequence
 
@@ -6,38 +6,39 @@ from nashloop.blocks.core.tex import sentence
 from nashloop.blocks.core.wording import enclosed_point
 
 from ..basin import Basin
-
-_MOST_NUMBERS = 12  # in a point that a theorem writes out
+from .proof_words import MOST_SHOWN, REST_POINT_ERROR
 
 
 def basin_clause(basins: Sequence[Basin]) -> str:
     """Return the end of a report's first line; nothing if there is no basin."""
     if len(basins) > 1:
-        return f"; {len(basins)} rest points are proved to attract, each from its basin"
-    return "; a rest point is proved to attract, from its basin" if basins else ""
+        return f"; {len(basins)} rest points are proved to attract, each within a basin"
+    return "; a rest point is proved to attract, within a basin" if basins else ""
 
 
 def basin_lines(basins: Sequence[Basin]) -> list[str]:
     """Return the lines that name each basin's limit."""
     if not basins:
         return []
-    heading = "Proved basins, whose contains(initial) tells if a start is in one:"
+    heading = "Proved basins of attraction (basins[k].contains(initial) tests a start):"
     return [heading, *(f"- basins[{k}] leads to {basin._name}" for k, basin in enumerate(basins))]
 
 
 def basin_claim(basins: Sequence[Basin]) -> str:
     """Return a theorem's sentences on its basins."""
-    points = [enclosed_point(b.limit, 1e-12) for b in basins if len(b.limit) <= _MOST_NUMBERS]
+    limits = [basin.limit for basin in basins if len(basin.limit) <= MOST_SHOWN]
+    points = [enclosed_point(limit, REST_POINT_ERROR) for limit in limits]
     if len(basins) > 1:
         claim = f"At least {len(basins)} rest points with different strategies attract."
+        subject, possessive = "Each", "Their"
     else:
         claim = "There is a rest point that attracts."
+        subject, possessive = "It", "Its"
     if points and all(points):
-        whose = "Their" if len(basins) > 1 else "Its"
-        claim += f" {whose} strategies round to {', '.join(map(sentence, points))}."
+        claim += f" {possessive} strategies round to {', '.join(map(sentence, points))}."
     return (
-        f"{claim} {'Each' if len(basins) > 1 else 'It'} has a function $V$, which is 0 there, such "
-        "that from every start with $V < 1$ the strategies tend to those of that rest point."
+        f"{claim} {subject} has a function $V$, which is 0 there, such that from every start "
+        "with $V < 1$ the strategies tend to those of that rest point."
     )
 
 

@@ -51,10 +51,12 @@ def counterexample_in_latex(game: Game) -> str:
     if len(matrix) > _MOST_WRITTEN:
         return f"{opening} of the saved proof. {checked}"
     rows = r" \\ ".join(" & ".join(map(_decimal, row)) for row in matrix)
-    exact = all(float(_decimal(entry)) == entry for entry in matrix.flat)
-    sign, source = ("=", "") if exact else (r"\approx", " of the saved proof")
-    return rf"{opening}{source}, \[ M {sign} \begin{{pmatrix}} {rows} \end{{pmatrix}}. \] {checked}"
+    written = rf"\begin{{pmatrix}} {rows} \end{{pmatrix}}"
+    if all(float(_decimal(entry)) == entry for entry in matrix.flat):
+        return rf"{opening}, \[ M = {written}. \] {checked}"
+    return rf"{opening} of the saved proof, \[ M \approx {written}. \] {checked}"
 
 
 def _decimal(value: float) -> str:
+    """Return a number to six digits, with no exponent."""
     return np.format_float_positional(value, precision=6, fractional=False, trim="-")

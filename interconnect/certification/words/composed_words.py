@@ -1,4 +1,8 @@
-"""The words for proofs that are composed from the blocks' inequalities, and for their failure."""
+"""The words for proofs that are composed from the blocks' inequalities, and for their failure.
+
+Such a proof adds the inequalities, each times a multiplier, into one quadratic form. An "offer" is
+one inequality of one block, and is used if its multiplier is not 0.
+"""
 
 from nashloop.blocks.core.arrays import Array
 from nashloop.blocks.core.definite import Margin
@@ -8,10 +12,11 @@ from ...model.network import Node
 from ..check.claim import Proof
 from ..check.composition.composed import PLAYED, ComposedCheck
 from ..search.obstacle import Obstacle, Turn
-from .proof_words import Words
+from .proof_words import LINEAR, Words
 
-_NOTABLE_DEGREES = 10
-_MOST_BLOCKS = 3
+_NOTABLE_DEGREES = 10  # a smaller phase shift is not named as an obstacle
+_MOST_BLOCKS = 3  # that an obstacle names
+_SUM_SHOWS = "a weighted sum of the blocks' inequalities shows that the whole loop's storage falls"
 _SETTING = (
     r"Let $s$ hold the $\Delta$ of the linear part's states that any nonlinear block sees, and of "
     "those blocks' outputs, and the rates of any populations' shares. Each inequality above says "
@@ -27,23 +32,27 @@ class ComposedWords(Words):
     check: ComposedCheck
 
     def block_line(self, proof: Proof, node: Node) -> str:
-        used = self.choice_line(proof, node) or "in the linear part"
-        return f"{type(node.block).__name__}: {used}"
+        role = self._inequalities_used(proof, node)
+        if not role:
+            role = LINEAR if node.equations.linear else "none of its inequalities is needed"
+        return f"{type(node.block).__name__}: {role}"
 
     def population_line(self, proof: Proof, node: Node) -> str:
         return self.block_line(proof, node)
 
     def choice_line(self, proof: Proof, node: Node) -> str:
+        return self._inequalities_used(proof, node) or "none of its inequalities is needed"
+
+    def _inequalities_used(self, proof: Proof, node: Node) -> str:
         used = self.check.used_offers(proof)
         statements = (offer.inequality.statement for offer in used if offer.member.node is node)
         return "; ".join(dict.fromkeys(statements))
 
     def headline(self, proof: Proof, cocoercivity: Array, margin: Margin) -> str:
-        # V has no natural scale here, so the margin's size would say nothing.
-        return "the blocks' inequalities add up to one form, which is negative"
+        return _SUM_SHOWS  # V has no natural scale here, so the margin's size would say nothing
 
     def conclusion(self, proof: Proof) -> str:
-        text = f"Bounded strategies keep the signals bounded, and {self.check.claim.argument}"
+        text = f"Bounded strategies keep the signals bounded, and {self.claim_in_words()}"
         if proof.enclosure:
             text += ", once the signals are within bounds that every run ends in"
         return f"{text}."
@@ -82,7 +91,7 @@ class ExponentialWords(ComposedWords):
     """For a proof of a rate."""
 
     def headline(self, proof: Proof, cocoercivity: Array, margin: Margin) -> str:
-        return "the blocks' inequalities add up to a storage that falls exponentially"
+        return f"{_SUM_SHOWS} exponentially"
 
     def argument(self, proof: Proof, margin: str, headline: str) -> str:
         falls = r"V^+ \le e^{-2\lambda h} V" if self.loop.dt else r"\dot V \le -2\lambda V"
@@ -97,7 +106,7 @@ class OnRatesWords(ComposedWords):
     """For a form that vanishes on constant signals."""
 
     def headline(self, proof: Proof, cocoercivity: Array, margin: Margin) -> str:
-        return "the blocks' inequalities add up to one form, which is negative unless all is still"
+        return f"{_SUM_SHOWS} while any signal moves"
 
     def argument(self, proof: Proof, margin: str, headline: str) -> str:
         return (
@@ -108,6 +117,7 @@ class OnRatesWords(ComposedWords):
         ).rstrip()
 
     def _uniqueness(self, proof: Proof) -> str:
+        """Say why there is only one limit; nothing if the proof does not show that."""
         if PLAYED in proof.matrices:
             return (
                 "The storages of the integrators stay bounded, so there the played actions earn "
@@ -130,14 +140,17 @@ def obstacle_line(obstacle: Obstacle) -> str:
         where = f"at about {obstacle.frequency:.2g} rad/s"
     else:
         where = "at 0 rad/s, for constant signals"
-    text = f"In the way: the blocks' inequalities fall furthest short {where}."
+    text = f"In the way of a proof: the blocks' inequalities fall furthest short {where}."
     notable = [turn for turn in obstacle.turns if turn.degrees >= _NOTABLE_DEGREES]
-    if parts := [_part(turn) for turn in notable[:_MOST_BLOCKS]]:
-        text += f" There {'; '.join(parts)}."
+    named = notable[:_MOST_BLOCKS]
+    if named:
+        text += f" There {'; '.join(map(_turn_clause, named))}."
+    if any(turn.least_slope is None for turn in named):
+        text += " (A turn is a phase shift from input to output; passivity allows up to 90°.)"
     return text
 
 
-def _part(turn: Turn) -> str:
+def _turn_clause(turn: Turn) -> str:
     if turn.least_slope is not None:
         return f"block '{turn.name}' may saturate, and have the slope {turn.least_slope:.1f}"
     return f"block '{turn.name}' turns its signal by {turn.degrees:.0f}°"

@@ -10,12 +10,14 @@ from nashloop.blocks.core.wording import lower_bound, point
 from ...model.network import Node
 from ..check.claim import Proof
 from ..check.invariant_set import PLAYED, ZeroMarginCheck, only_equilibrium
-from .proof_words import Words
+from .proof_words import LINEAR, Words
 from .sum_words import SumWords
+
+_MOST_ACTIONS = 20  # that a theorem lists in their order of elimination
 
 
 class ZeroMarginWords(SumWords):
-    """For a sum that is only semidefinite."""
+    """For a sum of the blocks' inequalities that is only semidefinite."""
 
     check: ZeroMarginCheck
 
@@ -25,7 +27,10 @@ class ZeroMarginWords(SumWords):
     def headline(self, proof: Proof, cocoercivity: Array, margin: Margin) -> str:
         shares = floats(only_equilibrium(self.check.rest, proof.matrices[PLAYED] > 0))
         limit = point(self.loop.in_amounts(shares))
-        return f"the sum is exactly ≤ 0, and of the runs on which it vanishes only {limit} remains"
+        return (
+            "the blocks' inequalities add up to dV/dt ≤ 0 exactly, and an invariance argument "
+            f"leaves only the limit {limit}"
+        )
 
     def argument(self, proof: Proof, margin: str, headline: str) -> str:
         return (
@@ -44,23 +49,25 @@ class DominanceWords(Words):
         if node.name in self.check.integrators:
             return "integrator in front of a choice map: it adds up each action's lead"
         if node.equations.states:
-            return "filter: stable, so only its gain at s = 0 adds up"
-        return "game: enters at every pure profile" if node.is_game else "gain: enters as it is"
+            return "filter: stable, so in the long run only its gain at s = 0 matters"
+        return "game: checked at every pure profile" if node.is_game else f"gain: {LINEAR}"
 
     def choice_line(self, proof: Proof, node: Node) -> str:
         return "drops an action whose score falls far behind, at any temperature"
 
     def headline(self, proof: Proof, cocoercivity: Array, margin: Margin) -> str:
-        left = ~np.isin(np.arange(len(self.loop.player)), proof.matrices["order"])
-        played = self.loop.in_amounts(left.astype(float))
+        survives = ~np.isin(np.arange(len(self.loop.player)), proof.matrices["order"])
+        limit = self.loop.in_amounts(survives.astype(float))
+        decimals = 4 if self.loop.amounts else 0  # a pure profile's shares are 0 or 1
         return (
-            f"each action in turn is beaten by at least {lower_bound(margin.stated)}, "
-            f"which leaves {point(played, 4 if self.loop.amounts else 0)}"
+            "dominated actions drop out in turn, each beaten by at least "
+            f"{lower_bound(margin.stated)}, which leaves {point(limit, decimals)}"
         )
 
     def argument(self, proof: Proof, margin: str, headline: str) -> str:
-        order = ", ".join(f"{action:.0f}" for action in proof.matrices["order"][:20])
-        more = r", \ldots" if len(proof.matrices["order"]) > 20 else ""
+        eliminated = proof.matrices["order"]
+        order = ", ".join(f"{action:.0f}" for action in eliminated[:_MOST_ACTIONS])
+        more = r", \ldots" if len(eliminated) > _MOST_ACTIONS else ""
         return (
             "Up to a bounded term, each score is the integral of its rate at constant strategies. "
             f"Take the actions in the order {order}{more} (counted from 0, through all players). "

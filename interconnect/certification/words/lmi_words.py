@@ -1,4 +1,4 @@
-"""The words of the proofs that treat the linear part as one system."""
+"""The words of the proofs that treat all linear blocks as one system, by a matrix inequality."""
 
 from functools import cached_property
 
@@ -10,18 +10,21 @@ from ...model.network import Node
 from ..check.claim import Proof
 from ..check.gain_sum import SmallGainCheck
 from ..check.popov_form import DelayedPopovCheck
-from .proof_words import Words, falls_by
+from .proof_words import LINEAR, Words, falls_by
 
 
 class PopovWords(Words):
     """For Popov's criterion."""
 
     def block_line(self, proof: Proof, node: Node) -> str:
-        line = super().block_line(proof, node)
-        return f"{line}, at every pure profile" if node.is_multilinear else line
+        if node.is_multilinear:
+            return f"{type(node.block).__name__}: multilinear, and checked at every pure profile"
+        return super().block_line(proof, node)
 
     def headline(self, proof: Proof, cocoercivity: Array, margin: Margin) -> str:
-        return f"the linear part leaves margin {lower_bound(margin.stated)}"
+        return (
+            f"a matrix inequality of Popov's kind holds, with margin {lower_bound(margin.stated)}"
+        )
 
     def argument(self, proof: Proof, margin: str, headline: str) -> str:
         return (
@@ -41,10 +44,8 @@ class DelayedPopovWords(PopovWords):
     def block_line(self, proof: Proof, node: Node) -> str:
         if not node.equations.delay:
             return super().block_line(proof, node)
-        return (
-            f"{type(node.block).__name__}: the true delay of {node.equations.delay:g}, as "
-            f"{self.check.order(proof)} moment(s) of its past and a bounded remainder"
-        )
+        delay = node.equations.delay
+        return f"{type(node.block).__name__}: the true delay of {delay:g}, with no approximation"
 
     def argument(self, proof: Proof, margin: str, headline: str) -> str:
         return (
@@ -64,28 +65,34 @@ class DelayedPopovWords(PopovWords):
 
 
 class LocalFormsWords(Words):
-    """For closed forms, fitted forms and cubic terms."""
+    """For the rules that work from the rest point: closed forms, fitted forms and cubic terms."""
 
     def choice_line(self, proof: Proof, node: Node) -> str:
-        fitted = any(name.rpartition("[")[0] == node.name for name in proof.forms)
-        used = (
-            "a fitted form, proved box by box" if fitted else "its inequalities at the rest point"
-        )
-        return f"{used}, for the scores that runs end among" if proof.enclosure else used
+        # A fitted form is kept under its player's name, such as "x[0]".
+        if any(player.rpartition("[")[0] == node.name for player in proof.forms):
+            line = "a quadratic inequality fitted to the rest point, proved in interval arithmetic"
+        else:
+            line = "its quadratic inequalities for differences from the rest point"
+        if proof.enclosure:
+            line += ", in a region of scores that every run ends in"
+        return line
 
     def block_line(self, proof: Proof, node: Node) -> str:
-        line = super().block_line(proof, node)
-        return f"{line}, by its secants" if node.is_multilinear else line
+        if node.is_multilinear:
+            kind = type(node.block).__name__
+            return f"{kind}: multilinear, and bounded by its secant slopes from the rest point"
+        return super().block_line(proof, node)
 
     def headline(self, proof: Proof, cocoercivity: Array, margin: Margin) -> str:
         # V has no natural scale here, so the margin's size would say nothing.
-        return "one matrix inequality holds for the linear part and the choice maps together"
+        return "a linear matrix inequality gives the whole loop a storage function that falls"
 
     def argument(self, proof: Proof, margin: str, headline: str) -> str:
         cubic = r", plus terms of degree 2 and 3 in $\Delta x_p$" if proof.cubic else ""
-        forms = "Each is a sum of the map's own inequalities" + (
-            ", or has a fitted part that is proved by branch and bound." if proof.forms else "."
-        )
+        forms = "Each is a sum of the inequalities of that map"
+        if proof.forms:
+            forms += ", or has a fitted part that is proved by branch and bound"
+        forms += "."
         if proof.enclosure:
             forms += (
                 " Every run is first shown to end in a region of scores; the forms hold there, "
@@ -106,24 +113,19 @@ class LocalFormsWords(Words):
 
 
 class SmallGainWords(Words):
-    """Each cut block is listed with its gain."""
+    """For the small-gain theorem. A block outside the linear part is listed with its gain."""
 
     check: SmallGainCheck
 
     @cached_property
     def _gains(self) -> dict[str, float]:
-        return dict(
-            zip(
-                self.check.numbers,
-                self.check.sum.gains(self.loop.cocoercivity).tolist(),
-                strict=True,
-            )
-        )
+        gains = self.check.sum.gains(self.loop.cocoercivity).tolist()
+        return dict(zip(self.check.numbers, gains, strict=True))
 
     def block_line(self, proof: Proof, node: Node) -> str:
         kind = "game" if node.is_game else type(node.block).__name__
         if node.name not in self.check.numbers:
-            return f"{kind}: in the linear part"
+            return f"{kind}: {LINEAR}"
         if node.equations.delay:
             return f"{kind}: a true delay has the gain 1, however long it is"
         return f"{kind}: |Δy| ≤ {upper_bound(self._gains[node.name])} |Δu|"

@@ -7,31 +7,34 @@ from nashloop.blocks.core.wording import lower_bound, upper_bound
 from ...model.network import Node
 from ..check.claim import Proof
 from ..check.potential_loop import PositiveCorrelationCheck, PotentialCheck
-from .proof_words import Words, cocoercivity_line
+from .proof_words import LINEAR, Words, cocoercivity_line
+
+_HAS_POTENTIAL = "its payoffs enter through the potential"
 
 
 class PotentialWords(Words):
-    """For lagged scores that approach the set of rest points."""
+    """For discounted scores in a potential game, which approach the set of rest points."""
 
     check: PotentialCheck
 
     def choice_line(self, proof: Proof, node: Node) -> str:
-        return cocoercivity_line(node, proof) + ", between any two times"
+        return cocoercivity_line(node, proof) + ", with Δ the change between any two times"
 
     def block_line(self, proof: Proof, node: Node) -> str:
-        role = "in the linear part" if node.equations.linear else "in the potential"
+        role = LINEAR if node.equations.linear else _HAS_POTENTIAL
         return f"{type(node.block).__name__}: {role}"
 
     def headline(self, proof: Proof, cocoercivity: Array, margin: Margin) -> str:
-        found = self.check.found
-        kind = "an exact" if (found.weights == 1).all() else "a weighted"
-        text = f"the payoffs at rest have {kind} potential"
-        if shortage := max((part.shortage for part in found.parts), default=0.0):
+        filters = self.check.found.parts
+        text = f"the payoffs at rest have {_potential_kind(self.check.found.weights)}"
+        if shortage := max((part.shortage for part in filters), default=0.0):
             return (
-                f"{text}, and κ/γ exceeds the shortage of H(s)/s, at most {upper_bound(shortage)}"
+                f"{text}, and the choice maps' cocoercivity over the discount rate exceeds the "
+                f"passivity shortage of the filter H(s)/s, which is at most {upper_bound(shortage)}"
             )
-        passive = ", and H(s)/s is passive" if found.parts else ""
-        return f"{text}{passive}, so runs approach rest at every temperature"
+        if filters:
+            text += ", and the filter H(s)/s is passive"
+        return f"{text}, so runs approach rest at every temperature"
 
     def argument(self, proof: Proof, margin: str, headline: str) -> str:
         return (
@@ -48,16 +51,17 @@ class PotentialWords(Words):
 
 
 class UniquePotentialWords(PotentialWords):
-    """The same, with one rest point."""
+    """For such a loop whose regularised potential is concave, so that it has one rest point."""
 
     def headline(self, proof: Proof, cocoercivity: Array, margin: Margin) -> str:
-        unique = self.check.found.unique_margin(cocoercivity).stated
-        settles = super().headline(proof, cocoercivity, margin)
-        return f"{settles}; once regularised it is concave, with margin {lower_bound(unique)}"
+        concavity = lower_bound(self.check.found.unique_margin(cocoercivity).stated)
+        return (
+            f"{super().headline(proof, cocoercivity, margin)}; less the choice maps' regularisers, "
+            f"the potential is strictly concave, with margin {concavity}"
+        )
 
     def argument(self, proof: Proof, margin: str, headline: str) -> str:
-        settles = super().argument(proof, margin, headline)
-        return f"{settles} So there is only one rest point."
+        return f"{super().argument(proof, margin, headline)} So there is only one rest point."
 
 
 class PositiveCorrelationWords(Words):
@@ -66,11 +70,11 @@ class PositiveCorrelationWords(Words):
     check: PositiveCorrelationCheck
 
     def block_line(self, proof: Proof, node: Node) -> str:
-        return f"{type(node.block).__name__}: in the potential"
+        return f"{type(node.block).__name__}: {_HAS_POTENTIAL}"
 
     def headline(self, proof: Proof, cocoercivity: Array, margin: Margin) -> str:
-        kind = "an exact" if (self.check.found.weights == 1).all() else "a weighted"
-        return f"the payoffs have {kind} potential, and every population moves uphill"
+        potential = _potential_kind(self.check.found.weights)
+        return f"the payoffs have {potential}, and every population moves uphill"
 
     def argument(self, proof: Proof, margin: str, headline: str) -> str:
         return (
@@ -81,3 +85,7 @@ class PositiveCorrelationWords(Words):
             r"$\dot V \le 0$, with equality only at rest. As $V$ is bounded, Barbalat's lemma "
             "leaves only rest points in the limit set of a run."
         )
+
+
+def _potential_kind(player_weights: Array) -> str:
+    return "an exact potential" if (player_weights == 1).all() else "a weighted potential"

@@ -1,10 +1,11 @@
-"""The words of the weighted sum, and each block's share of its margin."""
+"""The words of the weighted sum of the blocks' passivity inequalities, and each block's part."""
 
 from typing import NamedTuple
 
 import numpy as np
 
 from nashloop.blocks.core.arrays import Array
+from nashloop.blocks.core.certificate import Certificate
 from nashloop.blocks.core.definite import Margin
 from nashloop.blocks.core.exact_numbers import floats
 from nashloop.blocks.core.wording import lower_bound, number
@@ -14,10 +15,9 @@ from ..check.claim import Proof
 from ..check.weighted_sum import SumCheck
 from .proof_words import Words, falls_by
 
-_SUM = (
-    "Let $V$ be the sum of the blocks' storages, each times its weight. "
-    "Adding their inequalities, and substituting the wiring, gives"
-)
+TOTAL_STORAGE = "Let $V$ be the sum of the blocks' storages, each times its weight."
+_SUM = f"{TOTAL_STORAGE} Adding their inequalities, and substituting the wiring, gives"
+_NEGLIGIBLE = 1e-9  # a smaller share of the sum's terms is rounding, and gets no term in the report
 
 
 class Contributions(NamedTuple):
@@ -29,75 +29,102 @@ class Contributions(NamedTuple):
 
     @property
     def scale(self) -> float:
+        """The size of the sum's terms, beside which a small number is rounding."""
         return sum(map(abs, self.kinds.values()))
 
     def equation(self) -> str:
         """Return, say, "soft-max 4.0 + filter 0.0 - game 3.5 = margin 0.5"."""
-        text = ""
+        terms: list[str] = []
         for kind, value in self.kinds.items():
             shown = number(value, self.scale)
-            minus = bool(text) and (shown[0] == "-" or (kind, shown) == ("game", "0.0"))
-            text += f" - {kind} {shown.lstrip('-')}" if minus else f" + {kind} {shown}"
-        value, proved = self.margin.value, self.margin.stated
-        shown = lower_bound(proved) if proved > 0 else number(min(value, 0.0), self.scale * 1e-2)
-        return f"{text[3:]} = margin {shown}"
+            if not terms:
+                terms.append(f"{kind} {shown}")
+            elif shown.startswith("-") or (kind == "game" and shown == "0.0"):  # μ is subtracted
+                terms.append(f"- {kind} {shown.lstrip('-')}")
+            else:
+                terms.append(f"+ {kind} {shown}")
+        if self.margin.stated > 0:
+            total = lower_bound(self.margin.stated)
+        else:  # an estimate, which must not look like a proof
+            total = number(min(self.margin.value, 0.0), self.scale * 1e-2)
+        return f"{' '.join(terms)} = margin {total}"
+
+
+def sum_with(margin: Margin) -> str:
+    """Return the clause that gives a sum's margin, without each block's part."""
+    return f"the blocks' inequalities add up with margin {lower_bound(margin.stated)}"
 
 
 class SumWords(Words):
     """For the plain sum, and for weights per player."""
 
     check: SumCheck
+    shows_weights = True
+
+    def choice_line(self, proof: Proof, node: Node) -> str:
+        line = super().choice_line(proof, node)
+        discount_rates = self.loop.per_block(self.check.sum.learners.rates)[node.name]
+        if (discount_rates == 0).all():
+            line += ", which adds nothing to the sum behind an integrator"
+        return line
 
     def block_line(self, proof: Proof, node: Node) -> str:
         if node.name in self.check.sum.learners.absorbed:
-            what = "lossless integrator" if node.name in self.check.integrators else "lag"
-            return f"{what} in front of a choice map: its storage is the Bregman divergence"
+            kind = "lossless integrator" if node.name in self.check.integrators else "lag"
+            return f"{kind}, paired with a choice map: their storage is the Bregman divergence"
         if node.name in self.check.sum.prices:
-            return "price: lossless, on a constraint that fully mixed strategies can meet"
-        if (supply := self.check.sum.supplies.get(node.name)) is None:
-            return f"{'game' if node.is_game else 'gain'}: enters the sum by its own matrices"
+            return "price of a constraint: lossless, and fully mixed strategies can meet it"
+        supply = self.check.sum.supplies.get(node.name)
+        if supply is None:
+            if node.is_game:
+                return "game: the sum uses its payoffs themselves, in place of a bound μ"
+            return "gain: counted as part of the wiring"
         if node.is_game:
             return f"game: Δx·Δu ≤ μ|Δx|², {supply.certificate.note}"
-        # A negative index is only a lower bound, so it does not show that the block is not passive.
-        summary = supply.certificate.summary[0]
-        passive = "not passive" if summary.startswith("not passive") else "not known to be passive"
-        passive = "passive" if supply.certificate.passive else passive
-        index = f"ν = {lower_bound(supply.input_index)}"
+        subject = "filter" if node.equations.linear else type(node.block).__name__
+        if supply.sign < 0:
+            subject += ", negated as it is wired"
         if supply.uses_output_index:
             index = f"ρ = {lower_bound(supply.output_index)}"
-        subject = "filter" if node.equations.linear else type(node.block).__name__
-        return (
-            f"{subject}{', negated as it is wired' if supply.sign < 0 else ''}: {passive}, {index}"
-        )
+        else:
+            index = f"ν = {lower_bound(supply.input_index)}"
+        return f"{subject}: {_passivity_verdict(supply.certificate)}, {index}"
 
     def headline(self, proof: Proof, cocoercivity: Array, margin: Margin) -> str:
         return self.contributions(proof, cocoercivity, margin).equation()
 
     def contributions(self, proof: Proof, cocoercivity: Array, margin: Margin) -> Contributions:
         """Split a margin among the blocks, along the direction in which the sum is weakest."""
-        loop, total, direction = self.loop, self.check.sum, margin.direction
+        total, direction = self.check.sum, margin.direction
         inputs = total.wiring.rounded() @ direction
+        # Each output channel's w(ρ|Δy|² + ν|Δu|²).
         terms = total.excess(cocoercivity) * direction**2 + total.input_index * inputs**2
         terms *= floats(self.check.group_weights(proof))[total.group]
-        labelled = [(n, f.label) for n, f in zip(loop.choices, loop.functions, strict=True)]
-        others = [(node, "filter" if node.equations.linear else "block") for node in total.blocks]
-        labelled += [(n, kind) for n, kind in others if not (n.is_game or n.name in total.prices)]
-        labelled += [(node, "game") for node in total.blocks if node.is_game]
         blocks: dict[str, float] = {}
         kinds: dict[str, float] = {}
-        for node, kind in labelled:
+        for node, kind in self._blocks_with_kinds():
             blocks[node.name] = float(terms[node.outputs].sum())
             kinds[kind] = kinds.get(kind, 0.0) + blocks[node.name]
         # What is left is due to the games and gains that were folded into the wires.
         remainder = margin.value - sum(blocks.values())
-        nodes = loop.network.nodes.values()
-        folded = [node.name for node in nodes if node.is_game and node.name not in blocks]
-        if np.isfinite(remainder) and folded:
+        nodes = self.loop.network.nodes.values()
+        folded_games = [node.name for node in nodes if node.is_game and node.name not in blocks]
+        if np.isfinite(remainder) and folded_games:
             kinds["game"] = kinds.get("game", 0.0) + remainder
-            blocks |= {folded[0]: remainder} if len(folded) == 1 else {}
-        elif np.isfinite(remainder) and abs(remainder) > 1e-9 * np.abs(terms).sum():
+            if len(folded_games) == 1:
+                blocks[folded_games[0]] = remainder
+        elif np.isfinite(remainder) and abs(remainder) > _NEGLIGIBLE * np.abs(terms).sum():
             kinds["wiring"] = remainder
         return Contributions(blocks, kinds, margin)
+
+    def _blocks_with_kinds(self) -> list[tuple[Node, str]]:
+        """Return the blocks that have a term in the sum, in the order of a report's equation."""
+        total, choices = self.check.sum, zip(self.loop.choices, self.loop.functions, strict=True)
+        blocks = [(node, function.label) for node, function in choices]
+        for node in total.blocks:
+            if not (node.is_game or node.name in total.prices):
+                blocks.append((node, "filter" if node.equations.linear else "block"))
+        return blocks + [(node, "game") for node in total.blocks if node.is_game]
 
     def argument(self, proof: Proof, margin: str, headline: str) -> str:
         split = f" Where the sum is weakest, its parts are about: {headline}."
@@ -109,3 +136,11 @@ class SumWords(Words):
             rf"{_SUM} $\dot V \le -w(m - \mu)|\Delta x|^2$, with $w$ the game's weight and "
             rf"$m = {margin}$. As $V$ is bounded below, $\Delta x \to 0$ by Barbalat's lemma."
         )
+
+
+def _passivity_verdict(certificate: Certificate) -> str:
+    if certificate.passive:
+        return "passive"
+    # A negative index is only a lower bound, so it does not show that the block is not passive.
+    is_decided = certificate.summary[0].startswith("not passive")
+    return "not passive" if is_decided else "not known to be passive"

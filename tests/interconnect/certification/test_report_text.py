@@ -4,7 +4,7 @@ import re
 
 import numpy as np
 import pytest
-from loops import S, weighted_pennies, wired
+from loops import PENNIES, S, weighted_pennies, wired
 
 from nashloop.blocks import Game, Integrator, SoftMax
 from nashloop.interconnect import Report
@@ -19,6 +19,17 @@ def test_a_sharper_proof_leads_with_its_claim():
     claim, proof, *_ = str(report).splitlines()
     assert claim == "certified: from every start the strategies converge to the Nash distribution."
     assert proof.startswith(f"  Proof ({report.method}): ")
+
+
+def test_a_sum_shows_the_weights_that_its_numbers_depend_on():
+    game = Game.bimatrix(PENNIES, -4 * PENNIES)  # zero-sum once the second player counts a quarter
+    assert "weight (1.0, 0.25)" in str(wired(game, 0.1).certify())
+
+
+def test_a_loop_that_only_misses_a_rate_is_not_left_in_doubt():
+    text = str(wired(games.matching_pennies(), 0.5).certify(rate=5))
+    assert "proved to converge" in text
+    assert "fail to converge" not in text
 
 
 def test_convergent_runs_are_worded_as_evidence():
@@ -43,6 +54,7 @@ def test_a_start_that_cycles_is_reported_with_its_period():
     assert not report.refuted
     assert str(report).splitlines()[0].endswith("seem to cycle.")
     assert 4 * np.pi < float(re.search(r"period ([\d.]+)\.", str(report))[1]) < 6 * np.pi
+    assert "adds nothing to the sum behind an integrator" in str(report)
     assert str(report).count("Not applicable") == 1
     assert str(report).count("needs a stable linear part") == 1
 

@@ -114,14 +114,15 @@ OTHERS = {
 
 @cache
 def report_of(name):
+    """Return a case's report. One named after a rule is certified by that rule alone."""
     if name in OTHERS:
         return OTHERS[name]().certify()
-    every = RULES[:]
-    RULES[1:] = [rule for rule in every[1:] if rule.name == name]  # so that no other comes first
+    all_rules = RULES[:]
+    RULES[1:] = [rule for rule in all_rules[1:] if rule.name == name]
     try:
         return BY_RULE[name]().certify(rate=RATES.get(name))
     finally:
-        RULES[:] = every
+        RULES[:] = all_rules
 
 
 def statement(name):
@@ -131,9 +132,9 @@ def statement(name):
 
 
 def points(text):
-    return [
-        np.array(own.split(","), dtype=float) for own in re.findall(r"\$\(([\d., ]+)\)\$", text)
-    ]
+    """Return the points that a theorem writes out."""
+    written = re.findall(r"\$\(([\d., ]+)\)\$", text)
+    return [np.array(point.split(","), dtype=float) for point in written]
 
 
 def test_every_rule_with_its_own_argument_has_a_case():
@@ -157,6 +158,14 @@ def test_each_rule_states_its_own_claim(name):
 def test_the_source_is_well_formed_and_has_no_estimates(name):
     check_well_formed(text := report_of(name).latex())
     assert not re.search(r"estimate|Evidence|seem|near \$", text)
+
+
+@pytest.mark.parametrize("name", ["Popov", "Popov with delays", "closed forms", "fitted forms"])
+def test_the_multipliers_are_in_the_theorem_and_not_in_the_report(name):
+    report = report_of(name)
+    assert "Λ" not in str(report)
+    assert "; weight" not in str(report)
+    assert re.search(r"\\Lambda += \(?-?\d", report.latex())
 
 
 def test_the_margin_is_rounded_down():
@@ -248,7 +257,7 @@ def test_a_rule_with_another_check_does_not_borrow_its_bases_argument(monkeypatc
         text = BY_RULE["Popov"]().certify().latex()
     finally:
         RULES.remove(Other)
-    assert "The check shows that the linear part leaves margin" in text
+    assert "The check shows that a matrix inequality of Popov's kind holds" in text
     assert "Bregman" not in text
 
 

@@ -39,6 +39,8 @@ if TYPE_CHECKING:
     from .storage.design_file import Handed
     from .storage.strict_json import FilePath
 
+_MOST_LISTED = 20  # blocks in a diagram's repr
+
 
 class Diagram(Wiring):
     """A block diagram: `add` blocks, `connect` them, then `simulate`, `certify` or analyse.
@@ -491,7 +493,7 @@ class Diagram(Wiring):
         """Return the handle on a block's output."""
         return wiring.handle(self, name)
 
-    __iter__ = None
+    __iter__ = None  # or Python would iterate by calling __getitem__ with 0, 1, ...
 
     def __contains__(self, name: object) -> bool:
         return name in self.named_parts
@@ -500,12 +502,14 @@ class Diagram(Wiring):
         lines = [f"{type(self).__name__} of {len(self.named_parts)} block(s)"]
         if self.given_step:
             lines[0] += f", in rounds with the step {self.given_step:g}"
-        for name, part in list(self.named_parts.items())[:20]:
+        for name, part in list(self.named_parts.items())[:_MOST_LISTED]:
+            is_subsystem = isinstance(part, Wiring)
+            shown = repr(part).partition("\n")[0] if is_subsystem else call_text(part, 100)
             wire = f" ← {describe(self.input_wires[name])}" if name in self.input_wires else ""
-            inner = isinstance(part, Wiring)
-            shown = repr(part).partition("\n")[0] if inner else call_text(part, 100)
             lines.append(f"  {name}: {shown}{wire}")
-        return "\n".join(lines + ["  ..."] * (len(self.named_parts) > 20))
+        if len(self.named_parts) > _MOST_LISTED:
+            lines.append("  ...")
+        return "\n".join(lines)
 
     def simulate(
         self,
@@ -794,12 +798,12 @@ class Diagram(Wiring):
         from .certification.certify import certify, certify_rate
         from .certification.search.effort import Effort
 
-        diagram, spend = wiring.snapshot(self), Effort.named(effort)
+        diagram, budget = wiring.snapshot(self), Effort.named(effort)
         if rate is None:
-            return certify(diagram, sharper, refute, spend, progress).with_user_code_evaluated()
-        if isinstance(rate, bool) or (wanted := real_number(rate, "rate", AnalysisError)) <= 0:
-            raise AnalysisError(f"rate must be a positive number; got {rate!r}")
-        return certify_rate(diagram, wanted, refute, spend, progress).with_user_code_evaluated()
+            report = certify(diagram, sharper, refute, budget, progress)
+        else:
+            report = certify_rate(diagram, _checked_rate(rate), refute, budget, progress)
+        return report.with_user_code_evaluated()
 
     def passivity(self) -> Passivity:
         """Decide whether this open diagram, a learner from payoffs to strategies, is passive.
@@ -1098,8 +1102,8 @@ class Diagram(Wiring):
         >>> round(loop.critical_value("z.gamma", 10, 0.1), 2)
         0.41
         """
-        found = self.bifurcation(parameter, start, stop, block=block)
-        return None if found is None else found.value
+        bifurcation = self.bifurcation(parameter, start, stop, block=block)
+        return None if bifurcation is None else bifurcation.value
 
     def bifurcation(
         self,
@@ -1132,8 +1136,8 @@ class Diagram(Wiring):
         Examples
         --------
         >>> from nashloop.library import games, schemes
-        >>> found = schemes.exp_d_rl(games.rock_paper_scissors(loss=8)).bifurcation()
-        >>> found.kind, round(found.value, 4)
+        >>> first = schemes.exp_d_rl(games.rock_paper_scissors(loss=8)).bifurcation()
+        >>> first.kind, round(first.value, 4)
         ('Hopf', 1.1667)
         """
         from .analysis.branch import first_bifurcation
@@ -1180,7 +1184,7 @@ class Diagram(Wiring):
         >>> from nashloop.library import games, schemes
         >>> loop = schemes.exp_d_rl(games.rock_paper_scissors(loss=8))
         >>> branch = loop.branch("temperature", 2, 0.5)
-        >>> [round(found.value, 4) for found in branch.bifurcations]
+        >>> [round(point.value, 4) for point in branch.bifurcations]
         [1.1667]
         """
         from .analysis.branch import follow_branch
@@ -1462,10 +1466,19 @@ class Diagram(Wiring):
         from .play.step_sizes import checked_floor, checked_seed, step_for
 
         opened = OpenLoop(self, actions)
-        start, step = opened.flat.start(initial), step_for(opened.flat.dt, step)
+        start = opened.flat.start(initial)
+        step = step_for(opened.flat.dt, step)
         return Learner(opened, start, step, player, checked_seed(seed), checked_floor(floor))
 
     def _repr_svg_(self) -> str | None:
         from . import drawing
 
         return drawing.svg(self)
+
+
+def _checked_rate(rate: object) -> float:
+    if not isinstance(rate, bool):
+        number = real_number(rate, "rate", AnalysisError)
+        if number > 0:
+            return number
+    raise AnalysisError(f"rate must be a positive number; got {rate!r}")

@@ -36,10 +36,11 @@ else:  # hidden from type checkers, which would otherwise accept any misspelt na
             return import_module(f"{__name__}.{name}")
         if name == "__all__":
             return __dir__()
-        for part in () if name.startswith("_") else map(__getattr__, _PARTS):
-            if name in part.__all__:
-                globals()[name] = value = getattr(part, name)
-                return value
+        if not name.startswith("_"):  # tools probe for such names, which must import nothing
+            for part in map(__getattr__, _PARTS):
+                if name in part.__all__:
+                    globals()[name] = getattr(part, name)
+                    return globals()[name]
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
 
     def __dir__() -> list[str]:

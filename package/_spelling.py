@@ -12,6 +12,8 @@ from functools import partial
 
 HANDLER = "nashloop"
 """The name of the codec error handler."""
+_RAW_HANDLER = f"{HANDLER}-raw"
+"""The same, for a stream that also passes on the bytes of undecodable file names."""
 
 _SPELLED = {
     "ε": "eps", "λ": "lambda", "Λ": "Lambda", "Δ": "d", "∂": "d", "∇": "grad ", "√": "sqrt ",
@@ -33,8 +35,8 @@ def spell_on_standard_streams() -> None:
         with suppress(AttributeError, LookupError, OSError, TypeError, ValueError):  # no text file
             narrow = not codecs.lookup(stream.encoding).name.startswith("utf")
             if narrow and stream.errors in ("strict", "backslashreplace", "surrogateescape"):
-                raw = stream.errors == "surrogateescape"
-                stream.reconfigure(errors=HANDLER + "-raw" * raw)  # type: ignore[union-attr]
+                handler = _RAW_HANDLER if stream.errors == "surrogateescape" else HANDLER
+                stream.reconfigure(errors=handler)  # type: ignore[union-attr]
 
 
 def _replacement(error: UnicodeError, *, raw: bool) -> tuple[str | bytes, int]:
@@ -49,7 +51,10 @@ def _replacement(error: UnicodeError, *, raw: bool) -> tuple[str | bytes, int]:
     if _script(symbol) != _script(before):  # 2³¹ is 2^31
         spelling = _script(symbol) + spelling
     if _greek(symbol) and len(spelling) > 1:  # jω is j omega
-        spelling = " " * before.isalnum() + spelling + " " * (after.isascii() and after.isalnum())
+        if before.isalnum():
+            spelling = " " + spelling
+        if after.isascii() and after.isalnum():
+            spelling += " "
     return spelling, at + 1
 
 
@@ -73,8 +78,10 @@ def _greek(symbol: str) -> bool:
 
 def _script(symbol: str) -> str:
     """Return "^" for a superscript, "_" for a subscript, and nothing for the rest."""
-    return _SCRIPTS.get(symbol and unicodedata.decomposition(symbol).partition(" ")[0], "")
+    if not symbol:
+        return ""
+    return _SCRIPTS.get(unicodedata.decomposition(symbol).partition(" ")[0], "")
 
 
 codecs.register_error(HANDLER, partial(_replacement, raw=False))
-codecs.register_error(HANDLER + "-raw", partial(_replacement, raw=True))
+codecs.register_error(_RAW_HANDLER, partial(_replacement, raw=True))

@@ -1,4 +1,7 @@
-"""Indices, Lipschitz constants and inequalities, as quadratic forms that must not be negative."""
+"""Indices, Lipschitz constants and inequalities, as quadratic forms that must not be negative.
+
+Δu and Δy are the differences between two inputs of a block, and between its two outputs.
+"""
 
 from __future__ import annotations
 
@@ -35,7 +38,8 @@ class Energies(NamedTuple):
 
     @classmethod
     def of(cls, du: Array, dy: Array) -> Energies:
-        return cls(float(du @ du), float(dy @ dy), float(du @ dy) if len(du) == len(dy) else 0.0)
+        supply = float(du @ dy) if len(du) == len(dy) else 0.0
+        return cls(float(du @ du), float(dy @ dy), supply)
 
 
 @dataclass(frozen=True, eq=False)
@@ -100,7 +104,7 @@ def denial(statement: str, finding: str) -> str:
 
 
 def certificate_claims(certificate: Certificate, probe: Probe) -> list[Claim]:
-    """Return those of the Lipschitz constant and the two indices."""
+    """Return a claim for each of the Lipschitz constant, ν and ρ that a certificate states."""
     sign, nu, rho = certificate.sign, certificate.input_index, certificate.output_index
     stated: list[tuple[str, float, Products]] = []
     if (bound := certificate.declared_lipschitz) < math.inf:
@@ -117,7 +121,7 @@ def certificate_claims(certificate: Certificate, probe: Probe) -> list[Claim]:
 
 
 def inequality_claims(node: Node, inequalities: Iterable[Inequality], probe: Probe) -> list[Claim]:
-    """Return those of a block's inequalities, or raise if one does not suit the block."""
+    """Return a claim for each of a block's inequalities, or raise if one does not suit it."""
     claims = []
     for inequality in inequalities:
         if _tested_elsewhere(node, inequality):
@@ -144,6 +148,7 @@ def _tested_elsewhere(node: Node, inequality: Inequality) -> bool:
 
 
 def _claim(inequality: Inequality, probe: Probe) -> Claim:
+    """Return an inequality as a claim, or raise with the reason why it cannot be tested."""
     is_gradient = inequality.storage is Inequality.gradient().storage
     each_channel = inequality.each == "channel"
     if not probe.input_size:
@@ -171,7 +176,7 @@ def _claim(inequality: Inequality, probe: Probe) -> Claim:
 
 
 def _form(products: Products, probe: Probe) -> Form:
-    """Multiply the products out."""
+    """Return a sum of products of signals as one quadratic form in Δu and Δy."""
     sides = [(_matrix(left, probe), _matrix(right, probe)) for left, right in products]
     if any(left.shape != right.shape for left, right in sides):
         raise _misfit(probe)
@@ -179,25 +184,28 @@ def _form(products: Products, probe: Probe) -> Form:
     largest = [float(abs(side).max()) for pair in sides for side in pair if side.size]
     scale = max(largest, default=0.0) or 1.0
     whole: Matrix = sum((left / scale).T @ (right / scale) for left, right in sides)
-    whole, cut = (whole + whole.T) / 2, probe.input_size
+    whole = (whole + whole.T) / 2
     if sparse.issparse(whole):
         whole = whole.tocsr()
-    return Form(whole[:cut, :cut], 2 * whole[:cut, cut:], whole[cut:, cut:], scale)
+    u, y = slice(probe.input_size), slice(probe.input_size, None)
+    return Form(whole[u, u], 2 * whole[u, y], whole[y, y], scale)
 
 
 def _matrix(combination: Combination, probe: Probe) -> Matrix:
-    """Return the matrix that gives a combination from Δu and Δy, end to end."""
+    """Return the matrix that maps the stacked (Δu, Δy) to a combination of those signals."""
     width = probe.input_size + probe.output_size
     identity: Matrix = np.eye(width) if width <= 2 * DENSE_SIZE else sparse.eye_array(width).tocsr()
     parts = []
-    for signal, order, factors in combination.summands:
-        if order or signal == "belief":
+    for signal, derivative_order, factors in combination.summands:
+        if derivative_order or signal == "belief":
             raise _unknown_kind()
-        is_input = signal == "input"
-        part = identity[: probe.input_size] if is_input else identity[probe.input_size :]
-        layout = probe.input_layout if is_input else probe.output_layout
+        if signal == "input":
+            part, layout = identity[: probe.input_size], probe.input_layout
+        else:
+            part, layout = identity[probe.input_size :], probe.output_layout
         for factor in factors:
-            part = _times(_centring(layout) if isinstance(factor, str) else factor, part, probe)
+            removes_means = isinstance(factor, str)
+            part = _times(_centring(layout) if removes_means else factor, part, probe)
         parts.append(part)
     if len({part.shape for part in parts}) > 1:
         raise _misfit(probe)
@@ -211,6 +219,7 @@ def _centring(layout: Layout) -> Array:
 
 
 def _times(factor: Factor, part: Matrix, probe: Probe) -> Matrix:
+    """Multiply from the left by a number, by a vector as a diagonal, or by a matrix."""
     if not np.ndim(factor):
         return factor * part
     matrix: Matrix = np.diag(factor) if np.ndim(factor) == 1 else factor

@@ -11,7 +11,7 @@ from .falsify_protocols import FAULTS
 GAINS = ("lipschitz", "gain")
 """The claims that bound |Δy|/|Δu|."""
 SUPPLIES = {"equilibrium_independent": "Δu·Δx", "delta": "u̇·ẋ"}
-"""The claims about an open diagram."""
+"""The claims about an open diagram, each with its supply rate."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -62,8 +62,8 @@ class Counterexample:
             return f"{self.fault}, for the inputs {first} and {second}{drive}"
         if self.claim in SUPPLIES:
             return (
-                f"from a rest at the payoffs {first}, a swing to {second}{drive} makes "
-                f"∫{SUPPLIES[self.claim]} negative"
+                f"starting at rest under the payoffs {first}, a sinusoid{drive} that peaks at "
+                f"{second} makes ∫{SUPPLIES[self.claim]} negative"
             )
         if self.claim in FAULTS:
             return f"at the shares {first} and payoffs {second}, {FAULTS[self.claim]}"

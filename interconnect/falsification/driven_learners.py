@@ -19,7 +19,10 @@ from ..simulation.request import Request
 from ..simulation.solution import simulate
 from .counterexample import Counterexample
 
-_SETTLING, _PERIODS, _SAMPLES = 300.0, 3, 1500
+_SETTLING_TIME = 300.0  # in which a learner must come to rest under a constant input
+_AT_REST = 1e-9  # the largest rate of a state that counts as resting
+_PERIODS = 3  # of the sinusoid, in one run
+_SAMPLES = 1500  # of one run
 _CLEAR = 1e-3
 """The share of all that flowed either way by which the supply must be short."""
 
@@ -27,26 +30,30 @@ _CLEAR = 1e-3
 def against_learner(
     diagram: Wiring, claim: str, layout: Layout | None, runs: int, seed: int
 ) -> Counterexample | None:
-    """Return the first of some runs that breaks this kind of passivity."""
+    """Return the first random run that breaks the kind of passivity named by ``claim``."""
     sizes = sizes_of(diagram, layout)
     layout = (3,) * len(sizes.layout) if sizes.are_open else sizes.layout
-    random, size, dt = np.random.default_rng(seed), sum(layout), step_of(diagram)
+    random = np.random.default_rng(seed)
+    size, dt = sum(layout), step_of(diagram)
     _refuse_time_variation(_driven(diagram, layout, np.zeros(size), np.zeros(size), 1.0))
     tested = False
     for _ in range(runs):
         payoffs = random.normal(size=size) * 10 ** random.uniform(-1.5, 0.7)
         swing = random.normal(size=size) * 10 ** random.uniform(-0.5, 1.5)
         frequency = 10 ** random.uniform(-1, 1.3)
-        if dt:
+        if dt:  # stay below the Nyquist frequency
             frequency = np.pi / dt * 10 ** random.uniform(-2, -0.05)
         # An integrator rests only where all actions earn alike.
         for rest in payoffs, np.zeros(size):
             with suppress(SimulationError):  # a run that blows up is passed over
-                still = _driven(diagram, layout, rest, np.zeros(size), frequency)
-                if (state := _rest_state(still, random)) is None:
+                undriven = _driven(diagram, layout, rest, np.zeros(size), frequency)
+                state = _rest_state(undriven, random)
+                if state is None:
                     continue
-                flat, tested = _driven(diagram, layout, rest, swing, frequency), True
-                if (index := _index_allowed(flat, state, claim, frequency)) is not None:
+                tested = True
+                flat = _driven(diagram, layout, rest, swing, frequency)
+                index = _index_allowed(flat, state, claim, frequency)
+                if index is not None:
                     return Counterexample(claim, 0.0, index, (rest, rest + swing), frequency)
     if not tested:
         raise BlockError("the learner came to rest at none of the constant inputs that were tried")
@@ -56,6 +63,7 @@ def against_learner(
 def _driven(
     diagram: Wiring, layout: Layout, rest: Array, swing: Array, frequency: float
 ) -> FlatForm:
+    """Return the "learner" under the payoffs "u" = rest + swing · sin(frequency · t)."""
     rig = Wiring()
     learner, payoffs = add(rig, "learner", diagram, layout), add(rig, "u", THROUGH, layout)
     sine = Sine(swing, frequency) if swing.any() else Constant(swing)
@@ -85,17 +93,17 @@ def _rest_state(flat: FlatForm, random: np.random.Generator) -> Array | None:
             start[node.states] = node.population.start(np.concatenate(shares))
         elif node.equations.linear and node.equations.start is None:
             start[node.states] += 2 * random.normal(size=node.equations.states)
-    t_final = _SETTLING * max(flat.dt, 1.0)
+    t_final = _SETTLING_TIME * max(flat.dt, 1.0)
     for state in start, usual:
         end = simulate(flat, state, [t_final], _request(t_final), progress=False).states[-1]
         work = flat.work(t_final, end)
-        if np.abs(flat.dynamics @ work).max(initial=0.0) < 1e-9:
+        if np.abs(flat.dynamics @ work).max(initial=0.0) < _AT_REST:
             return np.asarray(end)
     return None
 
 
 def _index_allowed(flat: FlatForm, state: Array, claim: str, frequency: float) -> float | None:
-    """Return the largest ρ that a run from rest allows, if that is clearly negative."""
+    """Return the largest output index ρ that a run from rest allows, if clearly negative."""
     t_final = _PERIODS * 2 * np.pi / frequency
     times = None if flat.dt else np.linspace(0, t_final, _SAMPLES + 1)
     run = simulate(flat, state, times, _request(t_final), progress=False)

@@ -16,7 +16,7 @@ from ..model.wiring import Wiring, add, connect, placements
 from .claims import certificate_claims, inequality_claims
 from .counterexample import SUPPLIES, Counterexample
 from .probe import Probe
-from .searches import against_claims, against_protocols, potential_fault
+from .searches import TRIALS_PER_RUN, against_claims, against_protocols, potential_fault
 
 
 def falsify(
@@ -67,26 +67,29 @@ def falsify(
     if claim is not None:
         raise BlockError("claim= is for an open diagram; a block is tested for what it declares")
     subject = GameMap(block) if isinstance(block, Game) else block
-    node, trials = _placed(subject, actions), whole_number(trials, "trials", 1)
+    return _falsify_block(_placed(subject, actions), whole_number(trials, "trials", 1), seed)
+
+
+def _falsify_block(node: Node, trials: int, seed: int) -> Counterexample | None:
     if node.population and node.population.delta_passive:
         return next(against_protocols(node, trials, seed), None)
     has_potential = bool(node.game and node.game.declares_potential)
     if has_potential and (example := potential_fault(node, trials, seed)):
         return example
     probe = Probe.of(node)
-    claims = certificate_claims(subject.certificate(), probe)
+    claims = certificate_claims(node.block.certificate(), probe)
     claims += inequality_claims(node, node.inequalities, probe)
     if not claims:
         if has_potential:
             return None
         raise BlockError(
-            f"{type(subject).__name__} claims no index and no inequality, "
+            f"{type(node.block).__name__} claims no index and no inequality, "
             "so nothing can be falsified"
         )
-    found = list(against_claims(probe, claims, trials, seed))
+    examples = list(against_claims(probe, claims, trials, seed))
     if not probe.tested:
         raise BlockError(f"the block could not be tested: {probe.obstacle}")
-    return max(found, key=lambda example: abs(example.observed - example.claimed), default=None)
+    return max(examples, key=lambda example: abs(example.observed - example.claimed), default=None)
 
 
 def _falsify_learner(
@@ -97,7 +100,7 @@ def _falsify_learner(
     if claim not in (None, *SUPPLIES):
         raise BlockError(f"claim must be one of {quoted(SUPPLIES)}; got {claim!r:.60}")
     layout = None if actions is None else as_layout(actions, "actions")
-    runs = max(2, trials // 25)
+    runs = max(2, trials // TRIALS_PER_RUN)
     return against_learner(learner, claim or "equilibrium_independent", layout, runs, seed)
 
 

@@ -10,7 +10,8 @@ import numpy as np
 
 from nashloop.blocks.core.action_sets import ActionSets
 from nashloop.blocks.core.arrays import Array
-from nashloop.blocks.core.contract import Realisation
+from nashloop.blocks.core.contract import Map, Realisation
+from nashloop.blocks.core.entries import Entries
 from nashloop.blocks.core.layout import Layout, offsets
 
 from ..model.network import Node
@@ -40,9 +41,11 @@ class Probe:
         self.states = equations.states
         self.tested, self.obstacle = False, ""
         self.output = self._function(
-            "CD", self.output_size, equations.output, equations.feedthrough
+            self.output_size, equations.C, equations.D, equations.output, equations.feedthrough
         )
-        self.rate = self._function("AB", self.states, equations.derivative, True)
+        self.rate = self._function(
+            self.states, equations.A, equations.B, equations.derivative, True
+        )
 
     @classmethod
     def of(cls, node: Node) -> Probe:
@@ -61,30 +64,30 @@ class Probe:
     @property
     def dimension(self) -> int:
         """In how many directions the input can move."""
-        return self.input_size - (int(np.count_nonzero(self.sets.masses)) if self.sets else 0)
+        fixed_totals = int(np.count_nonzero(self.sets.masses)) if self.sets else 0
+        return self.input_size - fixed_totals
 
     def _function(
         self,
-        names: str,
         height: int,
-        nonlinear: Callable[[float, Array], Array] | None,
+        on_state: Entries,
+        on_input: Entries,
+        nonlinear: Map | None,
         reads_input: bool,
     ) -> Callable[[Array, Array], Array]:
-        """Return the output or the derivative, as a function of the state and the input."""
-        parts = (getattr(self.equations, name) for name in names)
-        matrices = [
-            (k, part.matrix(height, (self.states, self.input_size)[k]))
-            for k, part in enumerate(parts)
-            if len(part.values)
-        ]
+        """Return the output or the derivative: two matrices' products, plus a nonlinear map."""
+        state_matrix = on_state.matrix(height, self.states) if len(on_state.values) else None
+        input_matrix = on_input.matrix(height, self.input_size) if len(on_input.values) else None
 
-        def function(*given: Array) -> Array:
+        def function(state: Array, u: Array) -> Array:
             value = np.zeros(height)
             if nonlinear is not None:
-                read = np.concatenate(given if reads_input else given[:1])
-                value += np.reshape(nonlinear(0.0, read), height)
-            for k, matrix in matrices:
-                value += matrix @ given[k]
+                argument = np.concatenate([state, u] if reads_input else [state])
+                value += np.reshape(nonlinear(0.0, argument), height)
+            if state_matrix is not None:
+                value += state_matrix @ state
+            if input_matrix is not None:
+                value += input_matrix @ u
             if not np.isfinite(value).all():
                 raise FloatingPointError("its output or its derivative is not finite")
             return value
@@ -115,6 +118,7 @@ class Probe:
             return 10 ** generator.uniform(-2, 2) * generator.standard_normal(size)
         if not self.sets.are_shares:
             return self.sets.sample(generator)
+        # Dirichlet shares, from near a vertex to near the centre, kept a little off the boundary.
         weights = generator.gamma(10 ** generator.uniform(-1.5, 0.7), size=size) + 1e-300
         totals = np.add.reduceat(weights, offsets(layout)[:-1])
         uniform = np.repeat(1 / np.array(layout), layout)

@@ -1,5 +1,6 @@
 """Seeded runs of trials: against a block's claims, a game's potential, or a protocol."""
 
+import math
 from collections.abc import Callable, Hashable, Iterator, Sequence
 from functools import partial
 from typing import TypeAlias
@@ -18,8 +19,9 @@ from .falsify_protocols import faults_of
 from .probe import RELATIVE_VIOLATION, ROUNDING, Probe
 from .static_trials import asymmetric, coupled, paired
 
-_TRIALS_PER_RUN = 25
-_TRIALS_PER_JACOBIAN = 3
+TRIALS_PER_RUN = 25
+"""One simulation of a block with states counts as so many trials."""
+_TRIALS_PER_JACOBIAN = 3  # a test of symmetry is costly, so only one trial in so many has one
 
 Trial: TypeAlias = Callable[[], list[Counterexample]]
 
@@ -35,9 +37,11 @@ def against_claims(
 def _trials(
     probe: Probe, claims: Sequence[Claim], trials: int, generator: np.random.Generator
 ) -> Iterator[Trial]:
+    """Yield simulations for a block with states, and tests at single inputs for a static one."""
     forms = [claim for claim in claims if isinstance(claim, FormClaim)]
     if probe.states:
-        for run, _ in enumerate(range(0, trials if forms else 0, _TRIALS_PER_RUN)):
+        runs = math.ceil(trials / TRIALS_PER_RUN) if forms else 0
+        for run in range(runs):
             yield partial(driven, probe, forms, generator, run)
         return
     for number in range(trials):
@@ -52,10 +56,11 @@ def _trials(
 
 
 def _attempted(probe: Probe, trial: Trial) -> list[Counterexample]:
-    found: list[Counterexample] = []
+    """Return what a trial finds; nothing if the block's code fails in it."""
+    examples: list[Counterexample] = []
     with probe.attempt():
-        found = trial()
-    return found
+        examples = trial()
+    return examples
 
 
 def potential_fault(node: Node, trials: int, seed: int) -> Counterexample | None:
@@ -66,8 +71,8 @@ def potential_fault(node: Node, trials: int, seed: int) -> Counterexample | None
         _along_line, probe, node.game.declared_potential_at, np.random.default_rng(seed)
     )
     for _ in range(trials):
-        if found := _attempted(probe, trial):
-            return found[0]
+        if examples := _attempted(probe, trial):
+            return examples[0]
     if not probe.tested:
         raise BlockError(f"the potential could not be tested: {probe.obstacle}")
     return None
@@ -77,17 +82,18 @@ def _along_line(
     probe: Probe, potential: Callable[[Array], object], generator: np.random.Generator
 ) -> list[Counterexample]:
     """Compare a potential's rise with the integral of the payoffs, along a straight line."""
-    inputs = first, second = probe.draw(generator), probe.draw(generator)
-    way, ends = second - first, np.array([probe(first), probe(second)])
-    low, high = (real_number(potential(x), "its value") for x in inputs)
-    work, error, *_ = scipy.integrate.quad(
-        lambda share: probe(first + share * way) @ way, 0, 1, full_output=1
+    start, end = probe.draw(generator), probe.draw(generator)
+    move = end - start
+    end_payoffs = np.array([probe(start), probe(end)])
+    before, after = (real_number(potential(x), "its value") for x in (start, end))
+    integral, error, *_ = scipy.integrate.quad(
+        lambda share: probe(start + share * move) @ move, 0, 1, full_output=1
     )
-    spread = max(np.abs(probe.tangent(payoffs)) @ np.abs(way) for payoffs in ends)
-    rounding = ROUNDING * (abs(low) + abs(high) + np.abs(ends).sum())
-    if abs(high - low - work) <= RELATIVE_VIOLATION * spread + rounding + 100 * error:
+    scale = max(np.abs(probe.tangent(payoffs)) @ np.abs(move) for payoffs in end_payoffs)
+    rounding = ROUNDING * (abs(before) + abs(after) + np.abs(end_payoffs).sum())
+    if abs(after - before - integral) <= RELATIVE_VIOLATION * scale + rounding + 100 * error:
         return []
-    return [Counterexample("potential", high - low, work, inputs)]
+    return [Counterexample("potential", after - before, integral, (start, end))]
 
 
 def against_protocols(node: Node, trials: int, seed: int) -> Iterator[Counterexample]:
@@ -101,7 +107,7 @@ def against_protocols(node: Node, trials: int, seed: int) -> Iterator[Counterexa
 
 
 def identity(value: object) -> Hashable:
-    """Return what tells equal blocks or functions from others."""
+    """Return a key that equal blocks or functions share; an unhashable one equals only itself."""
     try:
         return hash(value), value
     except TypeError:

@@ -15,7 +15,8 @@ from .claims import Claim, certificate_claims, inequality_claims
 from .probe import Probe
 from .searches import against_claims, against_protocols, identity
 
-_CHANNEL_TRIALS = 20_000  # shared by the declared blocks of a diagram
+_CHANNEL_TRIALS = 20_000  # trials times input channels, for all declared blocks of a diagram
+_OVERHEAD = 10  # of one trial, counted in channels
 _FEWEST_TRIALS, _MOST_TRIALS = 4, 150
 
 
@@ -24,6 +25,8 @@ class BrokenDeclaration(Exception):
 
 
 class _Test(NamedTuple):
+    """A block and its claims; ``subject`` names it in a message."""
+
     subject: str
     probe: Probe
     claims: list[Claim]
@@ -35,7 +38,20 @@ def check_declarations(nodes: Iterable[Node]) -> None:
     An inequality that does not suit its block raises `BlockError`. A game's potential is left to
     the proofs that use it.
     """
-    tests: dict[Hashable, _Test] = {}  # equal blocks are tested once
+    tests = _distinct_tests(nodes)
+    channels = sum(test.probe.input_size + _OVERHEAD for test in tests)
+    trials = min(max(_CHANNEL_TRIALS // max(channels, 1), _FEWEST_TRIALS), _MOST_TRIALS)
+    for subject, probe, claims in tests:
+        if example := next(against_claims(probe, claims, trials, seed=0), None):
+            fault = f"{subject} breaks what it declares: {example}"
+            if probe.sets and example.claim in ("input_index", "output_index"):
+                fault += " (for a game, input_index is −μ)"
+            raise BrokenDeclaration(fault)
+
+
+def _distinct_tests(nodes: Iterable[Node]) -> list[_Test]:
+    """Return one test for each set of equal blocks. Protocols are tested here, on the way."""
+    tests: dict[Hashable, _Test] = {}
     for node in nodes:
         has_certificate = _declares_certificate(node)
         if has_certificate and node.population:
@@ -48,14 +64,7 @@ def check_declarations(nodes: Iterable[Node]) -> None:
             key = identity(node.block), node.input_layout, node.layout
             if key not in tests:
                 tests[key] = _block_test(node, has_indices, inequalities)
-    size = sum(test.probe.input_size + 10 for test in tests.values())
-    trials = min(max(_CHANNEL_TRIALS // max(size, 1), _FEWEST_TRIALS), _MOST_TRIALS)
-    for subject, probe, claims in tests.values():
-        if example := next(against_claims(probe, claims, trials, 0), None):
-            fault = f"{subject} breaks what it declares: {example}"
-            if probe.sets and example.claim in ("input_index", "output_index"):
-                fault += " (for a game, input_index is −μ)"
-            raise BrokenDeclaration(fault)
+    return list(tests.values())
 
 
 def _declares_certificate(node: Node) -> bool:
@@ -93,7 +102,7 @@ def _choice_tests(node: Node, known: dict[Hashable, _Test]) -> Iterator[tuple[Ha
 
 def _check_protocols(node: Node) -> None:
     try:
-        example = next(against_protocols(node, _MOST_TRIALS // 3, 0), None)
+        example = next(against_protocols(node, _MOST_TRIALS // 3, seed=0), None)
     except BlockError as error:
         raise BrokenDeclaration(f"block '{node.name}': {error}") from None
     if example:

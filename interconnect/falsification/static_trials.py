@@ -1,4 +1,8 @@
-"""Trials of a static block: pairs of inputs, held channels, and the symmetry of its Jacobian."""
+"""Trials of a static block: pairs of inputs, held channels, and the symmetry of its Jacobian.
+
+A block's output may be noisy, from a solver inside it or from single precision. So a violation
+counts only if it is larger than rounding, and then than the noise seen near those inputs.
+"""
 
 from collections.abc import Callable, Sequence
 
@@ -11,7 +15,7 @@ from .claims import Energies, Form, FormClaim, GradientClaim, denial
 from .counterexample import Counterexample
 from .probe import DENSE_SIZE, RELATIVE_VIOLATION, ROUNDING, Probe
 
-_DIRECTIONS = 16
+_DIRECTIONS = 16  # in which a large block's slope is estimated
 _SAMPLES = 12  # along a line, to tell a smooth output from noise
 _NOISE_FACTOR = 16  # from the noise that was seen to what is allowed for
 _NEGLIGIBLE = 1e-150  # the square of a smaller output loses its digits to underflow
@@ -36,6 +40,7 @@ class _Pair:
         return violations(self.output_rounding + self._noise(generator))
 
     def _noise(self, generator: np.random.Generator) -> float:
+        """Return a generous estimate of the output's noise between the two inputs."""
         # What a cubic cannot fit along the way is the noise of a solver, or of single precision.
         # A kink or a jump shows too, but only near itself, so the smoothest third counts.
         roughness = []
@@ -43,7 +48,7 @@ class _Pair:
             shares = np.append(generator.random(_SAMPLES), [0, 1])
             outputs = [self.probe(self.inputs[0] + (third + s) / 3 * self.du) for s in shares]
             roughness.append(_fit(shares, np.array(outputs) - self.start, 3)[1])
-        # Unless it is small beside the output: then it may well be noise that comes and goes.
+        # But roughness that is slight beside the output counts anywhere: noise may come and go.
         slight = min(max(roughness), 1e7 * self.output_rounding)
         return _lost_change(self.start, self.dy) + _NOISE_FACTOR * max(min(roughness), slight)
 
@@ -51,6 +56,7 @@ class _Pair:
         """Return the claim's failure, if it stands when each output may be off by ``error``."""
         form, du, dy = claim.form, self.du, self.dy
         terms = form.terms(du, dy)
+        # How far errors in Δu, and errors in Δy to first and second order, can move each term.
         allowances = (
             self.input_rounding * np.abs(2 * (form.uu @ du) + form.uy @ dy),
             error * np.abs(form.uy.T @ du + 2 * (form.yy @ dy)),
@@ -90,17 +96,19 @@ def paired(
     """Try a far pair, or a near one along the direction in which one of the forms is least."""
     first, second = probe.draw(generator), probe.draw(generator)
     if trial % 2 and probe.dimension:
-        second = first + _worst_move(probe, claims[trial // 2 % len(claims)].form, first, generator)
+        targeted = claims[trial // 2 % len(claims)]  # each in turn
+        second = first + _worst_move(probe, targeted.form, first, generator)
     pair = _Pair(probe, first, second)
 
     def violations(error: float) -> list[Counterexample]:
-        return [found for claim in claims if (found := pair.violation(claim, error))]
+        outcomes = (pair.violation(claim, error) for claim in claims)
+        return [example for example in outcomes if example]
 
     return pair.beyond_noise(violations, generator)
 
 
 def _worst_move(probe: Probe, form: Form, first: Array, generator: np.random.Generator) -> Array:
-    """Return a small move that does worst within a Krylov space of the block's slope."""
+    """Return the small move that makes the form least, in a Krylov space of the block's slope."""
     start, step = probe(first), probe.small_step(first)
     count = probe.dimension if probe.dimension <= DENSE_SIZE else _DIRECTIONS
     moves, slopes = np.zeros((count, probe.input_size)), np.zeros((count, probe.output_size))
@@ -109,14 +117,14 @@ def _worst_move(probe: Probe, form: Form, first: Array, generator: np.random.Gen
         if k and probe.is_square and slopes[k - 1].any():
             # The random share keeps the space growing.
             move = 1e-6 * move + slopes[k - 1] / np.abs(slopes[k - 1]).max()
-        for _ in range(2):
+        for _ in range(2):  # Gram-Schmidt, twice for accuracy
             move = probe.tangent(move)
             move -= moves[:k].T @ (moves[:k] @ move)
         moves[k] = move / np.linalg.norm(move)
         length = step / np.abs(moves[k]).max()
         slopes[k] = (probe(first + length * moves[k]) - start) / length
-    values = moves @ (form.uu @ moves.T + form.uy @ slopes.T) + slopes @ (form.yy @ slopes.T)
-    move = np.linalg.eigh(values + values.T)[1][:, 0] @ moves
+    on_moves = moves @ (form.uu @ moves.T + form.uy @ slopes.T) + slopes @ (form.yy @ slopes.T)
+    move = np.linalg.eigh(on_moves + on_moves.T)[1][:, 0] @ moves
     return np.asarray(step * move / np.abs(move).max())
 
 
@@ -143,7 +151,7 @@ def coupled(probe: Probe, claim: FormClaim, generator: np.random.Generator) -> l
 def asymmetric(
     probe: Probe, claim: GradientClaim, generator: np.random.Generator
 ) -> list[Counterexample]:
-    """Compare a·Jb with b·Ja, for two small moves a and b from one input."""
+    """Test the Jacobian J for symmetry: compare a·Jb with b·Ja, for small moves a and b."""
     if probe.dimension < 2:
         return []
     middle = probe.draw(generator)
@@ -153,7 +161,8 @@ def asymmetric(
     a, b = step * a / np.abs(a).max(), step * b / np.abs(b).max()
     along_a, error_a = _slope(probe, middle, a, generator)
     along_b, error_b = _slope(probe, middle, b, generator)
-    gap, error = abs(a @ along_b - b @ along_a), max(error_a, error_b)
+    gap = abs(a @ along_b - b @ along_a)
+    error = max(error_a, error_b)
     size = np.abs(a) @ np.abs(along_b) + np.abs(b) @ np.abs(along_a)
     if gap <= error * (np.abs(a).sum() + np.abs(b).sum()) + RELATIVE_VIOLATION * size:
         return []
@@ -166,7 +175,8 @@ def _slope(
     probe: Probe, middle: Array, move: Array, generator: np.random.Generator
 ) -> tuple[Array, float]:
     """Return the Jacobian times a move, and a generous bound on each entry's error."""
-    places, start = np.append(generator.uniform(-1, 1, _SAMPLES), [-1, 1]), probe(middle)
+    places = np.append(generator.uniform(-1, 1, _SAMPLES), [-1, 1])
+    start = probe(middle)
     changes = np.array([probe(middle + place * move) for place in places]) - start
     # A parabola misses by noise, by kinks and by the third derivative: all that spoils its slope.
     coefficients, miss = _fit(np.append(places, 0), np.vstack([changes, 0 * start]), 2)

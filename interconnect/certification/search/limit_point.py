@@ -1,4 +1,10 @@
-"""Computing the limit of a certified loop. How far it is off, the package `check` proves."""
+"""Computing the limit of a certified loop. How far it is off, the package `check` proves.
+
+Scores that integrate payoffs e never rest, so such a loop has no rest point to solve for. But its
+limit has x = Π(x + e/s) for any s > 0, where Π is the projection on the simplex. So an auxiliary
+diagram is solved instead: the nonlinear blocks and the gains at rest between them, with Π (the
+sparsemax) for each such player. A "price" is an integrator that enforces a constraint.
+"""
 
 from dataclasses import dataclass
 from itertools import pairwise
@@ -17,7 +23,7 @@ from nashloop.blocks.sources import Constant
 
 from ...analysis.principal import principal
 from ...model.flat import FlatForm
-from ...model.network import channels, length
+from ...model.network import Node, channels, length
 from ...model.signals import Signal, stack
 from ...model.wiring import Wiring, add, connect, flat_form
 from ...numerics.rest_equations import RestEquations
@@ -25,6 +31,8 @@ from ..check.claim import OtherKindOfLoop, RuleNotApplicable
 from ..check.cut_loop import CutLoop
 from ..check.limit import RestMap
 from ..check.seen_part import SeenPart
+
+_MOST_DESCENT_STEPS = 1000
 
 
 class LimitPoint(NamedTuple):
@@ -43,9 +51,9 @@ def limit_point(loop: CutLoop, integrators: list[str]) -> LimitPoint:
 
 
 def _limit_point(loop: CutLoop, integrators: list[str]) -> LimitPoint:
-    static = not any(node.equations.derivative for node in loop.network.nodes.values())
-    if loop.populations or (integrators and static):
-        return _behind_integrators(loop, RestMap(loop, integrators))
+    has_nonlinear_states = any(node.equations.derivative for node in loop.network.nodes.values())
+    if loop.populations or (integrators and not has_nonlinear_states):
+        return _by_auxiliary_diagram(loop, RestMap(loop, integrators))
     work = _rest_work(loop.upstream_flat)
     outputs = loop.upstream_flat.outputs @ work
     scores = (loop.network.wires @ outputs)[loop.scores]
@@ -53,11 +61,12 @@ def _limit_point(loop: CutLoop, integrators: list[str]) -> LimitPoint:
 
 
 def seen_state(loop: CutLoop) -> Array:
-    """Return the part of that point's state that the strategies depend on, with no integrators."""
+    """Return the part of the limit's state that the strategies depend on, with no integrators."""
     return np.asarray(SeenPart(loop).basis.rounded() @ limit_point(loop, []).state)
 
 
 def _rest_work(flat: FlatForm) -> Array:
+    """Return the states and the nonlinear outputs at the rest point that cooling reaches."""
     try:
         with np.errstate(all="ignore"):
             point, _ = principal(RestEquations(flat))
@@ -80,78 +89,112 @@ class GivenBlock(Block):
         return self.equations
 
 
-def _behind_integrators(loop: CutLoop, rest: RestMap) -> LimitPoint:
-    """Scores that integrate e never rest, but the limit has x = Π(x + e/s) for any s > 0.
+def _by_auxiliary_diagram(loop: CutLoop, rest: RestMap) -> LimitPoint:
+    """Solve for the nonlinear blocks' outputs and the prices, and work out the rest from them."""
+    outputs = _AuxiliaryDiagram(loop, rest).outputs_at_rest()
+    scores = [
+        _scores_for(function, outputs[node.outputs])
+        for function, node in zip(loop.functions, loop.choices, strict=True)
+    ]
+    state = rest.states.rounded() @ outputs
+    for name in rest.prices:
+        price = loop.network.nodes[name]
+        state[price.states] = outputs[price.outputs] / price.equations.C.values
+    return LimitPoint(state, outputs[loop.strategies], np.concatenate(scores))
 
-    Π is the projection on the simplex. So this solves a diagram of the nonlinear blocks and the
-    static gains between them, with sparsemax for such players.
+
+class _AuxiliaryDiagram:
+    """A diagram that rests where the loop's strategies do; see the module's docstring.
+
+    One signal stacks the unknown outputs. Each block reads it through the loop's gains at rest.
     """
-    everyone, twin = loop.network.nodes.values(), Wiring()
-    nodes = [node for node in everyone if not node.equations.linear or node.name in rest.prices]
-    kept = np.concatenate([channels(node.outputs) for node in nodes])
-    gains = rest.inputs.rounded()[:, kept]
-    spread = rest.reach(rest.differences(rest.inputs[loop.scores]), constant=False)
-    scales = loop.per_block(np.where(spread > 0, spread, 1.0))
-    outputs: list[Signal] = []
-    everything = add(twin, "outputs", Gain(1.0))
 
-    def through(block: Block, source: Signal | None = None) -> Signal:
-        signal = add(twin, str(len(twin.named_parts)), block)
+    def __init__(self, loop: CutLoop, rest: RestMap) -> None:
+        self.loop, self.rest = loop, rest
+        nodes = [
+            node
+            for node in loop.network.nodes.values()
+            if not node.equations.linear or node.name in rest.prices
+        ]
+        self.unknown_channels = np.concatenate([channels(node.outputs) for node in nodes])
+        self.gains = rest.inputs.rounded()[:, self.unknown_channels]
+        payoff_ranges = rest.reach(rest.differences(rest.inputs[loop.scores]), constant=False)
+        self.scales = loop.per_block(np.where(payoff_ranges > 0, payoff_ranges, 1.0))
+        """Each player's s."""
+        self.diagram = Wiring()
+        self.unknowns = add(self.diagram, "outputs", Gain(1.0))
+        outputs = [signal for node in nodes for signal in self._add_stand_in(node)]
+        connect(self.diagram, stack(*outputs), self.unknowns)
+
+    def outputs_at_rest(self) -> Array:
+        """Return all the loop's outputs, with 0 for those that are not among the unknowns."""
+        flat = flat_form(self.diagram)
+        outputs = np.zeros(self.loop.exact.width)
+        outputs[self.unknown_channels] = flat.signal("outputs", _rest_work(flat))
+        return outputs
+
+    def _add(self, block: Block, source: Signal | None = None) -> Signal:
+        signal = add(self.diagram, str(len(self.diagram.named_parts)), block)
         if source is not None:
-            connect(twin, source, signal)
+            connect(self.diagram, source, signal)
         return signal
 
-    for node in nodes:
-        if (function := node.equations.output) is None:  # a price
-            pushed = (node.equations.C.values * node.equations.B.values)[:, None] * gains[
-                node.inputs
-            ]
-            outputs.append(through(Integrator(), through(Gain(pushed), everything)))
-        elif node.is_constant:
-            outputs.append(through(Constant(function(0.0, np.zeros(0)))))
-        elif node.choice is None:
+    def _read(self, gains: Array) -> Signal:
+        return self._add(Gain(gains), self.unknowns)
+
+    def _add_stand_in(self, node: Node) -> list[Signal]:
+        """Add the blocks that stand for one of the loop's, and return its output in parts."""
+        equations, function = node.equations, node.equations.output
+        if function is None:  # a price
+            rates = (equations.C.values * equations.B.values)[:, None] * self.gains[node.inputs]
+            return [self._add(Integrator(), self._read(rates))]
+        if node.is_constant:
+            return [self._add(Constant(function(0.0, np.zeros(0))))]
+        if node.choice is None:
             sizes = Ports(input_size=length(node.inputs), output_size=length(node.outputs))
-            read = through(Gain(gains[node.inputs]), everything)
-            equations = node.equations if node.equations.states else Realisation(output=function)
-            outputs.append(through(GivenBlock(equations, sizes), read))
-        else:
-            starts, lossless = (
-                node.inputs.start + offsets(node.layout),
-                loop.per_block(rest.lossless)[node.name],
+            block = GivenBlock(
+                equations if equations.states else Realisation(output=function), sizes
             )
-            for own in _runs(lossless):
-                layout, reads = node.layout[own], gains[starts[own.start] : starts[own.stop]]
-                choice = node.choice.for_players(layout, node.choice.temperatures[own])
-                if lossless[own.start]:
-                    choice = SparseMaxFunction(layout, np.ones(len(layout)))
-                    reads = reads / scales[node.name][own][choice.owners, None]
-                chooser = GivenBlock(Realisation(output=choice), Ports(players=layout))
-                outputs.append(x := through(chooser))
-                read = through(Gain(reads), everything)
-                drive = read + x if lossless[own.start] else read
-                connect(twin, through(DiscountedIntegrator(), drive), x)
-    connect(twin, stack(*outputs), everything)
-    values = np.zeros(loop.exact.width)
-    values[kept] = flat_form(twin).signal("outputs", _rest_work(flat_form(twin)))
-    scores = map(_scores_for, loop.functions, (values[node.outputs] for node in loop.choices))
-    state = rest.states.rounded() @ values
-    for node in map(loop.network.nodes.__getitem__, rest.prices):
-        state[node.states] = values[node.outputs] / node.equations.C.values
-    return LimitPoint(state, values[loop.strategies], np.concatenate(list(scores)))
+            return [self._add(block, self._read(self.gains[node.inputs]))]
+        integrates = self.loop.per_block(self.rest.lossless)[node.name]
+        return [
+            self._add_players(node, players, integrate=integrates[players.start])
+            for players in _stretches(integrates)
+        ]
+
+    def _add_players(self, node: Node, players: slice, *, integrate: bool) -> Signal:
+        """Add some players of a choice map, each behind a lag, and return their strategies."""
+        assert node.choice is not None
+        starts = node.inputs.start + offsets(node.layout)
+        layout = node.layout[players]
+        gains = self.gains[starts[players.start] : starts[players.stop]]
+        choice = node.choice.for_players(layout, node.choice.temperatures[players])
+        if integrate:
+            choice = SparseMaxFunction(layout, np.ones(len(layout)))
+            gains = gains / self.scales[node.name][players][choice.owners, None]
+        strategies = self._add(GivenBlock(Realisation(output=choice), Ports(players=layout)))
+        scores = self._read(gains)
+        if integrate:
+            scores = scores + strategies
+        connect(self.diagram, self._add(DiscountedIntegrator(), scores), strategies)
+        return strategies
 
 
-def _runs(flags: Array) -> list[slice]:
+def _stretches(flags: Array) -> list[slice]:
     """Return the stretches over which the flags stay the same."""
     cuts = [0, *(np.flatnonzero(flags[1:] != flags[:-1]) + 1).tolist(), len(flags)]
-    return [slice(*ends) for ends in pairwise(cuts)]
+    return [slice(start, stop) for start, stop in pairwise(cuts)]
 
 
 def _scores_for(choice: ChoiceFunction, strategies: Array) -> Array:
-    """Return scores at which these strategies are chosen, by descent on the divergence."""
+    """Return scores at which these strategies are chosen."""
     temperatures = choice.temperatures[choice.owners]
     scores = temperatures * choice.scaled_scores(strategies)
-    for _ in range(0 if choice.invertible else 1000):
-        if np.abs(gap := strategies - choice(0.0, scores)).max() < 1e-12:
+    if choice.invertible:
+        return np.asarray(scores)
+    for _ in range(_MOST_DESCENT_STEPS):  # gradient descent on the Bregman divergence
+        gap = strategies - choice(0.0, scores)
+        if np.abs(gap).max() < 1e-12:
             break
         scores += choice.constant * temperatures * gap
     return np.asarray(scores)

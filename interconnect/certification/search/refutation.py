@@ -1,10 +1,12 @@
 """Searching for witnesses against the claim that every start leads to one point.
 
-The search is in floats, and only proposes; `check.witnesses` decides.
+The search is in floats, and only proposes; `check.witnesses` decides. A witness is an unstable rest
+point, several rest points, or a growing mode of the linear blocks that some player's scores see.
+The "seen part" of a loop is the part of its state that the strategies depend on.
 """
 
 from collections.abc import Iterable, Iterator
-from functools import cached_property, partial
+from functools import cached_property
 from itertools import combinations
 from typing import NamedTuple
 
@@ -34,8 +36,8 @@ from ..check.hypotheses import LARGEST_LINEAR_LOOP, GrowingMode
 from ..check.seen_part import SeenPart
 from .limit_point import GivenBlock
 
-_DISTINCT = 1e-4
-_MOST_LISTED = 14
+_DISTINCT = 1e-4  # strategies that differ by more are taken for different rest points
+_MOST_LISTED = 14  # further rest points that the evidence names
 _MOST_PLAYERS = 32  # who are tested for a growing mode
 _MOST_ENTRIES = 20_000  # of all the Jacobians at the rest points of one witness
 
@@ -47,41 +49,52 @@ class Finding(NamedTuple):
     evidence: str = ""
 
 
-def growing_mode(loop: CutLoop, found: GrowingMode) -> tuple[Witness | None, str]:
+def growing_mode(loop: CutLoop, growing: GrowingMode) -> tuple[Witness | None, str]:
     """Return a witness if the strategies see a growing mode, and the reason for having no proof."""
-    has_populations, loop = bool(loop.populations), witnesses.at_choice_maps(loop)
+    has_populations = bool(loop.populations)
+    loop = witnesses.at_choice_maps(loop)
     if loop.populations or loop.delays or (loop.dt and loop.settling):
-        return None, str(found)
-    players, doubt = _players_behind_growth(loop), ""
-    for player in players[:_MOST_PLAYERS].tolist():
-        try:
-            if witness := witnesses.growing(loop, player):
-                return witness, str(found)
-            seen = witnesses.seen_by(loop, player)
-            if seen.mid.size and not all_left_of(seen, growth(found.mode, loop.dt) / 2, loop.dt):
-                doubt = "rounding leaves it open"
-        except RuleNotApplicable as reason:
-            doubt = str(reason)
-    if has_populations:
-        return None, str(found)
-    if len(players) > _MOST_PLAYERS:
-        doubt = doubt or f"only {_MOST_PLAYERS} players were tested"
+        return None, str(growing)
+    witness, doubt = _player_who_sees(loop, growing)
+    if witness or has_populations:
+        return witness, str(growing)
     try:
         witnesses.require_bounded_drive(loop)
     except RuleNotApplicable as reason:
         doubt = str(reason)
-    if doubt and found.names[0] in loop.network.nodes:
-        return None, f"{found}, which is not shown to reach the strategies ({doubt})"
-    return None, f"{found}, which no strategy sees"
+    if doubt and growing.names[0] in loop.network.nodes:
+        return None, f"{growing}, which is not shown to reach the strategies ({doubt})"
+    return None, f"{growing}, which no strategy sees"
+
+
+def _player_who_sees(loop: CutLoop, growing: GrowingMode) -> tuple[Witness | None, str]:
+    """Return a witness that a player sees the mode, or else any doubt that nobody does."""
+    players = _players_behind_growth(loop)
+    half_the_growth = growth(growing.mode, loop.dt) / 2
+    doubt = ""
+    for player in players[:_MOST_PLAYERS].tolist():
+        try:
+            if witness := witnesses.growing(loop, player):
+                return witness, ""
+            seen = witnesses.seen_by(loop, player)
+            if seen.mid.size and not all_left_of(seen, half_the_growth, loop.dt):
+                doubt = "rounding leaves it open"
+        except RuleNotApplicable as reason:
+            doubt = str(reason)
+    if len(players) > _MOST_PLAYERS and not doubt:
+        doubt = f"only {_MOST_PLAYERS} players were tested"
+    return None, doubt
 
 
 def _players_behind_growth(loop: CutLoop) -> Indices:
     """Return the players whose scores are wired to a state that may grow."""
-    exact, (inputs, dynamics) = loop.exact, loop.exact.linear_part
+    exact = loop.exact
+    inputs, dynamics = exact.linear_part
     if not exact.size:
         return np.zeros(0, np.int64)
     A = dynamics.columns(exact.states)
     parts, rounded = A.parts(), A.rounded()
+    # A state is suspect if its part of A is too large to examine, or has a growing mode.
     suspect = np.bincount(parts)[parts] > LARGEST_LINEAR_LOOP
     small = np.flatnonzero(~suspect)
     for members, matrices in loops(rounded[small][:, small]):
@@ -95,7 +108,8 @@ def _players_behind_growth(loop: CutLoop) -> Indices:
 
 def as_diagram(part: SeenPart) -> Wiring:
     """Return the seen part as a diagram: a search of that meets no offset and no unseen mode."""
-    twin, size, dynamics = Wiring(), part.size, part.dynamics.rounded()
+    diagram = Wiring()
+    size, dynamics = part.size, part.dynamics.rounded()
     linear = Realisation(
         states=size,
         A=Entries.of(dynamics[:, :size]),
@@ -104,26 +118,36 @@ def as_diagram(part: SeenPart) -> Wiring:
         feedthrough=False,
     )
     sizes = Ports(input_size=dynamics.shape[1] - size, output_size=size)
-    work = [add(twin, "state", GivenBlock(linear, sizes)), add(twin, "one", Constant([1.0]))]
+    state = add(diagram, "state", GivenBlock(linear, sizes))
+    signals = [state, add(diagram, "one", Constant([1.0]))]
     for k, (node, function, reader, span) in enumerate(part.stages):
-        read = add(twin, f"input {k}", Gain(reader.rounded()[:, : span.start]))
-        connect(twin, stack(*work), read)
-        sizes = Ports(input_size=length(node.inputs), output_size=length(node.outputs))
-        block = GivenBlock(
-            Realisation(output=function), Ports(players=node.layout) if node.choice else sizes
-        )
-        work.append(add(twin, f"map {k}", block))
-        connect(twin, read, work[-1])
-    connect(twin, stack(*work[1:]), work[0])
-    return discretised(twin, part.loop.dt) if part.loop.dt else twin
+        # A nonlinear map reads the state, the constant, and the maps before it.
+        map_input = add(diagram, f"input {k}", Gain(reader.rounded()[:, : span.start]))
+        connect(diagram, stack(*signals), map_input)
+        if node.choice:
+            sizes = Ports(players=node.layout)
+        else:
+            sizes = Ports(input_size=length(node.inputs), output_size=length(node.outputs))
+        map_output = add(diagram, f"map {k}", GivenBlock(Realisation(output=function), sizes))
+        connect(diagram, map_input, map_output)
+        signals.append(map_output)
+    connect(diagram, stack(*signals[1:]), state)
+    return discretised(diagram, part.loop.dt) if part.loop.dt else diagram
 
 
 class RestSearch:
-    """Looks for rest points that refute a closed loop."""
+    """Looks for rest points that refute a closed loop.
+
+    It searches the seen ``part``, as a ``diagram`` whose strategies are the blocks in ``names``.
+    If there is no such part it searches the user's diagram, which can give only evidence.
+    ``obstacle`` is the latest reason why something that was found could not be proved.
+    """
 
     def __init__(self, diagram: Wiring, loop: CutLoop) -> None:
-        loop = witnesses.at_choice_maps(loop)
-        self.loop, self.part, self.obstacle, self._given = loop, None, "", diagram
+        self.loop = loop = witnesses.at_choice_maps(loop)
+        self.part: SeenPart | None = None
+        self.obstacle = ""
+        self._users_diagram = diagram
         self.diagram, self.names = diagram, [node.name for node in loop.choices]
         try:
             part = SeenPart(loop)
@@ -146,72 +170,98 @@ class RestSearch:
 
     def finding(self) -> Finding:
         """Return the best witness, or else the evidence."""
-        first = self.principal
-        # Past a Hopf point the oscillation is the story; a real mode hints at other rest points.
-        if first.witness and first.witness.eigenvalue and first.witness.eigenvalue.imag:
-            return first
+        principal = self.principal
+        # A complex eigenvalue means oscillation, which explains the loop best. A real one hints
+        # at other rest points, so those are looked for.
+        witness = principal.witness
+        if witness and witness.eigenvalue and witness.eigenvalue.imag:
+            return principal
+        has_states = self.part or self.obstacle
         try:
-            found = self._plausible(equilibria(self.diagram)) if self.part or self.obstacle else []
+            rest_points = self._plausible(equilibria(self.diagram)) if has_states else []
         except NashloopError:
-            return first
-        several = self._several(found)
-        if several.witness or first.witness:
-            return several if several.witness else first
+            return principal
+        several = self._several(rest_points)
+        if several.witness:
+            return several
+        if principal.witness:
+            return principal
         try:
-            unstable = self._late_instability() if self.loop.delays else self._instability(found)
+            if self.loop.delays:
+                unstable = self._instability_with_delays()
+            else:
+                unstable = self._instability(rest_points)
         except NashloopError:  # the roots of some loops with a delay are not computed
             unstable = Finding()
         return several if several.evidence and not unstable.witness else unstable
 
     def _strategies(self, rest: Equilibrium) -> Array:
-        """Return them as the user sees them."""
+        """Return the strategies in the user's units: masses and quantities, rather than shares."""
         return self.loop.in_amounts(self._chosen(rest)) if self.part else self._chosen(rest)
 
     def _chosen(self, rest: Equilibrium) -> Array:
         return np.concatenate([rest[name] for name in self.names])
 
-    def _plausible(self, found: Iterable[Equilibrium]) -> list[Equilibrium]:
-        """Leave out integrators' scores that ran so far that rounding hides their drift."""
-        if self.part is None:
-            return list(found)
-        A = self.part.dynamics.columns(np.arange(self.part.size))
-        if len(np.unique(A.entries.rows)) == self.part.size:
-            return list(found)
-        interior = np.concatenate(
-            [np.full(sum(own.layout), own.interior) for own in self.loop.functions]
-        )
-        return [rest for rest in found if not (self._chosen(rest)[interior] == 0).any()]
+    def _plausible(self, rest_points: Iterable[Equilibrium]) -> list[Equilibrium]:
+        """Leave out false rest points, where integrators ran so far that rounding hides the drift.
 
-    def _proved(self, found: Iterable[Equilibrium]) -> Iterator[witnesses.RestPoint]:
-        for rest in found if self.part else ():
-            assert self.part is not None
+        They show by a share of exactly 0 from a choice map that never drops an action.
+        """
+        if self.part is None:
+            return list(rest_points)
+        A = self.part.dynamics.columns(np.arange(self.part.size))
+        has_integrators = len(np.unique(A.entries.rows)) < self.part.size  # a row of A is 0
+        if not has_integrators:
+            return list(rest_points)
+        never_dropped = np.concatenate(
+            [np.full(sum(choice.layout), choice.interior) for choice in self.loop.functions]
+        )
+        return [rest for rest in rest_points if not (self._chosen(rest)[never_dropped] == 0).any()]
+
+    def _proved(self, rest_points: Iterable[Equilibrium]) -> Iterator[witnesses.RestPoint]:
+        """Yield a proved enclosure for each of these estimates that has one."""
+        if self.part is None:
+            return
+        for rest in rest_points:
             try:
                 yield witnesses.rest_point_near(self.part, rest.state)
             except RuleNotApplicable as reason:
                 self.obstacle = str(reason)
 
-    def _several(self, found: list[Equilibrium]) -> Finding:
-        pairs = combinations(map(self._strategies, found), 2)
-        pair = next((own for own in pairs if np.abs(own[0] - own[1]).max() > _DISTINCT), None)
+    def _several(self, rest_points: list[Equilibrium]) -> Finding:
+        """Try to prove that there are several rest points, if two of these seem to differ."""
+        strategies = [self._strategies(rest) for rest in rest_points]
+        pairs = combinations(strategies, 2)
+        pair = next(((a, b) for a, b in pairs if np.abs(a - b).max() > _DISTINCT), None)
         if pair is None:
             return Finding()
-        points: list[witnesses.RestPoint] = []
-        with attempt(partial(setattr, self, "obstacle", "the search ran out of work")):
-            for rest in self._proved(found):
-                if all(rest.differs_from(known) for known in points):
-                    points.append(rest)
-                if len(points) >= max(2, _MOST_ENTRIES / len(rest.state) ** 2):
-                    break
-        if witness := witnesses.several(points):
+        if witness := witnesses.several(self._proved_distinct(rest_points)):
             return Finding(witness)
-        seen = f"the loop all but rests both near {point(pair[0])} and near {point(pair[1])}"
-        others = dict.fromkeys(point(self._strategies(rest)) for rest in found)
-        if more := [own for own in others if own not in map(point, pair)][:_MOST_LISTED]:
-            seen += f", and also near {', '.join(more)}"
+        first, second = map(point, pair)
+        seen = f"the loop rests both near {first} and near {second}"
+        all_points = dict.fromkeys(map(point, strategies))
+        others = [shown for shown in all_points if shown not in (first, second)]
+        if others:
+            seen += f", and also near {', '.join(others[:_MOST_LISTED])}"
         return self._evidence(seen, self.obstacle or "both may be one rest point")
 
-    def _instability(self, found: list[Equilibrium]) -> Finding:
-        suspects = [rest for rest in found if rest.unstable and self._seems_seen(rest)]
+    def _proved_distinct(self, rest_points: list[Equilibrium]) -> list[witnesses.RestPoint]:
+        """Return enclosures whose strategies are proved to differ, as far as the work allows."""
+        distinct: list[witnesses.RestPoint] = []
+        with attempt(self._note_lack_of_work):
+            for rest in self._proved(rest_points):
+                if all(rest.differs_from(known) for known in distinct):
+                    distinct.append(rest)
+                if len(distinct) >= max(2, _MOST_ENTRIES / len(rest.state) ** 2):
+                    break
+        return distinct
+
+    def _note_lack_of_work(self) -> None:
+        self.obstacle = "the search ran out of work"
+
+    def _instability(self, rest_points: list[Equilibrium]) -> Finding:
+        """Try to prove that one of these rest points is unstable."""
+        suspects = [rest for rest in rest_points if rest.unstable and self._seems_seen(rest)]
         for proved in self._proved(suspects):
             assert self.part is not None
             if witness := witnesses.unstable(self.part, proved):
@@ -220,11 +270,14 @@ class RestSearch:
             return Finding()
         where, mode = point(self._strategies(suspects[0])), suspects[0].eigenvalues[0]
         seen = f"a rest point near {where} is unstable (eigenvalue ≈ {complex_number(mode)})"
-        return self._evidence(seen, self.obstacle or "the growth is within rounding, or unseen")
+        return self._evidence(
+            seen, self.obstacle or "the growth may be rounding, or unseen by any strategy"
+        )
 
-    def _late_instability(self) -> Finding:
+    def _instability_with_delays(self) -> Finding:
         """Look at the diagram itself, as the seen part has lags for its true delays."""
-        if not (rest := equilibrium(self._given, boundary=False)).unstable:
+        rest = equilibrium(self._users_diagram, boundary=False)
+        if not rest.unstable:
             return Finding()
         where = point(np.concatenate([rest[node.name] for node in self.loop.choices]))
         seen = (
@@ -233,7 +286,7 @@ class RestSearch:
         return self._evidence(seen, "the roots of a loop with a true delay are not enclosed")
 
     def _seems_seen(self, rest: Equilibrium) -> bool:
-        """Whether the growth is more than that of a block that only watches."""
+        """Whether the growth is not just that of a block which no strategy depends on."""
         if self.part or self.loop.dt:
             return True
         jacobian = self.loop.upstream_flat.jacobian(0.0, rest.state[self.loop.kept_states])
@@ -241,4 +294,4 @@ class RestSearch:
 
     @staticmethod
     def _evidence(seen: str, obstacle: str) -> Finding:
-        return Finding(None, f"a search in floats suggests that {seen}. It is no proof: {obstacle}")
+        return Finding(None, f"a numerical search suggests that {seen}. It is no proof: {obstacle}")

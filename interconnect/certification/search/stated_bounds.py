@@ -1,4 +1,9 @@
-"""Proposing the bounds on signals that a proof states. The check proves them afresh."""
+"""Proposing the bounds on signals that a proof states. The check proves them afresh.
+
+A "member" is a nonlinear block, or one player of a choice map, in a composed proof. Its "reach" is
+a box that its input stays in from some time on. A saturation is "idle" if its reach lies within its
+limits, so that it acts as a wire. "Anchors" are an estimate of the rest point.
+"""
 
 from contextlib import suppress
 
@@ -15,15 +20,19 @@ from ..check.composition.interconnection import Interconnection, Member, Role
 from ..check.composition.signal_bounds import Reach, RestEnclosure, as_bounds
 from ..check.cut_loop import CutLoop
 
-_ROOM = 1e-3
+_SLACK = 1e-3
 """The share by which a stated bound exceeds the proved one, so that any machine confirms it."""
-_MOST_ANCHORED = 4  # actions
+_MOST_ANCHORED_ACTIONS = 4
+"""With more actions, a choice map's better constant at rest takes too long to prove."""
 
 
 def within_reach(parts: Interconnection) -> dict[str, Known]:
-    """Return bounds on the inputs of those members that may offer more for them."""
-    reach, known = parts.loop.once("reach", lambda: Reach(parts)), {}
-    for member in () if parts.loop.any_size else parts.members:
+    """Return the reach of each member that may have sharper inequalities within it."""
+    reach = parts.loop.once("reach", lambda: Reach(parts))
+    if parts.loop.any_size:  # bounds at one size say nothing of the others
+        return {}
+    known = {}
+    for member in parts.members:
         seeks_best_replies = member.role is Role.POPULATION and member.rests_at_best_replies
         if seeks_best_replies or (member.role is Role.STATIC and saturates(member.node)):
             with suppress(RuleNotApplicable):
@@ -32,22 +41,24 @@ def within_reach(parts: Interconnection) -> dict[str, Known]:
 
 
 def about_rest(parts: Interconnection, anchors: dict[str, Array]) -> dict[str, Known]:
-    """Return those bounds, and narrow ones about the anchors' rest point where they may help."""
-    rest, known = RestEnclosure(parts, anchors), within_reach(parts)
+    """Return the reaches, and narrow bounds on inputs and shares at rest where they may help."""
+    rest = RestEnclosure(parts, anchors)
+    known = within_reach(parts)
     for member in parts.members:
         reach, inputs, shares = known.get(member.name, Known())
         if reach:
-            inputs = as_bounds(rest.near(member.input) + Ball(0.0, _ROOM * _width(reach)))
+            inputs = as_bounds(rest.near(member.input) + Ball(0.0, _SLACK * _width(reach)))
         if (reach and member.learner) or can_be_anchored(member):
-            shares = as_bounds(rest.near(member.output) + Ball(0.0, _ROOM / 10))
+            shares = as_bounds(rest.near(member.output) + Ball(0.0, _SLACK / 10))
         known[member.name] = Known(reach, inputs, shares)
     return known
 
 
 def can_be_anchored(member: Member) -> bool:
     """Whether it is a choice map with a better constant at rest that is quick to prove."""
-    most = min(member.learner.function.anchored_actions, _MOST_ANCHORED) if member.learner else 0
-    return member.role is Role.CHOICE and member.layout[0] <= most
+    if member.role is not Role.CHOICE or not member.learner:
+        return False
+    return member.layout[0] <= min(member.learner.function.anchored_actions, _MOST_ANCHORED_ACTIONS)
 
 
 def idle_bounds(loop: CutLoop) -> dict[str, Array]:
@@ -57,11 +68,12 @@ def idle_bounds(loop: CutLoop) -> dict[str, Array]:
         known = within_reach(interconnection_of(loop)) if maps else {}
     except RuleNotApplicable:
         return {}
-    found = {}
+    idle = {}
     for name, function in maps.items():
-        if (reach := known.get(name, Known()).reach) and function and function.is_idle(reach):
-            found[name] = np.array(reach)
-    return found
+        reach = known.get(name, Known()).reach
+        if reach and function and function.is_idle(reach):
+            idle[name] = np.array(reach)
+    return idle
 
 
 def saturates(node: Node) -> bool:
@@ -74,5 +86,5 @@ def _width(bounds: Bounds) -> float:
 
 
 def _widened(bounds: Bounds) -> Bounds:
-    room = _ROOM * _width(bounds) + 1e-12 * np.abs(bounds).max(axis=0)
-    return Bounds(bounds.low - room, bounds.high + room)
+    slack = _SLACK * _width(bounds) + 1e-12 * np.abs(bounds).max(axis=0)
+    return Bounds(bounds.low - slack, bounds.high + slack)

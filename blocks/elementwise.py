@@ -38,6 +38,7 @@ class Clip(Map):
         return by_fill(Entries.diagonal(passes.astype(np.float64)).matrix(len(values), len(values)))
 
     def enclose(self, box: Box) -> tuple[Box, Box]:
+        """Enclose the value and the Jacobian on a box that holds no bound, so no kink."""
         values, jacobian = box.copy(), np.zeros((len(box), len(box)), dtype=object)
         bounds = zip(self.lower.tolist(), self.upper.tolist(), strict=True)
         for i, (lower, upper) in enumerate(bounds):
@@ -63,6 +64,7 @@ class Clip(Map):
         return np.asarray((self.lower <= inputs.low) & (inputs.high <= self.upper))
 
     def sharper_inequalities(self, known: Known) -> Iterator[Inequality]:
+        """Yield sectors narrower than [0, 1], from where the input stays and where it rests."""
         if known.reach is None:
             return
         passes = self._passes(known.reach)

@@ -49,6 +49,7 @@ class ScheduleFunction(Map):
         return [(self.jumps[row], self.jumps[row + 1]) for row in rows.tolist()]
 
     def __call__(self, t: float, values: Array) -> Array:
+        """Interpolate between the last row whose time is not after t, and the next."""
         row = max(int(self.times.searchsorted(t, "right")) - 1, 0)
         fraction = max(t - self.times[row], 0.0) / self.gaps[row]
         a, b = self.values[row], self.values[min(row + 1, len(self.times) - 1)]

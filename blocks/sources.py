@@ -56,6 +56,7 @@ class SineFunction(Map):
     time_varying = True
 
     def peaks(self) -> list[tuple[float, float]]:
+        """Return the first extreme's time and half the period, for each distinct sinusoid."""
         moving = (self.amplitude != 0) & (np.abs(self.frequency) > 1e-100)
         frequency, phase = self.frequency[moving], self.phase[moving] % np.pi
         half_periods = np.pi / np.abs(frequency)

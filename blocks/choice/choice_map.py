@@ -144,6 +144,7 @@ class ChoiceFunction(Map):
         return constant <= self.constant
 
     def enclose(self, box: Box) -> tuple[Box, Box]:
+        """Return balls that hold the strategies and their Jacobian, for every score in a box."""
         strategies, jacobian = np.zeros_like(box), np.zeros((len(box), len(box)), dtype=object)
         for channels, temperature in zip(
             player_slices(self.layout), self.temperatures.tolist(), strict=True

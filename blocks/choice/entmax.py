@@ -25,6 +25,7 @@ class EntMaxFunction(ChoiceFunction):
     finite_regulariser = invertible = encloses = True
 
     def __call__(self, t: float, values: Array) -> Array:
+        """Return xᵢ = max(zᵢ/2ε − threshold, 0)², with the threshold at which they sum to 1."""
         halves = np.maximum(self.shifted(values) / 2, -1.0)  # what lies below is never chosen
         threshold = np.full(len(self.layout), -1.0)
         # |√x| is convex and falling in the threshold, so Newton's steps rise to where it is 1.
@@ -40,6 +41,8 @@ class EntMaxFunction(ChoiceFunction):
         return self._covariance(np.sqrt(self(t, values)))
 
     def _enclose_player(self, scaled: Box) -> tuple[Box, Box]:
+        """Return balls around x, and around the w = √x of its Jacobian diag(w) − wwᵀ/Σw."""
+
         def threshold(played: Box) -> object:
             """Return the lower root of Σ (z/ε − τ)² = 4."""
             mean = played.sum() / len(played)

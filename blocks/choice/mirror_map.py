@@ -69,6 +69,7 @@ class MirrorFunction(ChoiceFunction):
             return np.asarray(scores / self.temperatures[self.owners])
 
     def __call__(self, t: float, values: Array) -> Array:
+        """Treat each channel as a box's; then overwrite those of simplices and of other sets."""
         sets, scaled = self.sets, self._scaled(values)
         lower, upper = sets.bounds
         if self.projects:
@@ -84,6 +85,7 @@ class MirrorFunction(ChoiceFunction):
         return np.asarray(x)
 
     def jacobian(self, t: float, values: Array) -> Matrix:
+        """Return a diagonal for the boxes, and the mass times the shares' Jacobian elsewhere."""
         sets, scaled, size = self.sets, self._scaled(values), len(values)
         if sets.others:
             return Map.jacobian(self, t, values)
@@ -103,6 +105,7 @@ class MirrorFunction(ChoiceFunction):
         return by_fill(Entries.join(parts).matrix(size, size))
 
     def scaled_scores(self, strategies: Array) -> Array:
+        """Return z/ε at which these strategies are chosen: x, its log share, or its logit."""
         if self.projects:
             return strategies.copy()
         lower, upper = self.sets.bounds

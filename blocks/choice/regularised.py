@@ -185,6 +185,7 @@ class RegularisedFunction(ChoiceFunction):
         return np.concatenate([self.strategy(scaled[part]) for part in self.slices])
 
     def jacobian(self, t: float, values: Array) -> Array | Sparse:
+        """Return a checked block for each player: the user's Jacobian, or else differences."""
         scaled = self.shifted(values)
         function = PythonFunction(self.strategy, self.block.jacobian)
         slopes = []

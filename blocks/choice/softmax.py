@@ -36,11 +36,13 @@ class SoftMaxFunction(ChoiceFunction):
         return self._covariance(self(t, values))
 
     def _enclose_player(self, scaled: Box) -> tuple[Box, Box]:
+        """Return balls around x twice, as x is also the w of its Jacobian diag(w) − wwᵀ/Σw."""
         weights = np.array([score.exp() for score in scaled])
         strategy = weights / weights.sum()
         return strategy, strategy
 
     def divergence(self, scores: Array, rest_strategy: Array, rest_scores: Array) -> Array:
+        """Return each player's Bregman divergence: ε times the relative entropy of x* to x."""
         logs = self.log_strategies(scores)
         relative_entropy = self.totals(
             scipy.special.xlogy(rest_strategy, rest_strategy) - rest_strategy * logs

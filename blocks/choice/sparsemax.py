@@ -21,6 +21,7 @@ class SparseMaxFunction(ChoiceFunction):
     finite_regulariser = projects = invertible = encloses = True
 
     def __call__(self, t: float, values: Array) -> Array:
+        """Return xᵢ = max(zᵢ/ε − threshold, 0), with the threshold at which they sum to 1."""
         shifted = np.maximum(self.shifted(values), -1.0)  # scores below −1 are never chosen
         support = np.ones(len(values))
         while True:  # drop the actions below the threshold, until none is
@@ -34,6 +35,7 @@ class SparseMaxFunction(ChoiceFunction):
         return self._covariance((self(t, values) > 0).astype(np.float64))
 
     def _enclose_player(self, scaled: Box) -> tuple[Box, Box]:
+        """Return balls around x, and the w of its Jacobian diag(w) − wwᵀ/Σw: 1 where x > 0."""
         from flint import arb
 
         strategy = self._excess_on_face(scaled, lambda played: (played.sum() - 1) / len(played))

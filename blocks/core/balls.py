@@ -97,6 +97,7 @@ class Ball:
         return _rounded(self.mid / exact, self.radius / np.abs(exact))
 
     def __matmul__(self, other: Any) -> Ball:
+        """Enclose the matrix product, with the rounding of its sums in any order."""
         other = _ball(other)
         rounding = self.mid.shape[-1] * EPS  # the relative error of a sum of so many products
         size = np.abs(other.mid)

@@ -117,7 +117,10 @@ class Certificate:
 
     @property
     def _gain(self) -> float:
-        """A γ with |Δy| ≤ γ|Δu| if the block is static, or infinity: ρ|Δy|² ≤ |Δu||Δy|."""
+        """A γ with |Δy| ≤ γ|Δu| if the block is static, or infinity.
+
+        That is a declared Lipschitz constant, or 1/ρ, since ρ|Δy|² ≤ |Δu||Δy|.
+        """
         if self.basis not in ("proved", "declared"):
             return math.inf
         rho = self.output_index

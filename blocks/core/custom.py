@@ -360,6 +360,7 @@ class StateFunction(Map):
         return np.array(self.function(*self._split(values)))
 
     def jacobian(self, t: float, values: Array) -> Array | Sparse:
+        """Join the user's pair of Jacobians side by side; with none, take differences."""
         pair = self.derivative(*self._split(values))
         if pair is None:
             return super().jacobian(t, values)

@@ -48,8 +48,8 @@ def recipe_of(subject: Any) -> Recipe | None:
         return subject
     if (name := _NAMES.get(type(subject))) is None:
         return None
-    if hasattr(subject, "_arguments"):
-        return Recipe(name, subject._arguments())
+    if list_arguments := getattr(subject, "_arguments", None):
+        return Recipe(name, list_arguments())
     return Recipe(name, constructor_arguments(subject))
 
 

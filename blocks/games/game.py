@@ -655,6 +655,7 @@ class GameMap(Block):
         return f"the declared {' and '.join(claims)}"
 
     def _summary(self) -> Summary:
+        """Return the verdict for a picture. It may sample μ, so it waits until it is read."""
         estimated = self.game._monotonicity.basis == "estimated"
         return mu_summary(self.game._mu, estimated=estimated)
 

@@ -124,6 +124,7 @@ def sampled(payoff: Map, sets: ActionSets) -> float:
     starts = offsets(layout)[:-1]
 
     def jacobian(spread: float) -> Array:
+        """Return the Jacobian at a random strategy; a small spread puts that near a vertex."""
         if sets.are_shares:
             weights = generator.gamma(spread, size=sum(layout)) + 1e-4
             point = weights / np.repeat(np.add.reduceat(weights, starts), layout)

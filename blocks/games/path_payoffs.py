@@ -71,6 +71,7 @@ class PathPayoffs(ProvedPayoffs):
         return np.asarray(-(self.transposed @ self.roads.prices(self.incidence @ x)))
 
     def jacobian(self, x: Array) -> Matrix:
+        """Return −Gᵀ(D + S)G with each edge's slope at x; as two factors if it is large."""
         slopes = self.roads.slopes(self.incidence @ x)
         if len(x) <= _DENSE_CHANNELS:
             G = self.incidence.toarray()

@@ -38,6 +38,7 @@ class PayoffFunction(PythonFunction):
         return np.array(self.function(x))
 
     def jacobian(self, t: float, values: Array) -> Array | Sparse:
+        """Return DU, from the user's Jacobian of f or else from differences on the simplices."""
         x = self.strategies(values)
         shape = (len(values), len(values))
         if np.isnan(x).any():
@@ -105,6 +106,7 @@ class PayoffOnSets(PythonFunction):
         return np.array(self.function(x))
 
     def jacobian(self, t: float, values: Array) -> Array | Sparse:
+        """Return the user's Jacobian, if there is one, inside the sets; else take differences."""
         if self.derivative and (self.sets.distance(values) <= TOLERANCE).all():
             return self.derivative(self.strategies(values))
         lower, upper = self.sets.bounds

@@ -35,6 +35,7 @@ class BestReplySeeking(DeltaPassive):
         """Return a c with Δx·Δu + a ẋ·u + c|Δx|²/4a ≥ 0, if no share at rest is smaller."""
 
     def inequalities(self, actions: int, kappa: float, known: Known) -> Iterator[Inequality]:
+        """Yield what one population offers, which is more as more is ``known`` of its signals."""
         yield from super().inequalities(actions, kappa, known)
         yield Inequality(
             name="uphill",

@@ -145,6 +145,7 @@ class MeanDynamics(Block):
         )
 
     def as_score_form(self) -> tuple[Block, Block] | None:
+        """Internal: return the score form, if all populations imitate in one way; else None."""
         kinds = set(map(_kind_of_scores, self._protocols))
         if kinds == {"summed"}:
             count = len(self._protocols)
@@ -155,6 +156,10 @@ class MeanDynamics(Block):
         return None
 
     def split_by_kind_of_player(self) -> list[tuple[range, Block]]:
+        """Internal: return a block for each run of populations with one kind of scores.
+
+        The list is empty if all are of one kind.
+        """
         if not isinstance(self.protocol, tuple):
             return []
         runs: list[tuple[range, Block]] = []

@@ -154,6 +154,7 @@ class ShareDynamics(_PlayerMap):
         """Return dx/dt on the simplices."""
 
     def __call__(self, t: float, values: Array) -> Array:
+        """Return the rates of (x, z), from the joined vector (x, z, u)."""
         if not np.isfinite(values).all():
             return np.full(self.states, np.nan)
         shares = self.on_simplex(values)

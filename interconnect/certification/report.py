@@ -263,16 +263,14 @@ class Report:
                 "with a true delay V is a functional of the delay's whole past, which a run does "
                 "not keep; proof.matrices holds its coefficients"
             )
-        whole = self._checker.loop.diagram_flat
-        _require_unchanged(whole)
-        given = whole if in_scores(self._diagram) is self._diagram else flat_form(self._diagram)
-        if (
-            fault := difference(run.flat, given)
-            if isinstance(run, Trajectory)
-            else "this is no run"
-        ):
+        in_score_form = self._checker.loop.diagram_flat
+        _require_unchanged(in_score_form)
+        is_rewritten = in_scores(self._diagram) is not self._diagram
+        flat = flat_form(self._diagram) if is_rewritten else in_score_form
+        fault = difference(run.flat, flat) if isinstance(run, Trajectory) else "this is no run"
+        if fault:
             raise NashloopError(f"lyapunov takes a run of the diagram that was certified; {fault}")
-        return lyapunov_along(self._checker, self.proof, given, run.t, run.states)
+        return lyapunov_along(self._checker, self.proof, flat, run.t, run.states)
 
     def save(self, path: FilePath) -> None:
         """Write the design and its proof, for someone else to recheck.
@@ -433,8 +431,14 @@ class Report:
         return self._with_basins.text(self._seen)
 
     def _repr_html_(self) -> str:
-        proved = GREEN if self.certified else BLUE if self.converges else None
-        return self._with_basins.html(self._seen, proved or (RED if self.refuted else GREY))
+        colour = GREY
+        if self.certified:
+            colour = GREEN
+        elif self.converges:
+            colour = BLUE
+        elif self.refuted:
+            colour = RED
+        return self._with_basins.html(self._seen, colour)
 
     @property
     def _with_basins(self) -> Wording:
@@ -443,6 +447,7 @@ class Report:
 
     @cached_property
     def _seen(self) -> Seen:
+        """What two short runs show; nothing if a user's block has changed since the proof."""
         flat = self._to_observe
         fresh = flat is not None and not changed_block(flat)
         return observe(self._diagram) if fresh else Seen()
@@ -450,10 +455,10 @@ class Report:
     @cached_property
     def _to_observe(self) -> FlatForm | None:
         """The ODE as it was certified, if a search for a witness came back empty-handed."""
-        wanted = self.evidence == "" and not (
-            self.proof or self.witness or self._diagram.input_name
-        )
-        return flat_form(self._diagram) if wanted and not classes_of_games(self._diagram) else None
+        if self.evidence != "" or self.proof or self.witness:
+            return None
+        can_run = not (self._diagram.input_name or classes_of_games(self._diagram))
+        return flat_form(self._diagram) if can_run else None
 
     @cached_property
     def _wording(self) -> Wording:
@@ -502,42 +507,41 @@ def _rechecked(stored: proof_file.Stored) -> Report:
 
 
 def _borne_out(report: Report, stored: proof_file.Stored) -> Report:
-    diagram, proof, witness, loop, obstacle = (
-        report._diagram,
-        stored.proof,
-        stored.witness,
-        None,
-        "",
-    )
+    """Fill a blank report with a file's claims that hold, or say why its proof does not."""
+    diagram, proof = report._diagram, stored.proof
+    loop, checker, obstacle = None, None, ""
     try:
         loop = CutLoop(closed_form(diagram))
-        report = replace(report, _checker=tested_checker(loop))
+        checker = tested_checker(loop)
     except RuleNotApplicable as reason:
         obstacle = f"; {reason}"
-    failure = "the file holds no proof"
+    report = replace(report, _checker=checker)
+    if fault := _fault_beside_proof(diagram, loop, stored):
+        return replace(report, reason=fault + obstacle)
+
+    report = replace(report, witness=stored.witness, _saved_basins=stored.basins)
+    if not proof:
+        starts = " for all starts" if stored.basins else ""
+        return replace(report, reason=f"the file holds no proof{starts}{obstacle}")
+    if checker:
+        checker = _confirming(checker, proof, stored.margin, diagram.input_name)
+    if not checker:
+        return replace(report, reason=f"the saved proof does not hold for this design{obstacle}")
+    margin = stored.margin if proves_one_point(proof) else -math.inf
+    return replace(report, proof=proof, margin=margin, _checker=checker)
+
+
+def _fault_beside_proof(diagram: Wiring, loop: CutLoop | None, stored: proof_file.Stored) -> str:
+    """Return what is wrong with a file's fields, witness or basins; nothing if they all hold."""
     if stored.unknown:
-        failure = f"the file has the unknown field {stored.unknown[0]!r:.60}"
-    elif proves_one_point(proof) and witness:
-        failure = "the file holds both a proof and a witness against it"
-    elif witness and not (loop and refutes(diagram, loop, witness)):
-        failure = "the saved witness does not hold for this design"
-    elif stored.basins and not (loop and basins_hold(diagram, loop, stored.basins)):
-        failure = "a saved basin does not hold for this design"
-    else:
-        if stored.basins:
-            report = replace(report, _saved_basins=stored.basins)
-            failure += " for all starts"
-        report, checker = replace(report, witness=witness), report._checker
-        if (
-            proof
-            and checker
-            and (checker := _confirming(checker, proof, stored.margin, diagram.input_name))
-        ):
-            margin = stored.margin if proves_one_point(proof) else -math.inf
-            return replace(report, proof=proof, margin=margin, _checker=checker)
-        if proof:
-            failure = "the saved proof does not hold for this design"
-    return replace(report, reason=failure + obstacle)
+        return f"the file has the unknown field {stored.unknown[0]!r:.60}"
+    if stored.witness and proves_one_point(stored.proof):
+        return "the file holds both a proof and a witness against it"
+    if stored.witness and not (loop and refutes(diagram, loop, stored.witness)):
+        return "the saved witness does not hold for this design"
+    if stored.basins and not (loop and basins_hold(diagram, loop, stored.basins)):
+        return "a saved basin does not hold for this design"
+    return ""
 
 
 def _plain(value: Any) -> Any:

@@ -1,4 +1,8 @@
-"""The one check that every proof passes, with no solver."""
+"""The one check that every proof passes, with no solver.
+
+A proof is *anchored* if it replaces a soft-max's constant 2 by a better one, which holds only for
+differences from strategies near a stated point, its anchor.
+"""
 
 import math
 from functools import cached_property
@@ -73,7 +77,7 @@ class Checker:
         return Checker(with_idle_as_wires(self.loop, proof.idle))
 
     def cocoercivity(self, proof: Proof) -> Array:
-        """Return each player's κ, as the proof has it."""
+        """Return each player's κ in Δx·Δz ≥ κ|Δx|², by the proof's constants if anchored."""
         if proof.constants:
             return cocoercivity_of(self.loop.joined(proof.constants), self.loop.temperatures)
         return self.loop.cocoercivity
@@ -102,7 +106,10 @@ class Checker:
         return check.distance(proof, margin.floor, anchor) < RADIUS
 
     def verify(self, kind: type[Check], proof: Proof, stated: float, port: str | None) -> bool:
-        """Whether a proof from anywhere holds, with that margin; ``port`` is an open input."""
+        """Whether an untrusted proof holds with the ``stated`` margin.
+
+        ``port`` names the input of an open diagram, and is None for a closed one.
+        """
         try:
             return (
                 isinstance(stated, int | float)
@@ -132,6 +139,7 @@ class Checker:
         return stated <= margin.floor and _is_enough(stated, kind.claim)
 
     def _constants_hold(self, proof: Proof) -> bool:
+        """Whether an anchored proof's constants hold at its anchor; true of any other proof."""
         if not proof.constants:
             return True
         scores, constants = self.loop.joined(proof.anchor), self.loop.joined(proof.constants)
@@ -139,8 +147,10 @@ class Checker:
 
     def _is_well_formed(self, kind: type[Check], proof: Proof) -> bool:
         """Whether it holds finite arrays of the shapes that its check knows, and nothing else."""
-        fields = {field: named for field, named in vars(proof).items() if field != "rule"}
-        if not (isinstance(proof.rule, str) and all(isinstance(f, dict) for f in fields.values())):
+        fields = {field: arrays for field, arrays in vars(proof).items() if field != "rule"}
+        if not isinstance(proof.rule, str):
+            return False
+        if not all(isinstance(arrays, dict) for arrays in fields.values()):
             return False
         if proof.idle.keys() != self.loop.idle.keys():
             return False
@@ -150,13 +160,19 @@ class Checker:
         if proof.constants:
             shapes["anchor"] = {node.name: (sum(node.layout),) for node in self.loop.choices}
             shapes["constants"] = self.loop.player_shapes
-        for field, named in fields.items():
-            for name, values in named.items():
-                finite = getattr(values, "dtype", None) == np.float64 and np.isfinite(values).all()
-                if not (finite and values.ndim) or shapes[field][name] not in (None, values.shape):
+        for field, arrays in fields.items():
+            for name, values in arrays.items():
+                if not _is_finite_array(values) or shapes[field][name] not in (None, values.shape):
                     return False
+        # Margins are stated for weights whose largest is 1.
         return math.isclose(self.loop.joined(proof.weights).max(), 1.0, rel_tol=1e-9)
 
 
+def _is_finite_array(values: Array) -> bool:
+    is_float_array = getattr(values, "dtype", None) == np.float64 and values.ndim > 0
+    return is_float_array and bool(np.isfinite(values).all())
+
+
 def _is_enough(margin: float, claim: Claim) -> bool:
+    """Whether the claim follows from this margin: a positive one, or for some claims 0."""
     return margin > 0 or (margin == 0 and not claim.needs_margin)

@@ -1,4 +1,14 @@
-"""A diagram cut open at its choice maps and populations: what every proof starts from."""
+"""A diagram cut open at its choice maps and populations: what every proof starts from.
+
+Words of ours, which the whole checker uses:
+
+- A *chooser* is a block that puts out strategies: a choice map or a δ-passive population.
+- A *player* is one simplex of one chooser. Players are numbered in the order of the blocks.
+- A *move* is a difference of two of a player's pure strategies. The moves from each player's first
+  action span T, the tangent space of the simplices, so Δx is a combination of them.
+- A *seat* is one of a game's own players. The wiring says which player of the loop takes it.
+- A *watcher* is a block on which no strategy depends.
+"""
 
 import math
 from collections.abc import Callable, Collection, Hashable, Mapping, Sequence
@@ -45,12 +55,11 @@ class Kind(Flag):
 
 
 Made = TypeVar("Made")
+_FIXED_STRATEGY, _NOBODY = -1, -2  # what else than a player may feed a seat
 
 
 class CutLoop:
-    """The *choosers*, which are the choice maps and δ-passive populations, and what they depend on.
-
-    "Player" here means one simplex of one chooser, in the order of the diagram's blocks.
+    """The choosers of a diagram, and the blocks that they depend on.
 
     Attributes
     ----------
@@ -71,20 +80,19 @@ class CutLoop:
         stand for any size there, so that a check may use only what carries over.
     choices, functions
         The choosers, and each one's choice map; for a population, the map by which it rests.
+    layout, has_choice, temperatures, constants
+        For each player: its number of actions, whether that exceeds 1, its ε, and the c in
+        Δx·Δz ≥ cε|Δx|².
+    player, strategies, scores
+        For each action: its player, and where its share stands among the network's outputs and
+        its score among the inputs.
     """
 
     def __init__(
         self, flat: FlatForm, *, at_populations: bool = True, idle: Mapping[str, Sequence[str]] = {}
     ) -> None:
+        _refuse_uncovered_choosers(flat)
         nodes = flat.network.nodes
-        for name, node in nodes.items():
-            if node.annealed:
-                raise RuleNotApplicable(node.annealed.refusal(name, "no rule covers it"))
-            if node.population and flat.dt:
-                raise RuleNotApplicable(
-                    f"no rule covers the population '{name}' in rounds, as Euler's step may leave "
-                    "the simplex; multiplicative_weights takes its step in the scores"
-                )
         self.diagram_flat, self.dt = flat, flat.dt
         self._made: dict[Hashable, Any] = {}
         self.classes = {
@@ -94,28 +102,11 @@ class CutLoop:
         }
         self.any_size = any(games.covers_any_size for games in self.classes.values())
         populations = _populations(flat.network) if at_populations else []
-        names = [name for name, node in nodes.items() if node.choice or name in populations]
-        self.exact_with_watchers = ExactNetwork(flat.network)
-        self.amounts: Amounts | None = None
-        if any(needs_recoding(node) or _is_on_other_sets(node) for node in nodes.values()):
-            if any(is_class(node.block) for node in nodes.values()):
-                raise RuleNotApplicable(
-                    "with boxes or masses, close the diagram with a game; "
-                    "a class of games is played in mixed strategies"
-                )
-            self.exact_with_watchers = on_unit_simplices(self.exact_with_watchers)
-            self.amounts = Amounts([RecodedChoice.of(nodes[name]) for name in names])
-        self.exact = self.exact_with_watchers.upstream(names)
-        self.settling = settling_times(self.exact, names)
-        if self.settling:
-            self.exact_with_watchers = settled(self.exact_with_watchers, self.settling)
-            self.exact = self.exact_with_watchers.upstream(names)
+        choosers = [name for name, node in nodes.items() if node.choice or name in populations]
         self.idle = dict(idle)
-        if idle:
-            self.exact_with_watchers = _with_wires(self.exact_with_watchers, idle)
-            self.exact = self.exact_with_watchers.upstream(names)
+        self._reduce(choosers)
         nodes = self.network.nodes
-        self.choices = [nodes[name] for name in names]
+        self.choices = [nodes[name] for name in choosers]
         self.populations = {name: nodes[name] for name in populations}
         self.delays = {name: time for name, time in flat.delays.items() if name in nodes}
         self.functions = [node.choice or rest_choice(node) for node in self.choices]
@@ -129,12 +120,35 @@ class CutLoop:
             [np.full(len(function.layout), function.constant) for function in self.functions]
         )
 
+    def _reduce(self, choosers: list[str]) -> None:
+        """Apply the reductions in turn: unit simplices, settled sources, and idle blocks."""
+        nodes = self.diagram_flat.network.nodes
+        self.exact_with_watchers = ExactNetwork(self.diagram_flat.network)
+        self.amounts: Amounts | None = None
+        if any(needs_recoding(node) or _is_on_other_sets(node) for node in nodes.values()):
+            if any(is_class(node.block) for node in nodes.values()):
+                raise RuleNotApplicable(
+                    "with boxes or masses, close the diagram with a game; "
+                    "a class of games is played in mixed strategies"
+                )
+            self.exact_with_watchers = on_unit_simplices(self.exact_with_watchers)
+            self.amounts = Amounts([RecodedChoice.of(nodes[name]) for name in choosers])
+        self.exact = self.exact_with_watchers.upstream(choosers)
+        self.settling = settling_times(self.exact, choosers)
+        if self.settling:
+            self.exact_with_watchers = settled(self.exact_with_watchers, self.settling)
+        if self.idle:
+            self.exact_with_watchers = _with_wires(self.exact_with_watchers, self.idle)
+        if self.settling or self.idle:
+            self.exact = self.exact_with_watchers.upstream(choosers)
+
     @property
     def network(self) -> Network:
         return self.exact.network
 
     @property
     def upstream_flat(self) -> FlatForm:
+        """The flat form of `network`, which has no watchers."""
         if self.network is self.diagram_flat.network:
             return self.diagram_flat
         return self.once("flat form", lambda: flatten(self.network))
@@ -186,7 +200,7 @@ class CutLoop:
         return vars(self) | {"_made": {}}  # FLINT's balls do not pickle
 
     def joined(self, named: dict[str, Array]) -> Array:
-        """Return the choice maps' entries end to end."""
+        """Return the choosers' arrays end to end, from a dict by block name."""
         return np.concatenate([named[node.name] for node in self.choices])
 
     @cached_property
@@ -205,14 +219,19 @@ class CutLoop:
         return np.asarray(np.delete(self.tangent.toarray(), offsets(self.layout)[:-1], axis=0))
 
     def coordinates(self, others: Indices, moves: ExactMatrix | None = None) -> ExactMatrix:
-        """Return outputs and states in terms of the `moves`, and then of some of themselves."""
-        lead, given = self.moves.shape[1], (moves or self.moves).entries
-        own = Entries(others, lead + np.arange(len(others)), np.ones(len(others)))
-        entries = Entries.join([given._replace(rows=self.strategies[given.rows]), own])
-        return ExactMatrix(entries, self.exact.width, lead + len(others))
+        """Return the matrix that gives all outputs and states from a form's coordinates.
+
+        Those are the amounts of the ``moves``, and then the signals that ``others`` lists.
+        """
+        move_count = self.moves.shape[1]
+        by_action = (moves or self.moves).entries
+        of_moves = by_action._replace(rows=self.strategies[by_action.rows])
+        of_others = Entries(others, move_count + np.arange(len(others)), np.ones(len(others)))
+        entries = Entries.join([of_moves, of_others])
+        return ExactMatrix(entries, self.exact.width, move_count + len(others))
 
     def mass(self, weights: Exact) -> ExactMatrix:
-        """Return Σ w_p|Δx_p|² over the `moves`."""
+        """Return the matrix of Σ w_p|Δx_p|² in the `moves`, against which margins are measured."""
         return self.moves.T @ ExactMatrix.diagonal(weights[self.player]) @ self.moves
 
     @cached_property
@@ -254,9 +273,9 @@ class CutLoop:
         return dict(zip((node.name for node in self.choices), np.split(values, cuts), strict=True))
 
     def choose(self, scores: Array) -> Array:
-        """Return all players' strategies."""
+        """Return all players' strategies, given all their scores."""
         parts = zip(self.functions, self.split_channels(scores).values(), strict=True)
-        return np.concatenate([function(0.0, own) for function, own in parts])
+        return np.concatenate([function(0.0, z) for function, z in parts])
 
     def in_amounts(self, shares: Array) -> Array:
         """Return all players' strategies as the user sees them, in floats."""
@@ -280,25 +299,31 @@ class CutLoop:
         ``rows`` is the input over the stacked outputs. A fixed strategy counts as player −1,
         and may miss a sum of 1 by ``slack``.
         """
-        places, columns, gains = rows.entries
+        places, sources, gains = rows.entries
         if not np.array_equal(places, np.arange(rows.shape[0])) or (gains != 1).any():
+            return None  # some channel is not a plain copy of one output
+        constant_channels, constants = self.constant_outputs
+        player_of_output = np.full(rows.shape[1], _NOBODY)
+        player_of_output[self.strategies] = self.player
+        player_of_output[constant_channels] = _FIXED_STRATEGY
+        seat_of_channel = owners(layout)
+        seated = player_of_output[sources[offsets(layout)[:-1]]]
+        is_one_player = (player_of_output[sources] == seated[seat_of_channel]).all()
+        if (seated == _NOBODY).any() or not is_one_player:
             return None
-        player = np.full(rows.shape[1], -2)
-        player[self.strategies] = self.player
-        value = np.zeros(rows.shape[1])
-        player[self.constant_outputs[0]] = -1
-        value[self.constant_outputs[0]] = self.constant_outputs[1]
-        seat, starts = owners(layout), offsets(layout)[:-1]
-        sitter = player[columns[starts]]
-        fixed = sitter == -1
-        if (sitter == -2).any() or (player[columns] != sitter[seat]).any():
+
+        # A player must bring each of its actions to its seat, once.
+        is_fixed = seated == _FIXED_STRATEGY
+        played = ~is_fixed[seat_of_channel]
+        pairs = np.unique(seat_of_channel[played] * rows.shape[1] + sources[played])
+        sizes_match = np.array(self.layout)[seated[~is_fixed]] == np.array(layout)[~is_fixed]
+        if len(pairs) != played.sum() or not sizes_match.all():
             return None
-        moving = ~fixed[seat]
-        distinct = len(np.unique(seat[moving] * rows.shape[1] + columns[moving]))
-        whole = (np.array(self.layout)[sitter[~fixed]] == np.array(layout)[~fixed]).all()
-        misses = [math.fsum([-1.0, *value[columns[seat == k]]]) for k in np.flatnonzero(fixed)]
-        on_simplex = (value[columns] >= 0).all() and all(abs(miss) <= slack for miss in misses)
-        return sitter if distinct == moving.sum() and whole and on_simplex else None
+
+        values = np.zeros(rows.shape[1])
+        values[constant_channels] = constants
+        fixed = (values[sources[seat_of_channel == seat]] for seat in np.flatnonzero(is_fixed))
+        return seated if all(_is_mixed_strategy(shares, slack) for shares in fixed) else None
 
 
 class _RestLoop(CutLoop):
@@ -306,8 +331,8 @@ class _RestLoop(CutLoop):
 
     def __init__(self, loop: CutLoop) -> None:
         # What is cached may depend on the states, so it is worked out afresh.
-        given = {name: value for name, value in vars(loop).items() if not hasattr(CutLoop, name)}
-        vars(self).update(given, _made={})
+        uncached = {name: value for name, value in vars(loop).items() if not hasattr(CutLoop, name)}
+        vars(self).update(uncached, _made={})
         self.exact = with_stand_ins(loop.exact, loop.populations)
         self.choices = [self.network.nodes[node.name] for node in loop.choices]
 
@@ -316,12 +341,28 @@ class _RestLoop(CutLoop):
         return self
 
 
+def _refuse_uncovered_choosers(flat: FlatForm) -> None:
+    for name, node in flat.network.nodes.items():
+        if node.annealed:
+            raise RuleNotApplicable(node.annealed.refusal(name, "no rule covers it"))
+        if node.population and flat.dt:
+            raise RuleNotApplicable(
+                f"no rule covers the population '{name}' in rounds, as Euler's step may leave "
+                "the simplex; multiplicative_weights takes its step in the scores"
+            )
+
+
+def _is_mixed_strategy(shares: Array, slack: float) -> bool:
+    return bool((shares >= 0).all()) and abs(math.fsum([-1.0, *shares])) <= slack
+
+
 def _is_on_other_sets(node: Node) -> bool:
     """Whether it is a game with boxes or masses."""
     return node.game is not None and not node.game.joint_action_sets.are_shares
 
 
 def _with_wires(exact: ExactNetwork, names: Collection[str]) -> ExactNetwork:
+    """Return the network in which these blocks put out just what they read."""
     nodes = dict(exact.network.nodes)
     for name in names:
         wire = Realisation(D=Entries.diagonal(np.ones(length(nodes[name].outputs))))
@@ -331,17 +372,19 @@ def _with_wires(exact: ExactNetwork, names: Collection[str]) -> ExactNetwork:
 
 def moves_from(pivots: Indices, player: Indices) -> ExactMatrix:
     """Return a column for each move of weight from a player's pivot to another of its actions."""
-    away = pivots[player]
-    others = np.flatnonzero(away != np.arange(len(player)))
-    return (
-        ExactMatrix.picking(others, len(player)) - ExactMatrix.picking(away[others], len(player))
-    ).T
+    pivot_of_action, size = pivots[player], len(player)
+    others = np.flatnonzero(pivot_of_action != np.arange(size))
+    gained = ExactMatrix.picking(others, size)
+    lost = ExactMatrix.picking(pivot_of_action[others], size)
+    return (gained - lost).T
 
 
 def tensor_games(loop: CutLoop, *, beside_delays: bool = False) -> list[Node]:
-    """Return them, or raise unless all else between strategies and scores is linear."""
-    inputs, allowed = loop.exact.linear_part[0], loop.delays if beside_delays else {}
-    for node in (games := [node for node in loop.other_nonlinear if node.name not in allowed]):
+    """Return the loop's tensor games; raise if it has any other nonlinear block but choosers."""
+    inputs = loop.exact.linear_part[0]
+    allowed = loop.delays if beside_delays else {}
+    games = [node for node in loop.other_nonlinear if node.name not in allowed]
+    for node in games:
         if not node.is_multilinear or loop.seats(inputs[node.inputs], node.layout) is None:
             raise RuleNotApplicable(
                 f"block '{node.name}' is neither linear nor a game of strategies"
@@ -353,15 +396,19 @@ def cocoercivity_of(constants: Array, temperatures: Array | float) -> Array:
     """Return each player's κ = cε, rounded down."""
     with np.errstate(over="ignore"):
         product = np.minimum(constants * temperatures, np.finfo(float).max)
-    return np.where((constants == 1) | (constants == 2), product, np.nextafter(product, 0))
+    is_exact = (constants == 1) | (constants == 2)
+    return np.where(is_exact, product, np.nextafter(product, 0))
 
 
 def _populations(network: Network) -> list[str]:
-    """Return them if they are all δ-passive, or raise if the loop then has nowhere to be cut."""
-    found = [node for node in network.nodes.values() if node.population]
-    faults = [fault for node in found if (fault := population_fault(node))]
-    if found and not faults:
-        return [node.name for node in found]
+    """Return the populations to cut at: all if all are δ-passive, and else none.
+
+    It raises if that leaves the loop with no chooser.
+    """
+    populations = [node for node in network.nodes.values() if node.population]
+    faults = [fault for fault in map(population_fault, populations) if fault]
+    if populations and not faults:
+        return [node.name for node in populations]
     if any(node.choice for node in network.nodes.values()):
         return []  # the hypotheses refuse the others, but a witness may still be found
     raise RuleNotApplicable(faults[0] if faults else _without_choice_map(network))
@@ -372,9 +419,8 @@ def population_fault(node: Node) -> str:
     if not (node.population and node.population.delta_passive):
         return f"block '{node.name}' has {node.certificate}"
     # Its own certificate is what has a declared protocol tested, and listed as an assumption.
-    if not isinstance(node.certificate, DeltaCertificate) or node.block.invalidates_inherited(
-        "certificate"
-    ):
+    has_delta_certificate = isinstance(node.certificate, DeltaCertificate)
+    if not has_delta_certificate or node.block.invalidates_inherited("certificate"):
         return (
             f"block '{node.name}' changes the equations or the certificate of MeanDynamics; "
             "declare a protocol of your own with protocols.delta_passive instead"
@@ -383,6 +429,7 @@ def population_fault(node: Node) -> str:
 
 
 def _without_choice_map(network: Network) -> str:
+    """Return the reason to give for a diagram with no chooser."""
     unknown = [
         f"block '{name}' has no certificate"
         for name, node in network.nodes.items()

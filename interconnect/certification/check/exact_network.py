@@ -25,7 +25,12 @@ class Part(NamedTuple):
 
 
 class ExactNetwork:
-    """Its matrices have a column for each output channel, and then one for each state."""
+    """A network with its wires as rationals.
+
+    ``wires`` gives the blocks' stacked inputs from their stacked outputs. The matrices that the
+    methods return have ``width`` columns: one for each output channel, and then one for each state.
+    ``outputs`` and ``size`` count those, and ``states`` lists the states' columns.
+    """
 
     def __init__(self, network: Network, wires: ExactMatrix | None = None) -> None:
         self.network, self.size = network, network.size
@@ -42,17 +47,21 @@ class ExactNetwork:
         return self.network.graph_of(self.wires.entries)
 
     def inputs(self, opaque: Collection[str]) -> ExactMatrix:
-        """Return every input, in the opaque blocks' outputs and the other blocks' states."""
-        network, (count, outputs) = self.network, self.wires.shape
+        """Return every block's input, with all blocks but the ``opaque`` ones substituted away.
+
+        A substituted block has y = Cξ + Du, so what remains are its states and the opaque outputs.
+        """
+        network, (input_count, outputs) = self.network, self.wires.shape
         folded = [node for name, node in network.nodes.items() if name not in opaque]
-        free = np.array([name in opaque for name in network.nodes])[network.owners("outputs")]
+        is_kept = np.array([name in opaque for name in network.nodes])[network.owners("outputs")]
         from_states = network.stacked("C", folded, exact=True).shifted(0, outputs)
-        known = Entries.join([Entries.diagonal(1.0 * free).where(free), from_states])
+        known = Entries.join([Entries.diagonal(1.0 * is_kept).where(is_kept), from_states])
         signals = ExactMatrix(known, outputs, self.width)
-        if through := ExactMatrix(network.stacked("D", folded, exact=True), outputs, count):
+        feedthrough = ExactMatrix(network.stacked("D", folded, exact=True), outputs, input_count)
+        if feedthrough:
             identity = ExactMatrix.diagonal(np.ones(outputs))
             try:
-                signals = (identity - through @ self.wires).solve(signals)
+                signals = (identity - feedthrough @ self.wires).solve(signals)
             except ArithmeticError:
                 raise RuleNotApplicable(
                     "an algebraic loop cannot be cut into separate blocks, or ties more than "
@@ -63,11 +72,12 @@ class ExactNetwork:
     def dynamics(self, inputs: ExactMatrix) -> ExactMatrix:
         """Return the linear blocks' dξ/dt, given their inputs."""
         A, B = (self.network.stacked(name, exact=True) for name in ("A", "B"))
-        own = ExactMatrix(A.shifted(0, self.outputs), self.size, self.width)
-        return own + ExactMatrix(B, self.size, inputs.shape[0]) @ inputs
+        from_states = ExactMatrix(A.shifted(0, self.outputs), self.size, self.width)
+        return from_states + ExactMatrix(B, self.size, inputs.shape[0]) @ inputs
 
     @cached_property
     def nonlinear(self) -> set[str]:
+        """The names of the blocks that are not linear."""
         return {name for name, node in self.network.nodes.items() if not node.equations.linear}
 
     @cached_property
@@ -88,20 +98,26 @@ class ExactNetwork:
         if len(needed) == len(network.nodes):
             return self
         kept = [node for name, node in network.nodes.items() if name in needed]
-        nodes, states, inputs, outputs = {}, 0, 0, 0
-        for node in kept:
-            nodes[node.name] = replace(
-                node,
-                states=slice(states, states := states + length(node.states)),
-                inputs=slice(inputs, inputs := inputs + length(node.inputs)),
-                outputs=slice(outputs, outputs := outputs + length(node.outputs)),
-            )
+        nodes = {}
+        states = inputs = outputs = slice(0, 0)
+        for node in kept:  # their channels close up, in the same order
+            states = span_after(states, length(node.states))
+            inputs = span_after(inputs, length(node.inputs))
+            outputs = span_after(outputs, length(node.outputs))
+            nodes[node.name] = replace(node, states=states, inputs=inputs, outputs=outputs)
         rows = np.concatenate([channels(node.inputs) for node in kept])
         wires = self.wires[rows].columns(np.concatenate([channels(node.outputs) for node in kept]))
-        return ExactNetwork(Network(nodes, wires.rounded(), states), wires)
+        return ExactNetwork(Network(nodes, wires.rounded(), states.stop), wires)
+
+
+def span_after(previous: slice, size: int) -> slice:
+    """Return the next ``size`` channels."""
+    return slice(previous.stop, previous.stop + size)
 
 
 class _Unrounded(Arithmetic):
+    """Multiplies out the weights and matrices on a wire in rationals."""
+
     def scaled(self, weight: float, values: Exact) -> Exact:
         return times(np.full(len(values), weight), values)
 

@@ -1,4 +1,9 @@
-"""The hypotheses of every proof: constant sources, and stability with the choosers cut."""
+"""The hypotheses of every proof: constant sources, and stability with the choosers cut.
+
+The choosers (choice maps and populations) put out strategies, which are bounded. With their inputs
+cut, the diagram falls into *parts*: feedback loops, and single blocks that are on none. If each
+part keeps bounded inputs bounded, then every signal is bounded.
+"""
 
 from collections.abc import Iterator
 
@@ -36,22 +41,19 @@ def check_hypotheses(loop: CutLoop) -> list[str]:
     """
     integrators, reasons = [], []
     for part in loop.exact_with_watchers.parts([node.name for node in loop.choices]):
-        node = part.nodes[0]
-        relevant = node.name in loop.network.nodes
+        name = part.nodes[0].name
+        moves_strategies = name in loop.network.nodes
+        if _is_integrator(part):
+            if moves_strategies:
+                integrators.append(name)
+            continue
         try:
-            if any(member.equations.delay for member in part.nodes):
-                _check_delay(part)
-            elif not all(member.equations.linear for member in part.nodes):
-                if relevant and node.name not in loop.populations:  # shares stay on the simplex
-                    _check_nonlinear(part)
-            elif not part.cyclic and node.equations.states and not node.equations.A.values.any():
-                integrators += [node.name] * relevant
-            else:
-                _check_linear(part, loop.exact_with_watchers)
-        except GrowingMode:
+            _check_part(part, loop, moves_strategies)
+        except GrowingMode:  # even one that moves no strategy would overflow in a run
             raise
         except RuleNotApplicable as reason:
-            reasons += [reason] * relevant
+            if moves_strategies:
+                reasons.append(reason)
     for node in loop.diagram_flat.network.nodes.values():
         if node.population and (fault := population_fault(node)):
             raise RuleNotApplicable(fault)
@@ -61,6 +63,23 @@ def check_hypotheses(loop: CutLoop) -> list[str]:
     if loop.delays:
         _refuse_neutral_loops(loop)
     return integrators
+
+
+def _is_integrator(part: Part) -> bool:
+    equations = part.nodes[0].equations
+    is_single_filter = not part.cyclic and equations.linear and not equations.delay
+    return is_single_filter and equations.states > 0 and not equations.A.values.any()
+
+
+def _check_part(part: Part, loop: CutLoop, moves_strategies: bool) -> None:
+    """Raise unless the part is shown to keep bounded inputs bounded."""
+    is_population = part.nodes[0].name in loop.populations  # whose shares stay on the simplex
+    if any(node.equations.delay for node in part.nodes):
+        _check_delay(part)
+    elif all(node.equations.linear for node in part.nodes):
+        _check_linear(part, loop.exact_with_watchers)
+    elif moves_strategies and not is_population:
+        _check_nonlinear(part)
 
 
 def check_claims(loop: CutLoop) -> None:
@@ -75,9 +94,10 @@ def check_claims(loop: CutLoop) -> None:
                 f"block '{name}' changes its equations but inherits its certificate; "
                 "define certificate() as well"
             )
-        if name in loop.network.nodes and node.game and (changed := node.game.overridden_methods):
+        if name in loop.network.nodes and node.game and node.game.overridden_methods:
+            changed = quoted(node.game.overridden_methods)
             raise RuleNotApplicable(
-                f"the game in block '{name}' overrides {quoted(changed)}, so its payoffs are not "
+                f"the game in block '{name}' overrides {changed}, so its payoffs are not "
                 "known; make a game with other payoffs by Game.from_function"
             )
     _check_action_sets(loop)
@@ -114,12 +134,16 @@ def _check_delay(part: Part) -> None:
             f"{blocks_named([node.name for node in part.nodes])}: a loop with a true delay "
             "that passes through no choice map, so nothing shows that its signals stay bounded"
         )
-    if not type((node := part.nodes[0]).block).realise.__module__.startswith("nashloop."):
+    node = part.nodes[0]
+    if not type(node.block).realise.__module__.startswith("nashloop."):
         raise RuleNotApplicable(f"block '{node.name}' changes the equations of a true delay")
 
 
 def _refuse_neutral_loops(loop: CutLoop) -> None:
-    """Barbalat's lemma needs strategies that end up uniformly continuous."""
+    """Raise if a loop through a true delay has no block that smooths a jump.
+
+    Barbalat's lemma needs strategies that end up uniformly continuous.
+    """
     smoothing = [
         name
         for name, node in loop.network.nodes.items()
@@ -148,6 +172,7 @@ def _inherits_a_foreign_claim(node: Node) -> bool:
 
 
 def _check_nonlinear(part: Part) -> None:
+    """Raise unless it is one time-invariant block, which is static or declares itself stable."""
     node = part.nodes[0]
     if part.cyclic:
         raise RuleNotApplicable(
@@ -155,10 +180,10 @@ def _check_nonlinear(part: Part) -> None:
             "that passes through no choice map, so nothing shows that its signals stay bounded"
         )
     if constant_from(node) is not None:
-        return  # it still varies only beside a nonlinear loop, which is the reason to give
+        return  # a step is left unsettled only beside a nonlinear loop, whose error says more
     maps = (node.equations.output, node.equations.derivative)
-    moves = any(function.time_varying for function in maps if function)
-    if moves or not (node.block.has_input or node.is_constant):
+    varies = any(function.time_varying for function in maps if function)
+    if varies or not (node.block.has_input or node.is_constant):
         raise RuleNotApplicable(
             f"block '{node.name}' varies with time; a proof needs constant sources, or steps"
         )
@@ -179,23 +204,24 @@ def _check_nonlinear(part: Part) -> None:
 
 
 def _check_linear(part: Part, exact: ExactNetwork) -> None:
-    names, first = [node.name for node in part.nodes], part.nodes[0]
+    """Raise unless every mode of a linear part is proved to decay."""
+    names = [node.name for node in part.nodes]
     if not any(node.equations.states for node in part.nodes):
         return
-    certificate, dt = first.certificate, first.dt
+    certificate, dt = part.nodes[0].certificate, part.nodes[0].dt
     # A continuous block's certificate does not speak of its Euler step.
-    decided = not (part.cyclic or dt) and certificate.basis == "proved"
-    if decided and certificate.stable:
+    certificate_applies = not (part.cyclic or dt) and certificate.basis == "proved"
+    if certificate_applies and certificate.stable:
         return
-    undecided: list[complex] = []
+    doubtful_modes: list[complex] = []
     for matrix in _matrices(part, exact):
         if (mode := growing_mode(matrix, dt)) is not None:
-            raise GrowingMode(names, mode, decided and certificate.hides_mode(mode), dt)
-        if decided or not all_left_of(matrix, 0.0, dt):
-            undecided.extend(np.linalg.eigvals(matrix.mid))
-    if undecided:
-        mode = max(undecided, key=lambda value: growth(value, dt))
-        kind = "hidden mode" if decided and certificate.hides_mode(mode) else "mode"
+            raise GrowingMode(names, mode, certificate_applies and certificate.hides_mode(mode), dt)
+        if certificate_applies or not all_left_of(matrix, 0.0, dt):
+            doubtful_modes.extend(np.linalg.eigvals(matrix.mid))
+    if doubtful_modes:
+        mode = max(doubtful_modes, key=lambda value: growth(value, dt))
+        kind = "hidden mode" if certificate_applies and certificate.hides_mode(mode) else "mode"
         raise RuleNotApplicable(
             f"{blocks_named(names)}: the {kind} at {mode_at(mode, dt)} is not shown to "
             "decay, so signals may be unbounded"
@@ -203,10 +229,11 @@ def _check_linear(part: Part, exact: ExactNetwork) -> None:
 
 
 def _matrices(part: Part, exact: ExactNetwork) -> Iterator[Ball]:
-    """Yield the distinct diagonal blocks of the part's state matrix."""
+    """Yield the distinct diagonal blocks of the part's state matrix, which have its modes."""
     states = np.concatenate([channels(node.states) for node in part.nodes])
     closed = exact.linear_part[1][states].columns(exact.states[states])
-    rounded, names = closed.rounded(), blocks_named([node.name for node in part.nodes])
+    rounded = closed.rounded()
+    names = blocks_named([node.name for node in part.nodes])
     if rounded.nnz < len(closed.entries.values) or not np.isfinite(rounded.data).all():
         raise RuleNotApplicable(f"{names}: the gains lie beyond the range of double precision")
     if np.bincount(closed.parts()).max() > LARGEST_LINEAR_LOOP:

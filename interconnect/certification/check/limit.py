@@ -26,6 +26,7 @@ OTHER = "rest point"
 _ROUNDING = 1e-12
 _MOST_SHIFT = 1e-6  # of ε, however large the payoffs whose rounding it is
 _LEAST_SHARE = 1e-200
+_UNPLAYED = 1e-30
 
 
 class Limit(NamedTuple):
@@ -42,11 +43,21 @@ class Limit(NamedTuple):
 
 
 class RestMap:
-    """Every input at rest, as an exact matrix over the outputs of the nonlinear blocks.
+    """The linear blocks at s = 0: their gains at rest, exactly.
 
-    An integrator counts as a unit lag, so the scores behind it stand for their rate of growth.
-    ``lossless`` marks those players. One that is among the ``prices`` keeps its output as unknown.
-    So do the linear blocks in ``also_cut``. Its ``loop`` is the one with stand-ins.
+    Attributes
+    ----------
+    inputs, states
+        Every block's input and every state at rest, as matrices over the outputs of the nonlinear
+        blocks, of the ``prices``, and of the linear blocks in ``also_cut``.
+    lossless
+        For each player, whether it rests at a best reply: behind an integrator, or as a population
+        with no temperature. An integrator counts as a unit lag here, so the scores behind it stand
+        for their rate of growth.
+    prices
+        The integrators that price a constraint, and are no learner's scores.
+    loop
+        The loop with stand-ins for its populations and delays, which has the same rest points.
     """
 
     def __init__(
@@ -57,7 +68,8 @@ class RestMap:
         self.prices = prices_among(loop, integrators)
         inputs = exact.inputs({*opaque, *self.prices})
         dynamics = exact.dynamics(inputs)
-        integrated, leaks = np.zeros(exact.width, dtype=bool), np.zeros(exact.size)
+        integrated = np.zeros(exact.width, dtype=bool)
+        leaks = np.zeros(exact.size)  # a leak of 1 makes a lag of an integrator or a cut block
         for name, node in loop.network.nodes.items():
             integrated[exact.states[node.states]] = name in integrators
             leaks[node.states] = name in integrators or name in opaque
@@ -72,28 +84,31 @@ class RestMap:
         integrating = np.isin(loop.scores, rows[integrated[columns]])
         self.lossless = np.bincount(loop.player, integrating) > 0
         # An offset behind an integrator does not change a rate.
-        direct = (columns < exact.outputs) & ~np.isin(rows, loop.scores[self.lossless[loop.player]])
+        lossless_scores = loop.scores[self.lossless[loop.player]]
+        direct = (columns < exact.outputs) & ~np.isin(rows, lossless_scores)
         self.inputs = inputs.where(direct) + inputs.columns(exact.states) @ self.states
         self.lossless |= loop.temperatures == 0  # such a population rests at best replies too
 
     @cached_property
     def _coordinates(self) -> tuple[ExactMatrix, Array]:
-        """The outputs in (moves, nonlinear outputs, 1), and how large each of those may be."""
+        """The outputs in (moves, other nonlinear outputs, 1), and a typical size of each of those.
+
+        The strategies are each player's first action, plus moves from it to the others.
+        """
         loop, others = self.loop, self.loop.other_nonlinear
-        basis = loop.coordinates(
-            np.concatenate([np.zeros(0, int), *(channels(n.outputs) for n in others)])
-        )
-        rows = np.append(loop.strategies[offsets(loop.layout)[:-1]], loop.constant_outputs[0])
-        values = np.append(np.ones(len(loop.layout)), loop.constant_outputs[1])
-        corner = Entries(rows, np.full(len(rows), basis.shape[1]), values)
-        whole = ExactMatrix(
-            Entries.join([basis.entries, corner]), basis.shape[0], basis.shape[1] + 1
-        )
+        other_outputs = [channels(node.outputs) for node in others]
+        basis = loop.coordinates(np.concatenate([np.zeros(0, int), *other_outputs]))
+        height, width = basis.shape
+        sources, constants = loop.constant_outputs
+        rows = np.append(loop.strategies[offsets(loop.layout)[:-1]], sources)
+        values = np.append(np.ones(len(loop.layout)), constants)
+        of_one = Entries(rows, np.full(len(rows), width), values)
+        affine = ExactMatrix(Entries.join([basis.entries, of_one]), height, width + 1)
         sizes = (np.full(length(node.outputs), _output_size(node)) for node in others)
-        return whole, np.concatenate([np.ones(loop.moves.shape[1]), *sizes, [1.0]])
+        return affine, np.concatenate([np.ones(loop.moves.shape[1]), *sizes, [1.0]])
 
     def differences(self, scores: ExactMatrix) -> ExactMatrix:
-        """Return what matters of scores: their differences, on the simplices."""
+        """Return each score less its player's first, in (moves, other nonlinear outputs, 1)."""
         return self.loop.moves.T @ scores @ self._coordinates[0]
 
     def by_action(self, scores: ExactMatrix) -> tuple[ExactMatrix, Array]:
@@ -101,59 +116,79 @@ class RestMap:
 
         Unlike in `differences`, no action has a special place.
         """
-        loop, lead = self.loop, self.loop.moves.shape[1]
+        loop, move_count = self.loop, self.loop.moves.shape[1]
         basis, sizes = self._coordinates
         of_strategies = scores.columns(loop.strategies).entries
         others = scores.where(~np.isin(scores.entries.columns, loop.strategies)) @ basis
-        entries = Entries.join([of_strategies, others.entries.shifted(0, len(loop.player) - lead)])
-        sizes = np.append(np.ones(len(loop.player)), sizes[lead:])
+        of_others = others.entries.shifted(0, len(loop.player) - move_count)
+        entries = Entries.join([of_strategies, of_others])
+        sizes = np.append(np.ones(len(loop.player)), sizes[move_count:])
         return ExactMatrix(entries, scores.shape[0], len(sizes)), sizes
 
     def reach(self, differences: ExactMatrix, *, constant: bool = True) -> Array:
-        """Return about how large these get for each player, with or without their constant part."""
+        """Return an estimate of the largest of each player's score `differences`; no bound.
+
+        With ``constant=False`` it leaves out the part that does not depend on the strategies.
+        """
         sizes = np.append(self._coordinates[1][:-1], constant)
-        reach, layout = np.zeros(len(self.loop.layout)), self.loop.layout
-        np.maximum.at(
-            reach, owners(tuple(n - 1 for n in layout)), abs(differences.rounded()) @ sizes
-        )
+        player_of_move = owners(tuple(size - 1 for size in self.loop.layout))
+        reach = np.zeros(len(self.loop.layout))
+        np.maximum.at(reach, player_of_move, abs(differences.rounded()) @ sizes)
         return reach
 
     def distance(self, strategies: Array, weights: Array, margin: float) -> float:
         """Return a proved bound on how far each strategy lies from the limit's, or infinity.
 
-        Let x̂ = σ(ẑ) be beside them, and r = Z(x̂) − ẑ; behind an integrator r is the scores' rate.
-        At rest a proof gives margin·|Δx|² ≤ Δx·r in its weighted norm, with Δx = x* − x̂.
+        Let x̂ = σ(ẑ) be exact strategies beside them, and Z(x) the scores at rest. The residual is
+        r = Z(x̂) − ẑ, or behind an integrator the scores' rate. At rest a proof gives
+        margin·|Δx|² ≤ Δx·r in its weighted norm, with Δx = x* − x̂.
         """
         loop, starts = self.loop, offsets(self.loop.layout)[:-1]
         if not (margin > 0 and np.isfinite(strategies).all()):
             return np.inf
         shares = np.maximum(strategies, _LEAST_SHARE)
-        best = np.lexsort((-shares, loop.player))[starts]
-        near = rationals(shares)
-        near[best] += 1 - np.add.reduceat(near, starts)
-        if not (near > 0).all() or (scores := self._scores(near)) is None:
+        most_played = np.lexsort((-shares, loop.player))[starts]
+        exact_shares = rationals(shares)
+        exact_shares[most_played] += 1 - np.add.reduceat(exact_shares, starts)
+        if not (exact_shares > 0).all():
             return np.inf
-        residual, enclosed = Ball.around(scores - scores[best][loop.player]), Ball.around(near)
-        lagging = ~self.lossless[loop.player]
-        for node, function in zip(loop.choices, loop.functions, strict=True):
-            if (own := lagging & np.isin(loop.strategies, channels(node.outputs))).any():
-                if not function.invertible:
-                    return np.inf
-                scaled = enclosed.rising(function.scaled_scores)
-                chosen = (scaled - scaled[best[loop.player]]) * loop.temperatures[loop.player]
-                residual = residual - chosen * own
-        # An action that is all but unplayed can hardly fall, however far behind its score is.
-        size, unplayed = np.maximum(-residual.lower, residual.upper), shares < 1e-30
+        residual = self._residual(exact_shares, most_played)
+        if residual is None:
+            return np.inf
+
+        # A share that is all but 0 can fall by no more than itself, however negative its r is.
+        # So Δx·r ≤ slope·|Δx| + offset, and then |Δx| ≤ slope/margin + √(offset/margin).
+        size = np.maximum(-residual.lower, residual.upper)
+        unplayed = shares < _UNPLAYED
         weight = (weights * loop.has_choice)[loop.player]
-        first = np.sqrt(
-            weight @ np.where(unplayed, np.maximum(residual.upper, 0), size) ** 2 + TINY
-        )
-        second = weight @ (unplayed * shares * size) + TINY
-        bound = (first / margin + np.sqrt(second / margin)) / np.sqrt(
-            weights[loop.has_choice].min(initial=1)
-        )
+        pull = np.where(unplayed, np.maximum(residual.upper, 0), size)
+        slope = np.sqrt(weight @ pull**2 + TINY)
+        offset = weight @ (unplayed * shares * size) + TINY
+        least_weight = weights[loop.has_choice].min(initial=1)
+        bound = (slope / margin + np.sqrt(offset / margin)) / np.sqrt(least_weight)
+        to_exact_shares = np.abs(Ball.around(exact_shares).mid - strategies).max()
         # All these terms are positive, so a small factor covers their rounding.
-        return float(1.001 * (bound + np.abs(enclosed.mid - strategies).max() + EPS))
+        return float(1.001 * (bound + to_exact_shares + EPS))
+
+    def _residual(self, shares: Exact, pivots: Indices) -> Ball | None:
+        """Enclose the r of `distance`, less its value at each player's pivot; None if unknown."""
+        loop = self.loop
+        scores = self._scores(shares)
+        if scores is None:
+            return None
+        pivot = pivots[loop.player]
+        residual = Ball.around(scores - scores[pivot])
+        behind_lag = ~self.lossless[loop.player]
+        for node, function in zip(loop.choices, loop.functions, strict=True):
+            actions = behind_lag & np.isin(loop.strategies, channels(node.outputs))
+            if not actions.any():
+                continue
+            if not function.invertible:
+                return None
+            scaled = Ball.around(shares).rising(function.scaled_scores)  # ẑ/ε
+            inverse = (scaled - scaled[pivot]) * loop.temperatures[loop.player]
+            residual = residual - inverse * actions
+        return residual
 
     def _scores(self, strategies: Exact) -> Exact | None:
         """Return Z(x) exactly, unless a block is neither linear nor a tensor game of strategies."""
@@ -176,13 +211,12 @@ class RestMap:
 def score_rates(loop: CutLoop, integrators: list[str]) -> RestMap:
     """Return how fast the scores grow; raise unless they all integrate finite games and filters."""
     rest = RestMap(loop, integrators) if integrators else None
-    if not (
-        rest and not rest.prices and loop.has_choice.any() and rest.lossless[loop.has_choice].all()
-    ):
+    all_integrate = rest and loop.has_choice.any() and rest.lossless[loop.has_choice].all()
+    if not (rest and all_integrate) or rest.prices:
         raise OtherKindOfLoop("it needs an integrator in front of each choice map, and no other")
     if not all(function.finite_regulariser for function in loop.functions):
         raise RuleNotApplicable("a choice map is not known to reach every pure strategy")
-    tensor_games(loop)
+    tensor_games(loop)  # raises for any other nonlinear block
     return rest
 
 
@@ -238,10 +272,15 @@ def _times_one(loop: CutLoop, values: Exact) -> ExactMatrix:
 
 
 def _named(rest: RestMap, scores: ExactMatrix, payoffs: ExactMatrix, replying: np.ndarray) -> Limit:
-    """Name it, given that the ``replying`` players rest at best replies to their scores."""
+    """Name the limit, from the scores at rest and the payoffs, both as rows over the outputs.
+
+    The ``replying`` players rest at best replies to their scores, and the others at regularised
+    ones. That is an equilibrium if scores and payoffs agree, up to what no choice depends on.
+    """
     loop, exact = rest.loop, True
     # Equal scores and payoffs need no differences, which are slow in a large game.
-    if (error := scores - payoffs) and rest.differences(error):
+    error = scores - payoffs
+    if error and rest.differences(error):
         factors = _factors(rest, scores, payoffs, replying)
         error = ExactMatrix.diagonal(factors[loop.player]) @ scores - payoffs
         if not rest.differences(error):
@@ -250,10 +289,10 @@ def _named(rest: RestMap, scores: ExactMatrix, payoffs: ExactMatrix, replying: n
             return Limit(OTHER, reason)
         else:
             exact = False
-    moving, names = loop.has_choice, {function.rest_point for function in loop.functions}
-    if replying.any() and replying[moving].all():
+    names = {function.rest_point for function in loop.functions}
+    if replying.any() and replying[loop.has_choice].all():
         return Limit("Nash equilibrium", exact=exact)
-    if replying[moving].any() or len(names) > 1:
+    if replying[loop.has_choice].any() or len(names) > 1:
         return Limit(OTHER, "the players regularise their choices in different ways")
     return Limit(names.pop(), exact=exact)
 
@@ -275,26 +314,33 @@ def _factors(
 ) -> Exact:
     """Return the factor that brings each player's scores to the scale of its payoffs.
 
-    No best reply heeds a positive factor. For the other players only one of rounding is undone.
+    A positive factor changes no best reply, so for the ``replying`` players it may be anything.
+    For the others it is 1, unless the ratio differs from 1 by rounding alone.
     """
-    found, wanted = rationals(np.zeros((2, len(replying))))
-    for matrix, totals in (scores, found), (payoffs, wanted):
-        matrix, sizes = rest.by_action(matrix)
-        ranges = _ranges(rest.loop, matrix)
-        players, _, values = ranges.where(ranges.columns < len(sizes) - 1)
-        np.add.at(totals, players, values)
+    of_scores, of_payoffs = _total_ranges(rest, scores), _total_ranges(rest, payoffs)
     factors = rationals(np.ones(len(replying)))
-    for player in np.flatnonzero(found.astype(bool) & wanted.astype(bool)):
-        ratio = wanted[player] / found[player]
+    for player in np.flatnonzero(of_scores.astype(bool) & of_payoffs.astype(bool)):
+        ratio = of_payoffs[player] / of_scores[player]
         if replying[player] or abs(nearest(ratio) - 1) <= _ROUNDING:
             factors[player] = ratio
     return np.asarray(factors)
 
 
+def _total_ranges(rest: RestMap, scores: ExactMatrix) -> Exact:
+    """Return the sum of each player's `_ranges`, without the constant term: its scores' scale."""
+    scores, sizes = rest.by_action(scores)
+    ranges = _ranges(rest.loop, scores)
+    players, _, values = ranges.where(ranges.columns < len(sizes) - 1)
+    totals = rationals(np.zeros(len(rest.loop.layout)))
+    np.add.at(totals, players, values)
+    return totals
+
+
 def _shift(rest: RestMap, error: ExactMatrix, payoffs: ExactMatrix, replying: np.ndarray) -> str:
     """Return why the scores differ from the payoffs by more than rounding, if they do.
 
-    The largest payoff is no yardstick: an offset or a penalty would hide a real shift.
+    Rounding is judged against the least gap between two payoffs, and the temperature. Against the
+    largest payoff, an offset or a penalty would hide a real shift.
     """
     loop = rest.loop
     allowed = _ROUNDING * _least_gaps(loop, payoffs)
@@ -304,13 +350,14 @@ def _shift(rest: RestMap, error: ExactMatrix, payoffs: ExactMatrix, replying: np
     allowed = np.where(replying, allowed, regularised)
     error, sizes = rest.by_action(error)
     players, columns, values = _ranges(loop, error)
-    ranges, varying = floats(values) * _magnifications(loop)[players], columns < len(sizes) - 1
+    ranges = floats(values) * _magnifications(loop)[players]
+    varying = columns < len(sizes) - 1  # the last column is the constant term
 
     def too_large(counted: np.ndarray | float) -> bool:
         shifts = np.bincount(players, ranges * sizes[columns] * counted, len(loop.layout))
         return not (shifts <= allowed).all()
 
-    # Nothing bounds a function's payoffs, or those of an open diagram's game, beside ε.
+    # A nonlinear block's output has no known bound, so it may enter the error only by rounding.
     rescaled = (ranges[varying & (columns >= len(loop.player))] > _ROUNDING).any()
     if rescaled or too_large(varying):
         return "at s = 0 a filter shifts the scores, or a gain scales the payoffs"
@@ -320,9 +367,10 @@ def _shift(rest: RestMap, error: ExactMatrix, payoffs: ExactMatrix, replying: np
 def _magnifications(loop: CutLoop) -> Array:
     """Return by how much a shift in each player's recoded scores may understate the true one.
 
-    A box may be far wider than the quantities that matter, so its width is no yardstick either.
+    A box may be far wider than the quantities that matter, so rounding is not judged by its width.
     """
-    if (amounts := loop.amounts) is None:
+    amounts = loop.amounts
+    if amounts is None:
         return np.ones(len(loop.layout))
     widths = (amounts.sets.widths * amounts.sets.in_box)[amounts.channel]
     factors = np.maximum(widths, np.abs(floats(1 / amounts.score_gain)))
@@ -333,7 +381,8 @@ def _least_gaps(loop: CutLoop, payoffs: ExactMatrix) -> Array:
     """Return the least by which two of a player's actions differ in matrix games, or else 0."""
     rows, columns, values = payoffs.columns(loop.strategies).entries
     size = len(loop.player)
-    keys = loop.player[rows] * size + columns
+    keys = loop.player[rows] * size + columns  # one for each player and column
+    # Zeros are not stored, so add one wherever a column lacks some of a player's actions.
     filled, counts = np.unique(keys, return_counts=True)
     with_zero = filled[counts < np.array(loop.layout)[filled // size]]
     keys, values = np.append(keys, with_zero), np.append(floats(values), np.zeros(len(with_zero)))
@@ -362,10 +411,7 @@ def _payoffs(loop: CutLoop, integrators: list[str]) -> ExactMatrix:
     position[loop.strategies] = np.arange(len(loop.strategies))
     seated = np.zeros(len(loop.layout), dtype=bool)
     for node in games:
-        size, entries = length(node.outputs), cut.inputs[node.inputs].entries
-        gains = floats(entries.values)
-        gains = np.where(np.abs(gains - np.round(gains)) <= _ROUNDING, np.round(gains), gains)
-        played = ExactMatrix(entries._replace(values=gains), size, width)
+        played = _with_whole_gains(cut.inputs[node.inputs])
         seats = loop.seats(played, node.layout)
         if seats is None or (seats < 0).any():
             raise RuleNotApplicable(
@@ -373,29 +419,39 @@ def _payoffs(loop: CutLoop, integrators: list[str]) -> ExactMatrix:
             )
         if len(np.unique(seats)) < len(seats):
             raise RuleNotApplicable(f"one player holds several seats of game '{node.name}'")
-        paid = ExactMatrix.picking(channels(node.outputs), width)
-        if node.equations.linear:
-            paid = ExactMatrix(node.equations.D, size, size) @ played
-        parts.append(
-            paid.entries._replace(rows=position[played.entries.columns][paid.entries.rows])
-        )
+        paid = _game_output(node, played).entries
+        action_of_channel = position[played.entries.columns]
+        parts.append(paid._replace(rows=action_of_channel[paid.rows]))
         seated[seats] = True
     if not seated.all():
         raise RuleNotApplicable("a choice map plays no game")
     return ExactMatrix(Entries.join(parts), len(loop.strategies), width)
 
 
+def _with_whole_gains(rows: ExactMatrix) -> ExactMatrix:
+    """Return the rows in floats, with each gain that is an integer but for rounding made one."""
+    gains = floats(rows.entries.values)
+    gains = np.where(np.abs(gains - np.round(gains)) <= _ROUNDING, np.round(gains), gains)
+    return ExactMatrix(rows.entries._replace(values=gains), *rows.shape)
+
+
+def _game_output(game: Node, played: ExactMatrix) -> ExactMatrix:
+    """Return a game's payoffs over the outputs, given its input; a nonlinear game's are outputs."""
+    if game.equations.linear:
+        size = length(game.outputs)
+        return ExactMatrix(game.equations.D, size, size) @ played
+    return ExactMatrix.picking(channels(game.outputs), played.shape[1])
+
+
 def _recoded_payoffs(loop: CutLoop, games: list[Node], cut: RestMap) -> ExactMatrix:
-    """Return the same for boxes and masses, scaled for each share as its scores are."""
+    """Return `_payoffs` for boxes and masses, scaled for each share as its scores are."""
     amounts, width = loop.amounts, loop.exact.width
     assert amounts is not None
     parts, seated = [], np.zeros(len(loop.strategies), dtype=bool)
     for node in games:
-        played, size = cut.inputs[node.inputs], length(node.outputs)
+        played = cut.inputs[node.inputs]
         channel, shares = _shares_played(loop, node, played)
-        paid = ExactMatrix.picking(channels(node.outputs), width)
-        if node.equations.linear:
-            paid = ExactMatrix(node.equations.D, size, size) @ played
+        paid = _game_output(node, played)
         if (offset := game_offset(loop.diagram_flat.network.nodes[node.name])) is not None:
             paid += _times_one(loop, offset)
         scaled = paid[channel].scaled(amounts.score_gain[shares]).entries
@@ -407,7 +463,7 @@ def _recoded_payoffs(loop: CutLoop, games: list[Node], cut: RestMap) -> ExactMat
 
 
 def _shares_played(loop: CutLoop, node: Node, played: ExactMatrix) -> tuple[Indices, Indices]:
-    """Return each share that plays a game, after the game's channel that it stands behind.
+    """Return two arrays that pair the game's input channels with the shares that make them up.
 
     It raises unless each seat is taken by one player who has just the game's set to choose from.
     """
@@ -429,7 +485,8 @@ def _shares_played(loop: CutLoop, node: Node, played: ExactMatrix) -> tuple[Indi
         raise RuleNotApplicable(f"one player holds several seats of game '{node.name}'")
     wanted = owners(node.layout)[channel[offsets(code.layout)[:-1]]]
     for seat, player in zip(wanted, amounts.players[seats], strict=True):
-        asked, has = node.game.action_sets[seat], amounts.sets.players[player]
-        if has != asked and not (type(asked) is Simplex and has == Simplex(asked.actions)):
+        of_game, of_player = node.game.action_sets[seat], amounts.sets.players[player]
+        plays_shares = type(of_game) is Simplex and of_player == Simplex(of_game.actions)
+        if of_player != of_game and not plays_shares:
             raise refusal
     return channel, shares

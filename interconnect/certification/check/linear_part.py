@@ -1,4 +1,8 @@
-"""The linear system from strategies to scores, at each vertex of the tensor games."""
+"""The linear system from strategies to scores, at each vertex of the tensor games.
+
+A tensor game has ΔU = JΔx, with J in the convex hull of finitely many matrices, its *vertices*. So
+a form that is convex in ΔU is negative for the game if it is negative at every vertex.
+"""
 
 from collections.abc import Callable, Sequence
 from math import prod
@@ -43,10 +47,13 @@ class LinearPart:
         if only_seen:
             self.projection, kept, _ = observable(system.A, moves.T @ system.C[scores])
         self.lead, self.states = moves.shape[1], len(kept)
+        """How many coordinates Δx has, which come first; and how many ζ has."""
 
-        free = [*loop.delays, *(game.name for game in self.games)]
-        driven = np.concatenate([self.strategies, *(system.ports[name].outputs for name in free)])
+        cut_open = [*loop.delays, *(game.name for game in self.games)]
+        other_outputs = [system.ports[name].outputs for name in cut_open]
+        driven = np.concatenate([self.strategies, *other_outputs])
         ends = np.cumsum([self.lead, self.states, len(driven) - len(self.strategies)])
+        # Each of these picks its part of the coordinates.
         x, state, others = (
             ExactMatrix.picking(columns, ends[-1])
             for columns in np.split(np.arange(ends[-1]), ends[:-1])
@@ -87,13 +94,14 @@ def at_vertices(
     most: int,
     slopes: Callable[[Node], Ball] | None = None,
 ) -> Ball:
-    """Return ``width`` coordinates that end in tensor games' outputs, in terms of the others.
+    """Return, for each choice of the games' vertices, all coordinates in terms of the free ones.
 
-    Such a game has ΔU = J·(what it ``reads``), with J in the hull of its ``slopes``: by default,
-    those at the pure profiles. There is a matrix for each choice of vertices. The leading
-    coordinates are ``scaling`` times the new ones.
+    Of the ``width`` coordinates, the last are the tensor games' outputs, and the rest are free.
+    A game has ΔU = J·(what it ``reads``), with J in the hull of its ``slopes``: by default, those
+    at the pure profiles. The first coordinates, of Δx, are ``scaling`` times the free ones.
     """
-    if (profiles := prod(prod(game.layout) for game in games)) > most:
+    profiles = prod(prod(game.layout) for game in games)
+    if profiles > most:
         raise TooLarge(f"{profiles} pure profiles exceed its limit of {most}")
     size = width - sum(length(game.outputs) for game in games)
     scaled = np.eye(size)
@@ -103,6 +111,7 @@ def at_vertices(
         assert game.equations.output is not None
         hull = slopes(game) if slopes else pure_slopes(game.equations.output)
         parts.append(hull @ (read.ball()[:, :size] @ scaled))
+    # One row for each part, and one column for each combination of their vertices.
     picks = np.indices([len(part.mid) for part in parts]).reshape(len(parts), -1)
     return Ball.joined([part[pick] for part, pick in zip(parts, picks, strict=True)], axis=1)
 

@@ -18,22 +18,24 @@ _STEPS = 200
 
 
 def prices_among(loop: CutLoop, integrators: list[str]) -> list[str]:
-    """Return the integrators that are no learners: that do not alone drive choice maps alone."""
-
+    """Return the integrators that are not learners' scores, and so can only be prices."""
     loop = loop.at_rest
 
-    def find() -> list[str]:
+    def without_learners() -> list[str]:
         kept = [node for node in loop.network.nodes.values() if not node.is_gain]
         wires = loop.exact.inputs({node.name for node in kept})
         moving = wires.where(loop.moving[wires.entries.columns])
         learners = pair_learners(loop, moving, kept).absorbed
         return [name for name in integrators if name not in learners]
 
-    return loop.once("prices", find) if integrators else []
+    return loop.once("prices", without_learners) if integrators else []
 
 
 def is_strictly_feasible(loop: CutLoop, rows: ExactMatrix) -> bool:
-    """Whether rows over strategies and constants are shown to vanish at fully mixed strategies."""
+    """Whether some fully mixed strategies are shown to meet the constraints Ex − b = 0.
+
+    ``rows`` gives Ex − b over the outputs. A guess is moved onto the constraints in rationals.
+    """
     slopes = rows.columns(loop.strategies)
     sources, values = loop.constant_outputs
     constant = rationals((rows.columns(sources) @ ExactMatrix.column(values)).dense()[:, 0])
@@ -56,24 +58,28 @@ def solution(matrix: Exact, known: Exact) -> Exact | None:
     form, pivots = echelon(ExactMatrix.of(np.column_stack([rationals(matrix), known])))
     if size in pivots:
         return None
-    found = rationals(np.zeros(size))
-    found[pivots] = rationals(form.dense()[:, size])
-    return found
+    x = rationals(np.zeros(size))
+    x[pivots] = rationals(form.dense()[:, size])
+    return x
 
 
 def _interior_guess(loop: CutLoop, slopes: Array, constant: Array) -> Array:
     """Walk from equal shares towards the constraints by affine scaling. It is not trusted."""
     starts, player = offsets(loop.layout)[:-1], loop.player
-    shares, sizes = 1 / np.array(loop.layout)[player], np.abs(slopes).max(axis=1)
-    slopes, constant = (own.T / np.where(sizes > 0, sizes, 1) for own in (slopes, constant))
+    shares = 1 / np.array(loop.layout)[player]
+    row_sizes = np.abs(slopes).max(axis=1)
+    row_sizes = np.where(row_sizes > 0, row_sizes, 1)
+    slopes, constant = slopes.T / row_sizes, constant / row_sizes
     for _ in range(_STEPS):
         weights = shares[:, None] ** 2
         means = np.add.reduceat(weights * slopes, starts) / np.add.reduceat(weights, starts)
-        scaled, miss = shares[:, None] * (slopes - means[player]), shares @ slopes + constant
+        scaled = shares[:, None] * (slopes - means[player])
+        miss = shares @ slopes + constant
         if not (np.isfinite(scaled).all() and np.isfinite(miss).all()):
             break
         relative = np.linalg.lstsq(scaled.T, -miss, rcond=1e-13)[0]
-        if not 0 < (fall := -2 * relative.min()) < np.inf:
+        fall = -2 * relative.min()  # over 1 if the whole step would more than halve a share
+        if not 0 < fall < np.inf:
             break
         shares = shares * (1 + relative / max(fall, 1.0))
         if fall <= 1:

@@ -1,8 +1,13 @@
-"""The part of a loop's state that its choice maps depend on, found exactly."""
+"""The part of a loop's state that its choice maps depend on, found exactly.
+
+We call it the *seen* state η: the state ξ less its unobservable subspace, where what is observed
+are the differences of each player's scores and the inputs of the other nonlinear blocks.
+"""
 
 from __future__ import annotations
 
 from functools import cached_property
+from itertools import pairwise
 from typing import Any, Literal, NamedTuple
 
 import numpy as np
@@ -25,7 +30,10 @@ MOST_STATES = 300
 
 
 class Observed(NamedTuple):
-    """η = ``basis`` @ ξ, the least that decides some signals for all time: dη/dt = Aη + By."""
+    """The observable part η = ``basis`` @ ξ of a linear system: dη/dt = Aη + By.
+
+    Here y stacks the blocks' outputs. The basis is in echelon form, with these ``pivots``.
+    """
 
     basis: ExactMatrix
     pivots: Indices
@@ -34,7 +42,7 @@ class Observed(NamedTuple):
 
 
 def observed(loop: CutLoop, signals: ExactMatrix, most: int = MOST_STATES) -> Observed:
-    """Divide the linear part by the states that never show in these rows over (y, ξ)."""
+    """Return the part of the linear blocks' state that shows in these signals over (y, ξ)."""
     exact, dynamics = loop.exact, loop.exact.linear_part[1]
     rows = signals.columns(exact.states)
     basis, pivots, A = observable(dynamics.columns(exact.states), rows, most)
@@ -45,7 +53,9 @@ def observed(loop: CutLoop, signals: ExactMatrix, most: int = MOST_STATES) -> Ob
 def observable(
     A: ExactMatrix, rows: ExactMatrix, most: int = MOST_STATES
 ) -> tuple[ExactMatrix, Indices, ExactMatrix]:
-    """Return the echelon basis of all that rows @ ξ shows of dξ/dt = Aξ, its pivots, and its A.
+    """Return the observable part of dξ/dt = Aξ with the output rows @ ξ.
+
+    That is an echelon basis of the rows of the observability matrix, its pivots, and A in it.
 
     It gives up once that has over ``most`` rows, as the numbers lengthen with every step.
     """
@@ -55,9 +65,10 @@ def observable(
             raise RuleNotApplicable(f"the strategies depend on more than {most} states")
         moved = basis @ A
         reduced = moved.columns(pivots)
-        if not (new := moved - reduced @ basis):
+        outside_span = moved - reduced @ basis
+        if not outside_span:
             return basis, pivots, reduced
-        rows = stacked([basis, new])
+        rows = stacked([basis, outside_span])
 
 
 def echelon(matrix: ExactMatrix) -> tuple[ExactMatrix, Indices]:
@@ -78,9 +89,13 @@ def echelon(matrix: ExactMatrix) -> tuple[ExactMatrix, Indices]:
 
 
 def _echelon_cost(matrix: ExactMatrix, height: int, width: int) -> float:
-    """Each entry beside the pivots is a ratio of minors, which lengthen with each row to reduce."""
+    """Estimate the work of `echelon` for the budget; no result depends on it.
+
+    Each entry beside the pivots is a ratio of minors, which lengthen with each row to reduce.
+    """
     rows, columns, values = matrix.entries
-    rank, leading = min(height, width), columns[np.unique(rows, return_index=True)[1]]
+    rank = min(height, width)
+    leading = columns[np.unique(rows, return_index=True)[1]]
     to_reduce = max(1, rank - len(np.unique(leading)))
     entries = min(rank * (width - rank + 1), len(values) * to_reduce)
     bits = to_reduce * bit_length(values)
@@ -96,7 +111,8 @@ def stacked(parts: list[ExactMatrix]) -> ExactMatrix:
 
 def score_differences(loop: CutLoop, node: Node) -> ExactMatrix:
     """Return a choice map's scores, less each player's first."""
-    inputs, first = loop.exact.linear_part[0], offsets(node.layout)[:-1].repeat(node.layout)
+    inputs = loop.exact.linear_part[0]
+    first = offsets(node.layout)[:-1].repeat(node.layout)
     return inputs[node.inputs] - inputs[node.inputs.start + first]
 
 
@@ -108,7 +124,7 @@ def require_enclosures(node: Node) -> Map:
 
 
 class Stage(NamedTuple):
-    """A map, which reads ``reader`` @ w and writes ``span`` of w."""
+    """A nonlinear block's map, which reads ``reader`` @ w and writes ``span`` of w."""
 
     node: Node
     function: Map
@@ -116,7 +132,7 @@ class Stage(NamedTuple):
     span: slice
 
 
-class Enclosure(NamedTuple):
+class ValuesOnBox(NamedTuple):
     """Balls for dη/dt as a column, for its Jacobian, and for the strategies and their scores."""
 
     rate: Any
@@ -135,16 +151,7 @@ class SeenPart:
     """
 
     def __init__(self, loop: CutLoop, most_states: int = MOST_STATES) -> None:
-        if loop.populations:
-            raise RuleNotApplicable("nothing encloses the dynamics of a population")
-        if loop.dt and loop.settling:
-            raise RuleNotApplicable("in rounds, a state after a step need not come from a start")
-        if loop.delays:  # its lag has the same rest points if the unseen states rest too
-            if check_hypotheses(loop):
-                late = quoted(loop.delays)
-                raise RuleNotApplicable(f"the true delay in {late} stands beside an integrator")
-            if loop.settling:
-                raise RuleNotApplicable("after a step, a delay's past need not come from a start")
+        _require_covered(loop)
         self.loop = loop = loop.at_rest
         exact = loop.exact
         ordered = (loop.network.nodes[stage.name] for stage in loop.upstream_flat.stages)
@@ -155,32 +162,31 @@ class SeenPart:
             for node in nodes
         ]
         seen = observed(loop, stacked(reads), most_states)
-        self.basis, self.size = seen.basis, (size := len(seen.pivots))
-        ends = (size + 1 + offsets(tuple(length(node.outputs) for node in nodes))).tolist()
-        places = np.concatenate(
-            [exact.states[seen.pivots], *(channels(node.outputs) for node in nodes)]
-        )
-        in_work = self._substitution(places, ends[-1])
-        own = ExactMatrix(seen.A.entries, size, ends[-1])
-        self.dynamics = own + seen.B @ in_work
+        self.basis, self.size = seen.basis, len(seen.pivots)
+        ends = (self.size + 1 + offsets(tuple(length(node.outputs) for node in nodes))).tolist()
+        spans = [slice(start, stop) for start, stop in pairwise(ends)]
+        outputs = [channels(node.outputs) for node in nodes]
+        in_w = self._substitution(np.concatenate([exact.states[seen.pivots], *outputs]), ends[-1])
+        self.dynamics = ExactMatrix(seen.A.entries, self.size, ends[-1]) + seen.B @ in_w
         self.stages = [
-            Stage(node, function, read @ in_work, slice(*span))
-            for node, function, read, *span in zip(
-                nodes, functions, reads, ends[:-1], ends[1:], strict=True
-            )
+            Stage(node, function, read @ in_w, span)
+            for node, function, read, span in zip(nodes, functions, reads, spans, strict=True)
         ]
-        if any((own.reader.entries.columns >= own.span.start).any() for own in self.stages):
+        # The order of the stages was found in floats; each must read only those before it.
+        if any((stage.reader.entries.columns >= stage.span.start).any() for stage in self.stages):
             raise RuleNotApplicable("rounding hides an algebraic loop")
 
     def _substitution(self, places: Indices, width: int) -> ExactMatrix:
         """Return the outputs and pivot states in terms of w; ``places`` lists what w holds."""
-        loop, one = self.loop, self.size
+        loop = self.loop
+        one = self.size  # the column of w that holds 1
         column = np.zeros(loop.exact.width, dtype=np.int64)
         column[places] = np.delete(np.arange(width), one)
         first = loop.strategies[offsets(loop.layout)[:-1]]
         sources, values = loop.constant_outputs
         parts = [
             Entries(places, column[places], np.ones(len(places))),
+            # Adding 1 − Σx to each player's first share leaves 1 less the others.
             Entries(first, np.full(len(first), one), np.ones(len(first))),
             Entries(first[loop.player], column[loop.strategies], -np.ones(len(loop.player))),
             Entries(sources, np.full(len(sources), one), values),
@@ -189,45 +195,70 @@ class SeenPart:
 
     @cached_property
     def independent(self) -> Any:
-        """Picks equations that imply the rest; there are fewer where a sum is conserved."""
+        """A matrix that picks independent rows of dη/dt; a conserved sum makes one redundant."""
         return _balls(ExactMatrix.picking(echelon(self.dynamics.T)[1], self.size))
 
     @cached_property
     def _matrices(self) -> list[_Rows]:
-        spans = [channels(stage.span) for stage in self.stages]
-        return [
-            _Rows(
-                _balls(own),
-                _balls(own.columns(np.arange(self.size))),
-                {k: _balls(read) for k, span in enumerate(spans) if (read := own.columns(span))},
-            )
-            for own in (self.dynamics, *(stage.reader for stage in self.stages))
-        ]
+        """The matrix of the dynamics and then each stage's reader, as balls."""
+        matrices = [self.dynamics, *(stage.reader for stage in self.stages)]
+        return [self._as_rows(matrix) for matrix in matrices]
 
-    def enclose(self, box: Any, *, slopes: Literal["all", "held", "none"] = "all") -> Enclosure:
-        """Return what holds over a column of balls for η.
+    def _as_rows(self, matrix: ExactMatrix) -> _Rows:
+        columns = [matrix.columns(channels(stage.span)) for stage in self.stages]
+        by_stage = {number: _balls(read) for number, read in enumerate(columns) if read}
+        return _Rows(_balls(matrix), _balls(matrix.columns(np.arange(self.size))), by_stage)
 
-        The Jacobian is taken through all the maps, with the strategies held still, or through none.
+    def enclose(self, box: Any, *, slopes: Literal["all", "held", "none"] = "all") -> ValuesOnBox:
+        """Return balls that hold dη/dt, its Jacobian and the signals, for every η in ``box``.
+
+        ``slopes`` says which maps the Jacobian passes through: "all", all but the choice maps
+        ("held", as the strategies are then held still), or "none".
         It raises `ArithmeticError` if a map is not shown to be smooth there.
         """
         from flint import arb_mat
 
-        (dynamics, *readers), width = self._matrices, self.dynamics.shape[1]
-        squares = sum(length(stage.span) ** 2 for stage in self.stages)
-        products = 0 if slopes == "none" else self.size**2 * width
-        spend(100 + 20 * width + 1.5 * squares + 0.1 * self.size * width + 0.03 * products)
-        work, chosen, read = np.zeros(width, dtype=object), {}, {}
-        tangents: dict[int, Any] = {}
-        work[: self.size + 1] = [*box.entries(), 1]
-        for k, (stage, reader) in enumerate(zip(self.stages, readers, strict=True)):
-            values = np.fromiter((reader.whole * arb_mat(width, 1, list(work))).entries(), object)
-            chosen[stage.node.name], jacobian = stage.function.enclose(values)
-            work[stage.span], read[stage.node.name] = chosen[stage.node.name], values
+        dynamics, *readers = self._matrices
+        width = self.dynamics.shape[1]
+        spend(self._cost_of_enclosing(with_jacobian=slopes != "none"))
+        w = np.zeros(width, dtype=object)
+        w[: self.size + 1] = [*box.entries(), 1]
+        inputs, outputs = {}, {}
+        derivatives: dict[int, Any] = {}  # of each stage's output in η
+        for number, (stage, reader) in enumerate(zip(self.stages, readers, strict=True)):
+            name = stage.node.name
+            inputs[name] = np.fromiter(
+                (reader.whole * arb_mat(width, 1, list(w))).entries(), object
+            )
+            outputs[name], jacobian = stage.function.enclose(inputs[name])
+            w[stage.span] = outputs[name]
             if slopes == "all" or (slopes == "held" and not stage.node.choice):
-                tangents[k] = arb_mat(jacobian.tolist()) * reader.derivative(tangents)
-        rate = dynamics.whole * arb_mat(width, 1, list(work))
-        strategies, scores = map(self.loop.joined, (chosen, read))
-        return Enclosure(rate, dynamics.derivative(tangents), strategies, scores, read)
+                derivatives[number] = arb_mat(jacobian.tolist()) * reader.derivative(derivatives)
+        rate = dynamics.whole * arb_mat(width, 1, list(w))
+        strategies, scores = self.loop.joined(outputs), self.loop.joined(inputs)
+        return ValuesOnBox(rate, dynamics.derivative(derivatives), strategies, scores, inputs)
+
+    def _cost_of_enclosing(self, with_jacobian: bool) -> float:
+        """Estimate the work of `enclose` for the budget."""
+        width = self.dynamics.shape[1]
+        squares = sum(length(stage.span) ** 2 for stage in self.stages)
+        products = self.size**2 * width if with_jacobian else 0
+        return 100 + 20 * width + 1.5 * squares + 0.1 * self.size * width + 0.03 * products
+
+
+def _require_covered(loop: CutLoop) -> None:
+    """Raise unless each rest point of the seen state is one that the diagram can be started at."""
+    if loop.populations:
+        raise RuleNotApplicable("nothing encloses the dynamics of a population")
+    if loop.dt and loop.settling:
+        raise RuleNotApplicable("in rounds, a state after a step need not come from a start")
+    if loop.delays:  # a lag in its place has the same rest points, if the unseen states rest too
+        integrators = check_hypotheses(loop)
+        if integrators:
+            late = quoted(loop.delays)
+            raise RuleNotApplicable(f"the true delay in {late} stands beside an integrator")
+        if loop.settling:
+            raise RuleNotApplicable("after a step, a delay's past need not come from a start")
 
 
 class _Rows(NamedTuple):
@@ -237,17 +268,20 @@ class _Rows(NamedTuple):
     states: Any
     stages: dict[int, Any]
 
-    def derivative(self, tangents: dict[int, Any]) -> Any:
-        """Return the derivative in η, given that of each stage that moves."""
-        return sum(
-            (own * tangents[k] for k, own in self.stages.items() if k in tangents), self.states
-        )
+    def derivative(self, of_stages: dict[int, Any]) -> Any:
+        """Return the derivative in η by the chain rule; stages not in ``of_stages`` stand still."""
+        total = self.states
+        for number, columns in self.stages.items():
+            if number in of_stages:
+                total = total + columns * of_stages[number]
+        return total
 
 
 def _balls(matrix: ExactMatrix) -> Any:
     from flint import arb_mat
 
-    balls, (rows, columns, values) = arb_mat(*matrix.shape), matrix.entries
+    balls = arb_mat(*matrix.shape)
+    rows, columns, values = matrix.entries
     for row, column, value in zip(rows.tolist(), columns.tolist(), values.tolist(), strict=True):
         balls[row, column] = value
     return balls

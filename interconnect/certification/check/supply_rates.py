@@ -12,7 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from nashloop.blocks.core.arrays import EPS, Array
+from nashloop.blocks.core.arrays import EPS, Array, Indices
 from nashloop.blocks.core.certificate import Certificate
 from nashloop.blocks.core.entries import Entries
 from nashloop.blocks.core.exact_numbers import floats, over, times
@@ -24,7 +24,11 @@ from .cut_loop import CutLoop
 
 
 class Learners(NamedTuple):
-    """Each player's a (0 for an integrator, inf with no lag), the inputs e, and the lags used."""
+    """The choice maps, each joined with the lag in front of it.
+
+    ``rates`` has each player's a (0 for an integrator, inf with no lag), ``inputs`` gives each
+    action's e over the outputs, and ``absorbed`` names the lags.
+    """
 
     rates: Array
     inputs: ExactMatrix
@@ -36,65 +40,80 @@ def pair_learners(loop: CutLoop, wires: ExactMatrix, readers: list[Node]) -> Lea
 
     ``wires`` gives the readers' inputs in terms of their outputs, with constants left out.
     """
-    network, (inputs, width) = loop.network, wires.shape
-    block = network.owners("outputs")
-    own_output = np.full(inputs, -1)
-    for node in readers:
-        if node.equations.linear and node.equations.states == length(node.inputs) == length(
-            node.outputs
-        ):
-            own_output[node.inputs] = channels(node.outputs)
-    is_leak = wires.entries.columns == own_output[wires.entries.rows]
+    network, (input_count, width) = loop.network, wires.shape
+    is_leak = _leak_entries(wires, readers)
     leaks, wires = wires.where(is_leak), wires.where(~is_leak)
     lags = {node: lag for node in readers if (lag := as_lag(node, leaks))}
-    rate_of = ExactMatrix(Entries.join(own for own, _ in lags.values()), width, width)
-    gain_of = ExactMatrix(Entries.join(own for _, own in lags.values()), width, inputs)
+    rate_of = ExactMatrix(Entries.join(rate for rate, _ in lags.values()), width, width)
+    gain_of = ExactMatrix(Entries.join(gain for _, gain in lags.values()), width, input_count)
+    can_absorb = np.array([node in lags for node in network.nodes.values()])
+    can_absorb[_read_elsewhere(loop, wires, readers)] = False
 
-    is_other_input = np.zeros(inputs, dtype=bool)
+    # For each entry of the scores' wiring: its player, the block that it reads, and that one's a.
+    scores = wires[loop.scores]
+    player = loop.player[scores.entries.rows]
+    source = network.owners("outputs")[scores.entries.columns]
+    rate = rate_of.diagonal_entries()[scores.entries.columns]
+    paired = np.bincount(player, minlength=len(loop.layout)) > 0
+    players_first_entry = np.searchsorted(player, player)
+    paired[player[rate != rate[players_first_entry]]] = False
+    while True:  # a player pairs with all its sources or none, and a lag with all its readers
+        paired[player[~can_absorb[source]]] = False
+        read_by_unpaired = source[~paired[player]]
+        if not can_absorb[read_by_unpaired].any():
+            break
+        can_absorb[read_by_unpaired] = False
+
+    rates = np.full(len(loop.layout), np.inf)
+    rates[player] = np.where(paired[player], floats(rate), np.inf)
+    drives = scores.where(paired[player]) @ gain_of @ wires + scores.where(~paired[player])
+    absorbed = {name for name, used in zip(network.nodes, can_absorb, strict=True) if used}
+    return Learners(rates, drives, absorbed)
+
+
+def _leak_entries(wires: ExactMatrix, readers: list[Node]) -> np.ndarray:
+    """Mark the entries that feed a first-order filter's output back to the same channel's input."""
+    output_of_input = np.full(wires.shape[0], -1)
+    for node in readers:
+        has_a_state_a_channel = node.equations.states == length(node.inputs) == length(node.outputs)
+        if node.equations.linear and has_a_state_a_channel:
+            output_of_input[node.inputs] = channels(node.outputs)
+    return np.asarray(wires.entries.columns == output_of_input[wires.entries.rows])
+
+
+def _read_elsewhere(loop: CutLoop, wires: ExactMatrix, readers: list[Node]) -> Indices:
+    """Return the numbers of the blocks whose output goes to anything but a choice map."""
+    is_other_input = np.zeros(wires.shape[0], dtype=bool)
     for node in readers:
         is_other_input[node.inputs] = True
     is_other_input[loop.scores] = False
     for node in loop.populations.values():  # a lag in front of one is only a filter
         is_other_input[node.inputs] = True
-    candidate = np.array([node in lags for node in network.nodes.values()])
-    candidate[block[wires.entries.columns[is_other_input[wires.entries.rows]]]] = False
-
-    scores = wires[loop.scores]
-    player, lag_of_entry = loop.player[scores.entries.rows], block[scores.entries.columns]
-    rate = rate_of.diagonal_entries()[scores.entries.columns]
-    first = np.searchsorted(player, player)
-    paired = np.bincount(player, minlength=len(loop.layout)) > 0
-    paired[player[rate != rate[first]]] = False
-    while True:
-        paired[player[~candidate[lag_of_entry]]] = False
-        if not candidate[lag_of_entry[~paired[player]]].any():
-            break
-        candidate[lag_of_entry[~paired[player]]] = False
-
-    rates = np.full(len(loop.layout), np.inf)
-    rates[player] = np.where(paired[player], floats(rate), np.inf)
-    drives = scores.where(paired[player]) @ gain_of @ wires + scores.where(~paired[player])
-    absorbed = {name for name, used in zip(network.nodes, candidate, strict=True) if used}
-    return Learners(rates, drives, absorbed)
+    outputs = wires.entries.columns[is_other_input[wires.entries.rows]]
+    return np.asarray(loop.network.owners("outputs")[outputs])
 
 
 def as_lag(node: Node, leaks: ExactMatrix) -> tuple[Entries, Entries] | None:
-    """Return a by output, and k from input to output, if each channel is ka/(s + a) or k/s."""
+    """Return the rates a and gains k if each channel is ka/(s + a) with a > 0, or k/s; else None.
+
+    The rates are a diagonal matrix over the outputs, and the gains go from inputs to outputs.
+    ``leaks`` are wires from the block back to itself, which count as part of it.
+    """
     equations, size = node.equations.exact or node.equations, length(node.outputs)
     if not equations.linear or not equations.states == size == length(node.inputs):
         return None
     parts = (equations.A, equations.B, equations.C)
     if equations.D.values.any() or any((part.rows != part.columns).any() for part in parts):
         return None
-    a, b, c = (ExactMatrix(part, size, size).diagonal_entries() for part in parts)
-    if own := leaks[node.inputs]:
-        fed_back = times(times(b, c), own.columns(channels(node.outputs)).diagonal_entries())
-        a = (ExactMatrix.diagonal(a) + ExactMatrix.diagonal(fed_back)).diagonal_entries()
-    if (a > 0).any():
+    pole, b, c = (ExactMatrix(part, size, size).diagonal_entries() for part in parts)
+    if leak := leaks[node.inputs]:
+        fed_back = times(times(b, c), leak.columns(channels(node.outputs)).diagonal_entries())
+        pole = (ExactMatrix.diagonal(pole) + ExactMatrix.diagonal(fed_back)).diagonal_entries()
+    if (pole > 0).any():
         return None
-    gains = over(times(b, c), np.where(a.astype(bool), -a, 1))
+    gains = over(times(b, c), np.where(pole.astype(bool), -pole, 1))
     rows = channels(node.outputs)
-    return Entries(rows, rows, -a), Entries(rows, channels(node.inputs), gains)
+    return Entries(rows, rows, -pole), Entries(rows, channels(node.inputs), gains)
 
 
 @dataclass(frozen=True)
@@ -119,8 +138,10 @@ def fixed_sign(node: Node) -> int:
 
 
 def choose_supply(node: Node, sign: int, reads_strategies: bool, prefer_rho: bool) -> Supply:
-    """Pick the inequality that helps most: an excess counts only where it falls on Δx.
+    """Return the block's inequality with the input index ν, or that with the output index ρ.
 
+    A negative ν is always taken. A positive one helps only if the block reads just strategies,
+    so that −ν|Δu|² falls on Δx. Otherwise a positive ρ is taken, and failing that plain passivity.
     With ``prefer_rho``, ρ is tried before a ν that is just 0.
     """
     certificate = node.certificate
@@ -150,6 +171,7 @@ def cut_blocks(loop: CutLoop, exact_games: bool) -> tuple[list[Node], ExactMatri
     kept |= {node.name for node in games if not exact_games}
 
     def slack(node: Node) -> float:
+        """Return how far a fixed strategy's sum may miss 1."""
         # A tensor game's μ grows with a fixed strategy's sum; its vertices leave room for that.
         return 0.0 if node.is_multilinear and not exact_games else 2 * EPS
 

@@ -6,7 +6,7 @@ from functools import cached_property, partial
 import numpy as np
 from scipy import sparse
 
-from nashloop.blocks.core.arrays import EPS, Array, Sparse
+from nashloop.blocks.core.arrays import EPS, Array, Indices, Sparse
 from nashloop.blocks.core.balls import TINY, Ball
 from nashloop.blocks.core.definite import Margin, margin_of
 from nashloop.blocks.core.entries import NO_ENTRIES, Entries
@@ -35,6 +35,21 @@ class WeightedSum:
 
     A *group* is one player of a learner or of a channel-wise filter, or else a whole block; each
     has one weight. With ``exact_games``, a finite game enters by its matrices and not by μ.
+
+    Attributes
+    ----------
+    wires, wiring
+        Over the outputs: every block's input; and in row i, the input that multiplies output i in
+        a supply rate, with constants left out.
+    base_weights, families, cross
+        Weights for the groups that cancel what cross terms they can; for each group, the set of
+        groups whose weights keep that only if scaled together; and the entries of ``wiring`` that
+        do not cancel.
+    free, others
+        The outputs besides the strategies that remain in the form; and those with the tensor
+        games' outputs after them.
+    prices
+        The integrators that are not learners' scores.
     """
 
     def __init__(
@@ -56,17 +71,22 @@ class WeightedSum:
             and node.name not in self.learners.absorbed
             and node.name not in loop.populations
         ]
-        signs = [1, *map(fixed_sign, self.blocks)]
+        signs = [1, *map(fixed_sign, self.blocks)]  # the learners' first; `cancel` fills in each 0
         self._number_groups()
         self.wiring = self._paired_inputs(moving_wires)
-        found = cancel(self.wiring.entries, self.group, self._block, signs, len(loop.layout))
-        self.base_weights, self.families = found.weights, found.families
-        self.cross = self.wiring.entries.where(~found.cancelled)
+        self.base_weights, self.families, cancelled = cancel(
+            self.wiring.entries, self.group, self._block_of_group, signs, len(loop.layout)
+        )
+        self.cross = self.wiring.entries.where(~cancelled)
         if self.prices:
             self._check_prices(moving_wires)
         self._choose_supplies(signs[1:], prefer_rho)
+        self.free = self._remaining_outputs()
+        payoffs = [channels(node.outputs) for node in self.tensor_games]
+        self.others = np.concatenate([self.free, *payoffs])
 
     def _check_integrators(self) -> None:
+        """Raise unless each choice map behind an integrator has a finite Bregman storage."""
         rates = self.loop.per_block(self.learners.rates)
         for node, function in zip(self.loop.choices, self.loop.functions, strict=True):
             if (rates[node.name] == 0).any() and not function.finite_regulariser:
@@ -76,17 +96,17 @@ class WeightedSum:
 
     def _check_prices(self, wires: ExactMatrix) -> None:
         """Raise unless each other integrator prices constraints that mixed strategies can meet."""
-        loop, nodes = self.loop, [self.loop.network.nodes[name] for name in self.prices]
+        loop = self.loop
+        nodes = [loop.network.nodes[name] for name in self.prices]
         paid = np.concatenate([channels(node.outputs) for node in nodes])
         reads = self.wires[np.concatenate([channels(node.inputs) for node in nodes])]
-        lags = [as_lag(node, ExactMatrix(NO_ENTRIES, *wires.shape)) for node in nodes]
+        no_leaks = ExactMatrix(NO_ENTRIES, *wires.shape)
+        lags = [as_lag(node, no_leaks) for node in nodes]
+        every_channel_integrates = all(lag and lag[1].values.astype(bool).all() for lag in lags)
         rows, columns, _ = self.wiring.entries
         partners = np.append(columns[np.isin(rows, paid)], rows[np.isin(columns, paid)])
-        if not (
-            all(lag and lag[1].values.astype(bool).all() for lag in lags)
-            and self.is_strategy[partners].all()
-            and not np.isin(self.cross[:2], paid).any()
-        ):
+        terms_cancel = not np.isin([self.cross.rows, self.cross.columns], paid).any()
+        if not (every_channel_integrates and self.is_strategy[partners].all() and terms_cancel):
             raise RuleNotApplicable(
                 f"{blocks_named(self.prices)}: the mode at s = 0 does not decay; an integrator is "
                 "covered only where it alone drives choice maps, or as a price: fed Ex − b, with "
@@ -103,54 +123,58 @@ class WeightedSum:
             )
 
     def _number_groups(self) -> None:
+        """Set each output's ``group`` and each block's span of ``groups``; learners come first."""
         self.group = np.full(self.outputs, -1)
         self.group[self.loop.strategies] = self.loop.player
-        self._block = [0] * len(self.loop.layout)
+        self._block_of_group = [0] * len(self.loop.layout)  # the learners count as one block
         self.groups: dict[str, slice] = {}
         for number, node in enumerate(self.blocks, start=1):
             layout = node.layout if node.certificate.per_player else (sum(node.layout),)
-            self.groups[node.name] = slice(len(self._block), len(self._block) + len(layout))
-            self.group[node.outputs] = len(self._block) + owners(layout)
-            self._block += [number] * len(layout)
+            first = len(self._block_of_group)
+            self.groups[node.name] = slice(first, first + len(layout))
+            self.group[node.outputs] = first + owners(layout)
+            self._block_of_group += [number] * len(layout)
 
     def _paired_inputs(self, wires: ExactMatrix) -> ExactMatrix:
         """Return, in row i, the input that multiplies output i in a supply rate."""
         partner = np.full(wires.shape[0], -1)
         for node in self.blocks:
             partner[node.inputs] = channels(node.outputs)
-        own, read = self.learners.inputs.entries, wires.entries
-        entries = Entries.join(
-            [
-                own._replace(rows=self.loop.strategies[own.rows]),
-                read._replace(rows=partner[read.rows]).where(partner[read.rows] >= 0),
-            ]
-        )
+        drives, inputs = self.learners.inputs.entries, wires.entries
+        of_learners = drives._replace(rows=self.loop.strategies[drives.rows])
+        of_blocks = inputs._replace(rows=partner[inputs.rows]).where(partner[inputs.rows] >= 0)
+        entries = Entries.join([of_learners, of_blocks])
         # A player with one action has Δx = 0, whatever its scores are.
         return ExactMatrix(
             entries.where(self.loop.moving[entries.rows]), self.outputs, self.outputs
         )
 
     def _choose_supplies(self, signs: list[int], prefer_rho: bool) -> None:
+        """Set each block's supply rate, and its sign, ν and ρ for each of its outputs."""
         rows, columns, _ = self.wiring.entries
         reads_more = np.zeros(self.outputs, dtype=bool)
         reads_more[rows[~self.is_strategy[columns]]] = True
         self.input_index, self.output_index = np.zeros((2, self.outputs))
-        self.signs, self.supplies = 1.0 * self.is_strategy, {}
+        self.signs = self.is_strategy.astype(float)
+        self.supplies: dict[str, Supply] = {}
         for node, sign in zip(self.blocks, signs, strict=True):
-            supply = choose_supply(node, sign, not reads_more[node.outputs].any(), prefer_rho)
-            self.supplies[node.name], self.signs[node.outputs] = supply, supply.sign
+            reads_only_strategies = not reads_more[node.outputs].any()
+            supply = choose_supply(node, sign, reads_only_strategies, prefer_rho)
+            self.supplies[node.name] = supply
+            self.signs[node.outputs] = supply.sign
             self.input_index[node.outputs] = supply.input_index
             self.output_index[node.outputs] = supply.output_index
-        # A signal that has cancelled out of the form, but for a term ≤ 0, needs no coordinate.
+
+    def _remaining_outputs(self) -> Indices:
+        """Return the blocks' outputs that are in the form other than by a square that is ≤ 0."""
+        rows, columns, _ = self.wiring.entries
         present = self.output_index < 0
         present[self.cross.rows] = present[self.cross.columns] = True
         present[columns[self.input_index[rows] != 0]] = True
-        self.free = np.flatnonzero(present & (self.group >= 0) & ~self.is_strategy)
-        payoffs = (channels(node.outputs) for node in self.tensor_games)
-        self.others = np.concatenate([self.free, *payoffs])
+        return np.flatnonzero(present & (self.group >= 0) & ~self.is_strategy)
 
     def excess(self, cocoercivity: Array) -> Array:
-        """Return each output's ρ; a learner's is κ, unless it is lossless."""
+        """Return each output's ρ; a learner's is κ behind a lag, and 0 behind an integrator."""
         excess = self.output_index.copy()
         excess[self.loop.strategies] = (cocoercivity * (self.learners.rates > 0))[self.loop.player]
         return np.asarray(excess)
@@ -159,9 +183,10 @@ class WeightedSum:
         """Return Σ w(sign·Δu·Δy − ν|Δu|² − ρ|Δy|²), with these entries of the wiring in Δu·Δy."""
 
         def weighted(factors: Array) -> ExactMatrix:
-            own = np.flatnonzero(factors)
-            values = times(weights[self.group[own]], factors[own])
-            return ExactMatrix(Entries(own, own, values), self.outputs, self.outputs)
+            """Return the diagonal matrix of each output's factor times its group's weight."""
+            used = np.flatnonzero(factors)
+            values = times(weights[self.group[used]], factors[used])
+            return ExactMatrix(Entries(used, used, values), self.outputs, self.outputs)
 
         half = weighted(self.signs / 2) @ products
         form = half + half.T - weighted(self.excess(cocoercivity))
@@ -171,7 +196,7 @@ class WeightedSum:
 
     @cached_property
     def coordinates(self) -> tuple[ExactMatrix, Ball]:
-        """The outputs in (Δx on T, the others), and those at each vertex of the tensor games."""
+        """The outputs in (moves, `others`); and those, at each vertex, in (Δx on T, `free`)."""
         if len(self.loop.strategies) + len(self.free) > DENSE_CHANNELS:
             raise TooLarge(f"it needs a dense matrix of over {DENSE_CHANNELS} channels")
         basis = self.loop.coordinates(self.others)
@@ -180,6 +205,7 @@ class WeightedSum:
         return basis, at_vertices(games, reads, basis.shape[1], self.loop.scaling, MOST_PROFILES)
 
     def _reduced(self, form: ExactMatrix) -> tuple[ExactMatrix, Ball]:
+        """Return a form over the outputs in each of the two `coordinates`."""
         basis, vertices = self.coordinates
         reduced = basis.T @ form @ basis
         return reduced, vertices.mT @ reduced.ball() @ vertices
@@ -196,15 +222,16 @@ class WeightedSum:
         return basis.T @ form @ basis
 
     def without_learners(self, weights: Exact) -> tuple[Sparse, Sparse, ExactMatrix]:
-        """Return the sum with no κ: over the strategies, with bounds on its errors; and the rest.
+        """Return the sum with κ = 0, in three pieces.
 
-        The last is exact, over all outputs, and is meant for its entries beside the strategies'.
+        The first two are its rounded block for the strategies, and a bound on each entry's error.
+        The third is exact and over all outputs, but lacks the products of two strategies that the
+        wiring makes, so only its other entries are of use.
         """
-        strategies, (rows, columns, _) = self.loop.strategies, self.wiring.entries
-        apart = self.is_strategy[rows] & self.is_strategy[columns]
-        rest = self._form(weights, 0 * self.loop.constants, self.wiring.where(~apart))
+        strategies, between_strategies = self.loop.strategies, self._between_strategies()
+        rest = self._form(weights, 0 * self.loop.constants, self.wiring.where(~between_strategies))
         self._check_left_out(rest)
-        between = self.wiring.where(apart)[strategies].columns(strategies)
+        between = self.wiring.where(between_strategies)[strategies].columns(strategies)
         halves = floats(weights)[self.loop.player] / 2
         half = sparse.diags_array(halves) @ between.rounded()
         remaining = rest[strategies].columns(strategies)
@@ -212,36 +239,51 @@ class WeightedSum:
         radius = 4 * EPS * (abs(half) + abs(half.T) + abs(remaining.rounded())) + underflow
         return sparse.csr_array(half + half.T + remaining.rounded()), sparse.csr_array(radius), rest
 
+    def _between_strategies(self) -> np.ndarray:
+        """Mark the entries of the wiring that multiply one strategy by another."""
+        rows, columns, _ = self.wiring.entries
+        return np.asarray(self.is_strategy[rows] & self.is_strategy[columns])
+
     def margin(self, weights: Exact, cocoercivity: Array, mass: Exact | None = None) -> Margin:
-        """Return the largest m with form ≤ −m Σ mass·|Δx|²; the mass is the players' weights."""
-        loop, (rows, columns, _) = self.loop, self.wiring.entries
+        """Return the largest m with form ≤ −m Σ mass_p·|Δx_p|²; by default mass is the weight."""
+        loop = self.loop
         if not (weights > 0).all():
             raise RuleNotApplicable("the weights are not all positive")
-        mass = weights[: len(loop.layout)] if mass is None else mass
-        large = len(loop.strategies) > DENSE_CHANNELS and not len(self.others)
+        if mass is None:
+            mass = weights[: len(loop.layout)]
+        only_strategies = len(self.others) == 0
+        large = only_strategies and len(loop.strategies) > DENSE_CHANNELS
         # Exact products between all strategies of a large game would be slow, and gain nothing.
-        apart = self.is_strategy[rows] & self.is_strategy[columns] & large
-        form = self._form(weights, cocoercivity, self.wiring.where(~apart))
+        in_floats = self._between_strategies() & large
+        form = self._form(weights, cocoercivity, self.wiring.where(~in_floats))
         self._check_left_out(form)
-        if not loop.has_choice.any() and not len(self.others):
-            return Margin(np.inf, np.inf, np.zeros(self.outputs))
-        if not len(self.others):
-            own = form[loop.strategies].columns(loop.strategies)
-            if not apart.any() and (margin := self._diagonal_margin(own, mass, cocoercivity)):
-                return margin
+        if only_strategies:
+            if not loop.has_choice.any():
+                return Margin(np.inf, np.inf, np.zeros(self.outputs))
+            on_strategies = form[loop.strategies].columns(loop.strategies)
+            if not in_floats.any() and self._is_isotropic(on_strategies):
+                return self._isotropic_margin(on_strategies, mass, cocoercivity)
             if large:
-                return self._sparse_margin(own, self.wiring.where(apart), weights, mass)
+                products = self.wiring.where(in_floats)
+                return self._sparse_margin(on_strategies, products, weights, mass)
+        return self._dense_margin(form, mass)
+
+    def _dense_margin(self, form: ExactMatrix, mass: Exact) -> Margin:
+        """Return the margin of a form over all outputs, the least over the games' vertices."""
+        loop = self.loop
         reduced, forms = self._reduced(form)
-        gram, (basis, vertices) = loop.mass(mass), self.coordinates
+        gram = loop.mass(mass)
 
         def exact() -> tuple[Exact, Exact]:
             padded = ExactMatrix(gram.entries, *reduced.shape)
             return rationals(reduced.dense())[None], rationals(padded.dense())
 
         scaled = loop.scaling.T @ gram.ball() @ loop.scaling
-        if (margin := margin_of(forms, scaled, None if self.tensor_games else exact)) is None:
+        margin = margin_of(forms, scaled, None if self.tensor_games else exact)
+        if margin is None:
             self.check_balance()
             raise RuleNotApplicable(self._unbalanced(self.free))
+        basis, vertices = self.coordinates
         return margin._replace(direction=basis.rounded() @ (vertices.mid[0] @ margin.direction))
 
     def _check_left_out(self, form: ExactMatrix) -> None:
@@ -252,25 +294,30 @@ class WeightedSum:
         if (rows != columns).any() or (values > 0).any():
             raise RuleNotApplicable("the weights do not cancel the cross terms")
 
-    def _diagonal_margin(
-        self, form: ExactMatrix, mass: Exact, cocoercivity: Array
-    ) -> Margin | None:
-        """Return the exact margin of a form that is a multiple of |Δx_p|² for each player."""
-        loop, diagonal = self.loop, form.diagonal_entries()
-        starts, players = offsets(loop.layout)[:-1], np.flatnonzero(loop.has_choice)
-        alike = (diagonal == diagonal[starts][loop.player]).all()
-        if not alike or (form.entries.rows != form.entries.columns).any():
-            return None
-        margins = rationals(over(-diagonal[starts[players]], mass[players]))
-        least, p = round_down(margins.min()), players[margins.argmin()]
-        return Margin(least, least, self._move(p, mass), 1e-11 * max(abs(least), cocoercivity[p]))
+    def _is_isotropic(self, form: ExactMatrix) -> bool:
+        """Whether a form over the strategies is a sum of multiples of the players' |Δx_p|²."""
+        diagonal, starts = form.diagonal_entries(), offsets(self.loop.layout)[:-1]
+        is_diagonal = (form.entries.rows == form.entries.columns).all()
+        return bool(is_diagonal and (diagonal == diagonal[starts][self.loop.player]).all())
+
+    def _isotropic_margin(self, form: ExactMatrix, mass: Exact, cocoercivity: Array) -> Margin:
+        """Return the exact margin of a form Σ c_p|Δx_p|², which is the least −c_p/mass_p."""
+        starts, players = offsets(self.loop.layout)[:-1], np.flatnonzero(self.loop.has_choice)
+        margins = rationals(over(-form.diagonal_entries()[starts[players]], mass[players]))
+        least, worst = round_down(margins.min()), players[margins.argmin()]
+        rounding = 1e-11 * max(abs(least), cocoercivity[worst])
+        return Margin(least, least, self._move(worst, mass), rounding)
 
     def _sparse_margin(
-        self, form: ExactMatrix, apart: ExactMatrix, weights: Exact, mass: Exact
+        self, form: ExactMatrix, products: ExactMatrix, weights: Exact, mass: Exact
     ) -> Margin:
-        """Return the margin of a large form in Δx alone, with a bound on each entry's error."""
+        """Return the margin of ``form`` + Σ w·Δx·(``products`` Δx), for many strategies.
+
+        It works in floats, and takes a bound on their rounding off the result.
+        """
         loop, strategies = self.loop, self.loop.strategies
-        half = apart.rounded()[strategies][:, strategies] * floats(weights)[loop.player, None] / 2
+        between = products.rounded()[strategies][:, strategies]
+        half = between * floats(weights)[loop.player, None] / 2
         scale = sparse.diags_array(1 / np.sqrt(floats(mass))[loop.player])
         terms = [scale @ term @ scale for term in (form.rounded(), half, half.T)]
         size = float(np.sum([abs(term).sum(axis=1) for term in terms], axis=0).max())
@@ -290,8 +337,8 @@ class WeightedSum:
     def check_balance(self) -> None:
         """Raise if some free signal has no negative square in the form, whatever the weights."""
         damped = self.output_index > 0
-        own = self.cross.rows == self.cross.columns
-        damped[self.cross.rows[own]] = True
+        is_square = self.cross.rows == self.cross.columns
+        damped[self.cross.rows[is_square]] = True
         if not damped[self.free].all():
             raise RuleNotApplicable(self._unbalanced(self.free[~damped[self.free]]))
 
@@ -321,13 +368,17 @@ class SumCheck(Check):
         return {"weights": self.loop.player_shapes | groups, "matrices": storages}
 
     def group_weights(self, proof: Proof) -> Exact:
-        """Return the rational weights that keep the cancellations, of which these are rounded."""
+        """Return exact weights: the base weights, with each family scaled as in the proof.
+
+        A proof stores floats, with which the cross terms would cancel only nearly.
+        """
         total = self.sum
         stored = [self.loop.joined(proof.weights), *(proof.weights[name] for name in total.groups)]
         weights, base = np.concatenate(stored), floats(total.base_weights)
         if not ((weights > 1e-300) & (weights < 1e300)).all():
             raise RuleNotApplicable("the weights are not one positive number a group")
-        factors = (weights / base)[np.unique(total.families, return_index=True)[1]][total.families]
+        first_of_family = np.unique(total.families, return_index=True)[1]
+        factors = (weights / base)[first_of_family][total.families]
         if not np.allclose(weights, base * factors, rtol=1e-12, atol=0):
             raise RuleNotApplicable("the weights do not cancel the cross terms")
         return times(total.base_weights, factors)
@@ -336,8 +387,10 @@ class SumCheck(Check):
         return self.sum.margin(self.group_weights(proof), cocoercivity)
 
     def dynamic_supplies(self) -> Iterator[tuple[Node, Supply]]:
+        """Yield each block in the sum that has states, and so a storage, with its supply rate."""
         for name, supply in self.sum.supplies.items():
-            if (node := self.loop.network.nodes[name]).equations.states:
+            node = self.loop.network.nodes[name]
+            if node.equations.states:
                 yield node, supply
 
     def storages_hold(self, proof: Proof) -> bool:

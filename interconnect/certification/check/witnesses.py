@@ -1,8 +1,13 @@
-"""Proving a witness from the numbers that a search proposes. See "Witnesses" in the docs."""
+"""Proving a witness against convergence to one point, from the numbers that a search proposes.
+
+There are three kinds: several rest points, an unstable rest point, and a growing mode of the linear
+part that some player's scores see. A *ball* is a number with a proved bound on its error.
+"""
 
 import re
 from collections.abc import Sequence
 from contextlib import suppress
+from itertools import combinations
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -19,10 +24,11 @@ from ...model.network import channels
 from ...numerics.inertia import all_left_of, growing_mode, growth
 from .claim import RuleNotApplicable, Witness
 from .cut_loop import CutLoop, Kind
-from .seen_part import Enclosure, SeenPart, observed, require_enclosures, stacked
+from .seen_part import SeenPart, ValuesOnBox, observed, require_enclosures, stacked
 
 _NEWTON_STEPS = 8
 _ACCURACY = 1e-13
+_DIVIDING_LINES = (0.51, 0.13, 0.97)  # shares of a mode's growth; a line may lie on another mode
 
 
 class RestPoint(NamedTuple):
@@ -45,6 +51,7 @@ class RestPoint(NamedTuple):
         return bool((np.linalg.eigvals(jacobian).real < 0).all())
 
     def differs_from(self, other: "RestPoint") -> bool:
+        """Whether some share is proved to differ between the two."""
         gap = self.strategies - other.strategies
         return bool(((gap.lower > 0) | (gap.upper < 0)).any())
 
@@ -56,45 +63,62 @@ class RestPoint(NamedTuple):
 def rest_point_near(part: SeenPart, state: Array) -> RestPoint:
     """Prove that there is a rest point beside a state, or raise `RuleNotApplicable`.
 
-    Krawczyk's test: if s ↦ s − G(c + Ys) maps a box into itself, G has a zero, whatever Y is.
+    It takes Newton's steps in high precision, and tries Krawczyk's test after each.
     """
-    from flint import arb, arb_mat
+    from flint import arb_mat
 
     with precision(), suppress(ArithmeticError):
-        centre, picked = arb_mat(part.size, 1, state.tolist()), part.independent
+        centre, independent = arb_mat(part.size, 1, state.tolist()), part.independent
         for _ in range(_NEWTON_STEPS):
             spend(0.2 * part.size**3)  # the inverse and the products with it
             here = part.enclose(centre)
-            Y = _right_inverse(picked * here.jacobian)
-            centre = (centre - Y * (picked * here.rate)).mid()
-            residual = picked * part.enclose(centre, slopes="none").rate
-            radius = (4 * sum((abs(own) for own in residual.entries()), arb(0))).upper()
-            steps = arb_mat(picked.nrows(), 1, [arb(0, 1) * radius] * picked.nrows())
-            box = centre + Y * steps
-            with suppress(ArithmeticError):  # a wide box may reach a kink
-                over = part.enclose(box)
-                identity = picked * picked.transpose()
-                image = (identity - picked * over.jacobian * Y) * steps - residual
-                if all(abs(own) <= radius for own in image.entries()) and _is_tight(over):
-                    scores = _below_highest(over.scores, part.loop.layout)
-                    shares = amounts = float_balls(over.strategies)
-                    if part.loop.amounts:
-                        amounts = float_balls(part.loop.amounts.of_balls(over.strategies))
-                    return RestPoint(box, shares, over.jacobian, scores, amounts)
+            inverse = _right_inverse(independent * here.jacobian)
+            centre = (centre - inverse * (independent * here.rate)).mid()
+            if rest := _krawczyk(part, centre, inverse):
+                return rest
     raise RuleNotApplicable("Krawczyk's test fails, as it does at a singular Jacobian or a kink")
 
 
+def _krawczyk(part: SeenPart, centre: Any, Y: Any) -> RestPoint | None:
+    """Return a rest point in a tiny box around ``centre``, if Krawczyk's test proves one.
+
+    Let G be the independent rows of dη/dt. If s ↦ s − G(centre + Ys) maps a cube into itself, it
+    has a fixed point there, at which G vanishes. That holds whatever the matrix Y is.
+    """
+    from flint import arb, arb_mat
+
+    independent = part.independent
+    residual = independent * part.enclose(centre, slopes="none").rate
+    radius = (4 * sum((abs(entry) for entry in residual.entries()), arb(0))).upper()
+    cube = arb_mat(independent.nrows(), 1, [arb(0, 1) * radius] * independent.nrows())
+    box = centre + Y * cube
+    try:
+        on_box = part.enclose(box)
+    except ArithmeticError:  # a wide box may reach a kink
+        return None
+    identity = independent * independent.transpose()
+    image = (identity - independent * on_box.jacobian * Y) * cube - residual
+    if not (all(abs(entry) <= radius for entry in image.entries()) and _is_tight(on_box)):
+        return None
+    scores = _below_highest(on_box.scores, part.loop.layout)
+    shares = amounts = float_balls(on_box.strategies)
+    if part.loop.amounts:
+        amounts = float_balls(part.loop.amounts.of_balls(on_box.strategies))
+    return RestPoint(box, shares, on_box.jacobian, scores, amounts)
+
+
 def _below_highest(scores: Any, layout: Layout) -> Ball:
-    """Round scores less each player's highest, so that a penalty costs the others no digits."""
-    players = (scores[own] for own in player_slices(layout))
-    return float_balls(np.concatenate([own - max(s.mid() for s in own) for own in players]))
+    """Return each score less its player's highest, so that a huge offset costs no digits."""
+    by_player = (scores[span] for span in player_slices(layout))
+    return float_balls(np.concatenate([z - max(score.mid() for score in z) for z in by_player]))
 
 
 def _right_inverse(matrix: Any) -> Any:
-    """Return an approximate one, or else 0, with which only an exact rest point passes."""
+    """Return an approximate right inverse, or else 0, with which only an exact zero passes."""
     from flint import arb_mat
 
-    matrix, (height, width) = matrix.mid(), (matrix.nrows(), matrix.ncols())
+    matrix = matrix.mid()
+    height, width = matrix.nrows(), matrix.ncols()
     square = matrix if height == width else (matrix * matrix.transpose()).mid()
     try:
         inverse = square.solve(arb_mat(height, height) + 1, algorithm="approx")
@@ -103,22 +127,22 @@ def _right_inverse(matrix: Any) -> Any:
     return (inverse if height == width else matrix.transpose() * inverse).mid()
 
 
-def _is_tight(over: Enclosure) -> bool:
-    return all(own.rad() < EPS * _ACCURACY for own in over.strategies)
+def _is_tight(on_box: ValuesOnBox) -> bool:
+    """Whether the strategies are known to far more digits than a float holds."""
+    return all(share.rad() < EPS * _ACCURACY for share in on_box.strategies)
 
 
 def float_balls(balls: Any, shape: tuple[int, ...] = (-1,)) -> Ball:
     """Return an enclosure in floats of FLINT's balls."""
-    mid = np.array([float(own.mid()) for own in balls]).reshape(shape)
-    radius = np.array([float(own.rad()) for own in balls]).reshape(shape)
+    mid = np.array([float(ball.mid()) for ball in balls]).reshape(shape)
+    radius = np.array([float(ball.rad()) for ball in balls]).reshape(shape)
     return Ball(mid, 2 * (radius + EPS * np.abs(mid)) + TINY)
 
 
 def several(points: Sequence[RestPoint]) -> Witness | None:
     """Return a witness if there are two rest points or more, and all their strategies differ."""
-    if len(points) < 2 or not all(
-        first.differs_from(second) for k, first in enumerate(points) for second in points[:k]
-    ):
+    all_differ = all(second.differs_from(first) for first, second in combinations(points, 2))
+    if len(points) < 2 or not all_differ:
         return None
     return Witness(
         "several rest points",
@@ -142,10 +166,16 @@ def unstable(part: SeenPart, rest: RestPoint) -> Witness | None:
         return None
     with precision():
         held = float_balls(part.enclose(rest.box, slopes="held").jacobian.entries(), shape)
-    lines = (share * growth(mode, dt) for share in (0.51, 0.13, 0.97))
-    if not any(all_left_of(held, x, dt) and all_left_of(jacobian, x, dt) is False for x in lines):
+    for share in _DIVIDING_LINES:
+        line = share * growth(mode, dt)
+        # `all_left_of` is None where it cannot tell.
+        if all_left_of(held, line, dt) and all_left_of(jacobian, line, dt) is False:
+            break
+    else:
         return None
-    kind, mode = ("eigenvalue of one round", 1 + dt * mode) if dt else ("eigenvalue", mode)
+    kind = "eigenvalue"
+    if dt:
+        kind, mode = "eigenvalue of one round", 1 + dt * mode
     text = f"the rest point {rest} is unstable ({kind} ≈ {complex_number(mode)})"
     return Witness("unstable rest point", text, mode, (rest.amounts.mid,), (rest.state,))
 
@@ -178,8 +208,9 @@ def growing(loop: CutLoop, player: int) -> Witness | None:
     if not matrix.mid.size or (mode := growing_mode(matrix, loop.dt)) is None:
         return None
     require_bounded_drive(loop)
-    place = int(np.searchsorted(np.cumsum([len(n.layout) for n in loop.choices]), player, "right"))
-    require_enclosures(node := loop.choices[place])  # ours all follow a score that runs away
+    players_so_far = np.cumsum([len(node.layout) for node in loop.choices])
+    node = loop.choices[int(np.searchsorted(players_so_far, player, "right"))]
+    require_enclosures(node)  # only built-in maps have them, and each follows a runaway score
     text = f"the strategies of '{node.name}' see a growing mode at {mode_at(mode, loop.dt)}"
     return Witness(
         "growing mode",
@@ -202,8 +233,9 @@ def at_choice_maps(loop: CutLoop) -> CutLoop:
 
 
 def witness_holds(loop: CutLoop, witness: Witness) -> bool:
-    """Whether a witness from anywhere is what the check makes of its stored data."""
-    if (loop := at_choice_maps(loop)).populations:
+    """Whether an untrusted witness agrees with the one that is proved from its stored states."""
+    loop = at_choice_maps(loop)
+    if loop.populations:
         return False
     try:
         proved = _rebuilt(loop, witness)
@@ -211,32 +243,41 @@ def witness_holds(loop: CutLoop, witness: Witness) -> bool:
         return False
     if proved is None or (proved.kind, proved.player) != (witness.kind, witness.player):
         return False
-    mode, stated = proved.eigenvalue, witness.eigenvalue
-    if mode is None or not isinstance(stated, complex | float):
-        same_words = mode is stated and proved.description == witness.description
-    else:  # another machine's estimate differs, most of all at a repeated eigenvalue
-        text = re.sub(r"≈ [^)]*(\)?)$", rf"≈ {complex_number(stated)}\1", proved.description)
-        grows, proved_growth = (abs(z) - 1 if loop.dt else z.real for z in (stated, mode))
-        near = abs(stated - mode) <= 1e-4 * abs(mode)
-        near = near and abs(grows - proved_growth) <= 1e-2 * abs(proved_growth)
-        same_words = near and text == witness.description
     # A state of 0 is stored as rounding noise, which is small only beside the temperature.
     size = np.abs(np.array(proved.states)).max(initial=0)
     noise = EPS * min(loop.temperatures, default=0.0)
     return (
-        same_words
+        _says_the_same(witness, proved, loop.dt)
         and _agree(witness.strategies, proved.strategies, 1e-12)
         and _agree(witness.states, proved.states, 1e-9 * size + noise)
     )
 
 
+def _says_the_same(stated: Witness, proved: Witness, dt: float) -> bool:
+    """Whether the descriptions match, but for the last digits of an estimated eigenvalue.
+
+    Another machine's estimate differs, most of all at a repeated eigenvalue.
+    """
+    mode, stated_mode = proved.eigenvalue, stated.eigenvalue
+    if mode is None or not isinstance(stated_mode, complex | float):
+        return mode is stated_mode and proved.description == stated.description
+    rate, stated_rate = (abs(z) - 1 if dt else z.real for z in (mode, stated_mode))
+    is_near = abs(stated_mode - mode) <= 1e-4 * abs(mode)
+    grows_alike = abs(stated_rate - rate) <= 1e-2 * abs(rate)
+    last_estimate = r"≈ [^)]*(\)?)$"
+    text = re.sub(last_estimate, rf"≈ {complex_number(stated_mode)}\1", proved.description)
+    return is_near and grows_alike and text == stated.description
+
+
 def _rebuilt(loop: CutLoop, witness: Witness) -> Witness | None:
+    """Prove a witness afresh from the player or the states that it names, if that succeeds."""
     if witness.kind == "growing mode":
         if type(witness.player) is not int:
             return None
-        players = enumerate(_users_players(loop).tolist())
-        found = (growing(loop, simplex) for simplex, player in players if player == witness.player)
-        return next(filter(None, found), None)
+        for simplex, player in enumerate(_users_players(loop).tolist()):
+            if player == witness.player and (proved := growing(loop, simplex)):
+                return proved
+        return None
     if not (isinstance(witness.states, tuple | list) and witness.states):
         return None
     part = SeenPart(loop, getattr(witness.states[0], "size", 0))
@@ -247,11 +288,12 @@ def _rebuilt(loop: CutLoop, witness: Witness) -> Witness | None:
 
 
 def _are_vectors(values: object, size: int) -> bool:
+    """Whether it is a tuple or list of finite vectors of floats, all of this size."""
     return isinstance(values, tuple | list) and all(
-        getattr(own, "dtype", None) == np.float64
-        and own.shape == (size,)
-        and np.isfinite(own).all()
-        for own in values
+        getattr(vector, "dtype", None) == np.float64
+        and vector.shape == (size,)
+        and np.isfinite(vector).all()
+        for vector in values
     )
 
 

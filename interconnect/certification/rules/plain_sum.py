@@ -53,6 +53,11 @@ class PlainSum(Rule):
 
 
 def _stored(node: Node, supply: Supply, proof: Proof, states: Array, rest: Array) -> Array:
+    """Return one block's weighted storage, for each row of its states.
+
+    The storage is a function, or a matrix for all its states, for each channel's states alike, or
+    for each channel of each player.
+    """
     weights = proof.weights[node.name]
     if callable(function := supply.certificate.storage):
         return np.asarray(weights[0] * np.array([function(state, rest) for state in states]))
@@ -62,15 +67,15 @@ def _stored(node: Node, supply: Supply, proof: Proof, states: Array, rest: Array
         )
     storage = np.atleast_2d(proof.matrices[node.name])
     size, states_in_all = storage.shape[-1], node.equations.states
-    whole = storage.shape == (states_in_all, states_in_all)
-    alike = storage.shape[:-2] in ((), (len(node.layout),)) and storage.shape[-2] == size
-    if not (whole or (alike and size * sum(node.layout) == states_in_all)):
+    for_all_states = storage.shape == (states_in_all, states_in_all)
+    by_channel = storage.shape[:-2] in ((), (len(node.layout),)) and storage.shape[-2] == size
+    if not (for_all_states or (by_channel and size * sum(node.layout) == states_in_all)):
         raise NashloopError(
             f"the storage of block '{node.name}' has shape {storage.shape}; it must be square, "
             f"for one channel's states or for all {states_in_all}"
         )
     offsets = (states - rest).reshape(len(states), -1, storage.shape[-1])
-    if whole:
+    if for_all_states:
         return np.asarray(weights[0] * (offsets @ storage * offsets).sum(axis=(1, 2)))
     player = owners(node.layout)
     stack = np.broadcast_to(storage, (len(node.layout), *storage.shape[-2:]))[player]

@@ -76,7 +76,7 @@ class Rule(ABC):
         return proof
 
     def lyapunov(self, proof: Proof, states: Array, rest: Array) -> tuple[Array, Array]:
-        """Return the part of V that rows of states hold, and each player's factor of D_p."""
+        """Return V less its Bregman divergences, at each row of states, and their factors."""
         raise NotImplementedError
 
     def whole_lyapunov(self, proof: Proof, times: Array, states: Array) -> Array | None:

@@ -34,6 +34,7 @@ def require_potentials(loop: CutLoop, games: list[Node]) -> None:
 
 
 def _potential_fault(game: Node) -> str:
+    """Return how a game's payoffs differ from its potential's gradient, if a trial shows that."""
     try:
         with np.errstate(all="ignore"):
             example = potential_fault(game, _POTENTIAL_TRIALS, 0)

@@ -21,28 +21,32 @@ from ....model.wiring import THROUGH, Wiring, classes_of_games, flat_form, place
 
 def in_scores(diagram: Wiring) -> Wiring:
     """Return the diagram with each such block ``x`` as scores ``x.z`` and a choice map ``x``."""
-    given = list(placements(diagram))
-    placed = [part for whole in _split_by_kind(given) for part in _rewritten(whole)]
-    if len(placed) == len(given) or step_of(diagram):  # Euler's step depends on the coordinates
+    original = list(placements(diagram))
+    placed = [part for block in _split_by_kind(original) for part in _rewritten(block)]
+    if len(placed) == len(original) or step_of(diagram):  # Euler's step depends on the coordinates
         return diagram
     if diagram.input_name is None and not classes_of_games(diagram):
-        placed = _sized(placed, flat_form(diagram))  # which names a fault in the user's own terms
+        # Flattening the original first reports any fault of its wiring by the user's own names.
+        placed = _sized(placed, flat_form(diagram))
     twin = Wiring()
-    twin.named_parts = {own.name: own.block for own in placed}
-    twin.input_wires = {own.name: own.wire for own in placed if own.wire is not None}
-    twin.given_actions = {own.name: own.actions for own in placed if own.actions is not None}
+    twin.named_parts = {part.name: part.block for part in placed}
+    twin.input_wires = {part.name: part.wire for part in placed if part.wire is not None}
+    twin.given_actions = {part.name: part.actions for part in placed if part.actions is not None}
     twin.input_name, twin.output_wire = diagram.input_name, diagram.output_wire
     return twin
 
 
-def _sized(placed: list[Placement], given: FlatForm) -> list[Placement]:
-    """Keep a lone source at one channel, which is not assumed once there is a choice map."""
+def _sized(placed: list[Placement], original: FlatForm) -> list[Placement]:
+    """Give one channel to each source that had one in the original, if sizes are now left open.
+
+    A source of unknown size is taken to be scalar only in a diagram with no choice map.
+    """
     try:
         Shapes(placed)
     except UnknownSizeError:
-        nodes = given.network.nodes.items()
+        nodes = original.network.nodes.items()
         lone = {name for name, node in nodes if not node.block.has_input and node.layout == (1,)}
-        return [replace(own, actions=(1,)) if own.name in lone else own for own in placed]
+        return [replace(part, actions=(1,)) if part.name in lone else part for part in placed]
     return placed
 
 
@@ -53,12 +57,15 @@ def _keeps_equations(block: Block) -> bool:
 
 
 def _rewritten(placed: Placement) -> Iterator[Placement]:
+    """Yield a block's scores and its choice map, or the block itself if it has no score form."""
     form = placed.block.as_score_form()
     if form is None or not _keeps_equations(placed.block):
         yield placed
         return
-    yield Placement(scores := f"{placed.name}.z", form[0], placed.wire)
-    yield replace(placed, block=form[1], wire=_whole(scores))
+    memory, choice_map = form
+    scores = f"{placed.name}.z"
+    yield Placement(scores, memory, placed.wire)
+    yield replace(placed, block=choice_map, wire=_output_of(scores))
 
 
 def _split_by_kind(given: list[Placement]) -> list[Placement]:
@@ -82,12 +89,13 @@ def _split_by_kind(given: list[Placement]) -> list[Placement]:
 
 def _runs(placed: Placement, layout: Layout) -> list[Placement]:
     """Return ``x.u`` for the input, a block for each run, and ``x`` to join their outputs."""
-    payoffs, runs = Placement(f"{placed.name}.u", THROUGH, placed.wire, layout), []
+    payoffs = Placement(f"{placed.name}.u", THROUGH, placed.wire, layout)
+    runs = []
     for players, block in placed.block.split_by_kind_of_player():
-        wire = _stacked(((1.0, Player(_whole(payoffs.name), player)),) for player in players)
+        wire = _stacked(((1.0, Player(_output_of(payoffs.name), player)),) for player in players)
         sizes = layout[players.start : players.stop]
         runs.append(Placement(run_name(placed.name, players.start), block, wire, sizes))
-    shares = _stacked(_whole(run.name) for run in runs)
+    shares = _stacked(_output_of(run.name) for run in runs)
     return [payoffs, *runs, Placement(placed.name, THROUGH, shares, layout)]
 
 
@@ -96,7 +104,7 @@ def run_name(block: str, first_player: int) -> str:
     return f"{block}.{first_player}"
 
 
-def _whole(name: str) -> Sum:
+def _output_of(name: str) -> Sum:
     return ((1.0, Output(name)),)
 
 

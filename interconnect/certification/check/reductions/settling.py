@@ -26,8 +26,8 @@ def settling_times(exact: ExactNetwork, choosers: list[str]) -> dict[str, float]
     """Return the sources to which it applies, with their times."""
     nodes = exact.network.nodes.items()
     times = {name: time for name, node in nodes if (time := constant_from(node)) is not None}
-    looped = (node for part in exact.parts(choosers) if part.cyclic for node in part.nodes)
-    return times if times and all(node.equations.linear for node in looped) else {}
+    on_loops = (node for part in exact.parts(choosers) if part.cyclic for node in part.nodes)
+    return times if times and all(node.equations.linear for node in on_loops) else {}
 
 
 def settled(exact: ExactNetwork, times: dict[str, float]) -> ExactNetwork:

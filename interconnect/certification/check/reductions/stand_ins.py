@@ -15,7 +15,7 @@ from nashloop.blocks.core.contract import Realisation
 
 from ....model.lagged import lagged_network
 from ....model.network import Node
-from ..exact_network import ExactNetwork
+from ..exact_network import ExactNetwork, span_after
 
 
 def rest_choice(population: Node) -> SoftMaxFunction:
@@ -27,11 +27,11 @@ def rest_choice(population: Node) -> SoftMaxFunction:
 
 def with_stand_ins(exact: ExactNetwork, populations: Collection[str]) -> ExactNetwork:
     """Return the network with the same inputs and outputs, but without the populations' states."""
-    nodes, size = {}, 0
+    nodes, states = {}, slice(0, 0)
     for name, node in lagged_network(exact.network).nodes.items():
         equations = node.equations
         if name in populations:
             equations = Realisation(output=rest_choice(node), feedthrough=False)
-        states = slice(size, size := size + equations.states)
+        states = span_after(states, equations.states)
         nodes[name] = replace(node, equations=equations, states=states)
-    return ExactNetwork(replace(exact.network, nodes=nodes, size=size), exact.wires)
+    return ExactNetwork(replace(exact.network, nodes=nodes, size=states.stop), exact.wires)

@@ -27,7 +27,7 @@ from nashloop.blocks.sources import Constant
 from ....model.network import Network, Node, channels
 from ....numerics.exact_matrix import ExactMatrix
 from ..claim import RuleNotApplicable
-from ..exact_network import ExactNetwork
+from ..exact_network import ExactNetwork, span_after
 
 ONE = ".one"
 """The name of the source that puts out 1, for all offsets. No block of a user's has a dot first."""
@@ -49,7 +49,7 @@ class Recoding(NamedTuple):
 
     @classmethod
     def of(cls, sets: ActionSets, block: str) -> "Recoding":
-        """Return it, or raise `RuleNotApplicable` for a set that has none."""
+        """Return the recoding of a block's sets; raise for any but simplices and boxes."""
         if sets.others:
             raise RuleNotApplicable(
                 f"block '{block}' has the action set {sets.others[0][0]!r:.60}; "
@@ -59,10 +59,10 @@ class Recoding(NamedTuple):
         for mass, size in zip(sets.masses.tolist(), sets.layout, strict=True):
             layout += [size] if mass else [2] * size
         lower, upper = map(rationals, sets.bounds)
-        channel = np.repeat(np.arange(len(lower)), 1 + sets.in_box)
+        channel = np.repeat(np.arange(len(lower)), np.where(sets.in_box, 2, 1))
         extent, boxed = (upper - lower)[channel], sets.in_box[channel]
-        second = np.append(False, channel[1:] == channel[:-1])
-        gain = extent * rationals(np.where(second, -0.5, np.where(boxed, 0.5, 1.0)))
+        is_second_share = np.append(False, channel[1:] == channel[:-1])
+        gain = extent * rationals(np.where(is_second_share, -0.5, np.where(boxed, 0.5, 1.0)))
         stretch = extent * extent * rationals(np.where(boxed, 0.5, 1.0))
         centre = (lower + upper) * rationals(0.5 * sets.in_box)
         return cls(tuple(layout), channel, gain, extent, stretch, centre)
@@ -79,7 +79,7 @@ class RecodedChoice:
 
     @classmethod
     def of(cls, node: Node) -> "RecodedChoice":
-        """Return it for a chooser of the user's diagram."""
+        """Return the recoding of a choice map or a population of the user's diagram."""
         function = node.choice
         sets = function.sets if function else ActionSets.simplices(node.layout)
         code = Recoding.of(sets, node.name)
@@ -114,36 +114,32 @@ def game_offset(node: Node) -> Array | None:
 
 def on_unit_simplices(exact: ExactNetwork) -> ExactNetwork:
     """Return the network in which every choice map puts out shares, and has them as its layout."""
-    given = exact.network.nodes.values()
-    nodes: dict[str, Node] = {}
-    # New inputs from old inputs, and old outputs from new outputs; ONE is the first output.
-    readers, input_offsets, writers, height, width = [], [], [], 0, 1
-    source = Constant([1.0])
-    nowhere, dt = slice(0, 0), exact.network.dt
-    equations = source.realise((), (1,))
-    nodes[ONE] = Node(ONE, source, equations, (), (1,), nowhere, nowhere, slice(0, 1), dt=dt)
-    for node in given:
+    nodes = {ONE: _source_of_one(exact.network.dt)}
+    # New inputs from old inputs, constants added to them, and old outputs from new outputs.
+    readers, input_offsets, writers = [], [], []
+    inputs, outputs = nodes[ONE].inputs, nodes[ONE].outputs
+    for node in exact.network.nodes.values():
         reads, writes = channels(node.inputs), channels(node.outputs)
         read_gains, write_gains = np.ones(len(reads)), np.ones(len(writes))
         if node.choice and needs_recoding(node):
             recoded = RecodedChoice.of(node)
             code = recoded.recoding
             writers.append(_times_one(writes, code.centre))
-            input_offsets.append(
-                _times_one(height + np.arange(len(code.gain)), recoded.score_offset)
-            )
+            scores = channels(span_after(inputs, len(code.gain)))
+            input_offsets.append(_times_one(scores, recoded.score_offset))
             reads, read_gains = reads[code.channel], recoded.score_gain
             writes, write_gains = writes[code.channel], code.gain
             node = _choosing_shares(node, recoded)
         elif (offset := game_offset(node)) is not None:
             writers.append(_times_one(writes, offset))
             node = replace(node, equations=replace(node.equations, output=None, feedthrough=True))
-        inputs = slice(height, height := height + len(reads))
-        outputs = slice(width, width := width + len(writes))
+        inputs = span_after(inputs, len(reads))
+        outputs = span_after(outputs, len(writes))
         readers.append(Entries(channels(inputs), reads, read_gains))
         writers.append(Entries(writes, channels(outputs), write_gains))
         nodes[node.name] = replace(node, inputs=inputs, outputs=outputs)
     old_inputs, old_outputs = exact.wires.shape
+    height, width = inputs.stop, outputs.stop
     wires = (
         ExactMatrix(Entries.join(readers), height, old_inputs)
         @ exact.wires
@@ -154,19 +150,29 @@ def on_unit_simplices(exact: ExactNetwork) -> ExactNetwork:
     return ExactNetwork(Network(nodes, wires.rounded(), exact.size), wires)
 
 
+def _source_of_one(dt: float) -> Node:
+    """Return the source `ONE`, which has the first output, and neither states nor inputs."""
+    source, nowhere = Constant([1.0]), slice(0, 0)
+    equations = source.realise((), (1,))
+    return Node(ONE, source, equations, (), (1,), nowhere, nowhere, slice(0, 1), dt=dt)
+
+
 def _times_one(rows: Indices, values: Exact) -> Entries:
+    """Return constants as entries in the column of `ONE`."""
     return Entries(rows, np.zeros(len(rows), np.int64), values)
 
 
 def _choosing_shares(node: Node, recoded: RecodedChoice) -> Node:
-    given, layout = node.choice, recoded.recoding.layout
-    if not (given and given.recodes and node.sole_map and node.input_layout == given.layout):
+    """Return the node with a plain soft-max or sparsemax in place of its map on action sets."""
+    original, layout = node.choice, recoded.recoding.layout
+    can_recode = original and original.recodes and node.input_layout == original.layout
+    if not (original and can_recode and node.sole_map):
         raise RuleNotApplicable(
             f"block '{node.name}' changes the equations of a choice map on boxes or masses"
         )
-    kind = SparseMaxFunction if given.projects else SoftMaxFunction
-    function = kind(layout, given.temperatures[recoded.players])
-    function.label, function.rest_point = given.label, given.rest_point
+    kind = SparseMaxFunction if original.projects else SoftMaxFunction
+    function = kind(layout, original.temperatures[recoded.players])
+    function.label, function.rest_point = original.label, original.rest_point
     function.published_constant = None
     equations = Realisation(output=function)
     return replace(node, equations=equations, input_layout=layout, layout=layout)

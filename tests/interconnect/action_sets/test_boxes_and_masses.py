@@ -230,7 +230,7 @@ def test_a_mirror_map_with_other_equations_has_no_proof(sets):
 
     class Changed(MirrorMap):
         def _function(self, layout, temperatures):
-            return Steeper(self.joint_action_sets, temperatures, self.regulariser)
+            return Steeper(self._sets, temperatures, self.regulariser)
 
     loop = schemes.mirror_descent(Game.affine(0.5 * np.eye(2), 0, sets), regulariser="entropy")
     assert loop.certify().certified

@@ -46,12 +46,14 @@ def _outcome(loop, gain, simulation):
 
 
 def _runs_meet(loop, actions):
+    """Whether runs from 48 random starts end together, at the only rest point that is found."""
     starts = np.random.default_rng(0).normal(size=(48, actions))
     sweep = loop.sweep({"z.initial": starts}, 400, signals="x", outcomes=False, progress=False)
     return np.ptp(sweep.final["x"], axis=0).max() < 1e-4 and len(loop.equilibria()) == 1
 
 
 def _random():
+    """Yield the outcome of each loop, in seeded bimatrix games, whose runs meet."""
     for seed in range(GAMES):
         generator = np.random.default_rng(seed)
         actions = generator.integers(2, 6, 2)
@@ -64,27 +66,30 @@ def _random():
 
 
 def _catalogue():
-    for case in json.loads(CATALOGUE.read_text())["loops"] if CATALOGUE.exists() else []:
+    if not CATALOGUE.exists():
+        return
+    for case in json.loads(CATALOGUE.read_text())["loops"]:
         gain = case["high_pass_gain"]
         loop = _loop(read_game(CATALOGUE.parent / case["file"]), case["temperature"], gain)
         yield _outcome(loop, gain, case["simulation"])
 
 
 def _count(outcomes, field):
-    return sum(getattr(own, field) for own in outcomes)
+    return sum(getattr(outcome, field) for outcome in outcomes)
 
 
 def _row(name, outcomes):
-    counts = (_count(outcomes, field) for field in ("quick", "certified"))
+    counts = [_count(outcomes, "quick"), _count(outcomes, "certified")]
     return [name, str(len(outcomes)), *(f"{n} ({n / len(outcomes):.0%})" for n in counts)]
 
 
 def coverage():
     """The share of loops that are certified, of those whose runs meet."""
-    drawn, table = list(_random()), Table("Loops that get a proof", HEADER)
+    drawn = list(_random())
+    table = Table("Loops that get a proof", HEADER)
     table.rows = [
-        _row("random games, first order", [own for own in drawn if not own.filtered]),
-        _row("random games, with the filter", [own for own in drawn if own.filtered]),
+        _row("random games, first order", [outcome for outcome in drawn if not outcome.filtered]),
+        _row("random games, with the filter", [outcome for outcome in drawn if outcome.filtered]),
         _row("random games, both", drawn),
     ]
     share = 100 * _count(drawn, "certified") / len(drawn)
@@ -99,10 +104,10 @@ def catalogue():
     proved = wrong = median = most = None
     if outcomes := list(_catalogue()):
         unit = race({"run": with_scipy.single()})["run"].seconds
-        convergent = [own for own in outcomes if own.simulation == "one point"]
+        convergent = [outcome for outcome in outcomes if outcome.simulation == "one point"]
         proved = _count(convergent, "certified")
-        wrong = _count([own for own in outcomes if own.simulation == "several points"], "certified")
-        units = [own.seconds / unit for own in outcomes]
+        wrong = _count([outcome for outcome in outcomes if outcome.simulation == "several points"], "certified")
+        units = [outcome.seconds / unit for outcome in outcomes]
         median, most = statistics.median(units), max(units)
         shares.rows = [_row("Gambit's games", convergent)]
         cost.rows = [[str(len(outcomes)), times(median), times(most)]]
@@ -117,11 +122,13 @@ def catalogue():
 
 def _easy_loops():
     """Return, for each line-up, whether each loop is certified and in how many plain runs' time."""
-    easy, results = runpy.run_path(str(EASY_LOOPS)), {}
+    easy = runpy.run_path(str(EASY_LOOPS))
+    results = {}
     for line_up, cases in groupby(easy["cases"](), key=itemgetter(0)):
         unit = race({"run": with_scipy.single()})["run"].seconds
         for case in cases:
-            loop, start = easy["loop_of"](*case), now()
+            loop = easy["loop_of"](*case)
+            start = now()
             certified = loop.certify(progress=False).certified
             results.setdefault(line_up, []).append((certified, (now() - start) / unit))
     return results

@@ -20,7 +20,8 @@ COST = "time / hand-written run"
 
 def _timed(call):
     """Return a call's answer, and its time over that of the hand-written run just before it."""
-    unit, start = race({"run": with_scipy.single()}, rounds=2)["run"].seconds, now()
+    unit = race({"run": with_scipy.single()}, rounds=2)["run"].seconds
+    start = now()
     answer = call(progress=False)
     return answer, (now() - start) / unit
 
@@ -34,7 +35,10 @@ def _second_order(game, temperature=1.0):
 
 
 def _result(report):
-    verdict = report.method if report.certified else "refuted" if report.refuted else "no proof"
+    if report.certified:
+        verdict = report.method
+    else:
+        verdict = "refuted" if report.refuted else "no proof"
     cut_short = any("out of work" in why for why in report.skipped.values())
     return f"{verdict}, out of work" if cut_short else verdict
 
@@ -74,7 +78,8 @@ def _hard_loops():
 def budget():
     """`certify` in loops of up to 300 states, most of which have no proof."""
     _second_order(games.rock_paper_scissors(8)).certify(progress=False)  # loads the solver
-    table, costs = Table("The wait for certify()", ["loop", "result", COST]), []
+    table = Table("The wait for certify()", ["loop", "result", COST])
+    costs = []
     for name, loop in _hard_loops().items():
         report, units = _timed(loop.certify)
         costs.append(units)
@@ -83,7 +88,22 @@ def budget():
         Target("certify(), 30 actions: time over a `solve_ivp` run", costs[0], "≤", 5),
         Target("certify(), hard loops: longest time over a `solve_ivp` run", max(costs), "≤", 100),
     ]
-    return [table]
+    return [table, _basins()]
+
+
+def _basins():
+    """The share of starts, on a grid, that the stag hunt's proved basins hold, and their cost."""
+    stag_hunt = Game.bimatrix([[4, 0], [3, 2]], [[4, 3], [0, 2]])
+    loop = schemes.exp_d_rl(stag_hunt, temperature=0.2)
+    basins, units = _timed(lambda progress: loop.certify(progress=progress).basins)
+    shares = (np.arange(30) + 0.5) / 30
+    starts = [{"x": [p, 1 - p, q, 1 - q]} for p in shares for q in shares]
+    covered = np.mean([any(basin.contains(start) for basin in basins) for start in starts])
+    table = Table("Proved basins", ["loop", "basins", "share of the unit square", COST])
+    table.rows = [["stag hunt, ε = 0.2", str(len(basins)), f"{covered:.0%}", times(units)]]
+    what = "basins, stag hunt: share of the unit square"
+    table.targets = [Target(what, 100 * covered, "≥", 33.3, "%")]
+    return table
 
 
 def _misfit(path):
@@ -101,6 +121,7 @@ def _misfit(path):
 
 
 def _payoff_calls(**declared):
+    """Return how often a quick `certify` calls the payoffs of a function game."""
     calls = []
 
     def payoffs(x):
@@ -115,7 +136,8 @@ def _payoff_calls(**declared):
 def needless():
     """Work that no proof can use: on a file that does not fit, and on a sampled μ."""
     with tempfile.TemporaryDirectory() as folder:
-        _misfit(path := Path(folder, "proof.json"))
+        path = Path(folder, "proof.json")
+        _misfit(path)
         report, units = _timed(partial(Report.load, path))
     assert not report.certified
     calls, declared = _payoff_calls(), _payoff_calls(hypomonotonicity=0)
@@ -166,7 +188,7 @@ def blas():
     header = ["work", "one thread", "two threads", "two / one"]
     table = Table("A dense game of 600 actions, by BLAS threads", header)
     settings = ({"OPENBLAS_NUM_THREADS": count, "BENCH_CPU_TIME": ""} for count in "12")
-    one, two = (fresh("sections.waits:dense_times", environment=each) for each in settings)
+    one, two = (fresh("sections.waits:dense_times", environment=setting) for setting in settings)
     for name in one:
         ratio = two[name] / one[name]
         table.rows.append([name, duration(one[name]), duration(two[name]), times(ratio)])

@@ -13,7 +13,7 @@ from dataclasses import dataclass
 
 UNIT = 1e5
 """Microseconds in a unit of work, which is the benchmarks' hand-written run."""
-_SHARE = 0.7
+_SHARE_OF_AN_ATTEMPT = 0.7
 
 
 class OutOfWork(Exception):
@@ -31,6 +31,7 @@ class Budget:
 
 
 _BUDGETS: ContextVar[tuple[Budget, ...]] = ContextVar("budgets", default=())
+"""The budgets that are in force, the outermost first. A step counts against them all."""
 
 
 @contextmanager
@@ -45,25 +46,26 @@ def limited(units: float, progress: Callable[[float], None] | None = None) -> It
 
 
 @contextmanager
-def attempt(out_of_work: Callable[[], None] = lambda: None) -> Iterator[None]:
+def attempt(out_of_work: Callable[[], None] = lambda: None) -> Iterator[Budget]:
     """Allow most of the work that is left, so that what follows has some too.
 
     If a step does not fit, the rest of the body is left out, and ``out_of_work`` is called.
     """
-    with limited(_SHARE * work_left() / UNIT) as budget, suppress(OutOfWork):
-        yield
+    with limited(_SHARE_OF_AN_ATTEMPT * work_left() / UNIT) as budget, suppress(OutOfWork):
+        yield budget
     if budget.refused:
         out_of_work()
 
 
 def work_left() -> float:
-    """Return the most that `spend` would now accept."""
+    """Return the most microseconds that `spend` would now accept."""
     return UNIT * min((budget.limit - budget.spent for budget in _BUDGETS.get()), default=math.inf)
 
 
 def spend(microseconds: float) -> None:
     """Count a step before it is taken, or raise `OutOfWork` if it does not fit."""
-    budgets, units = _BUDGETS.get(), microseconds / UNIT
+    budgets = _BUDGETS.get()
+    units = microseconds / UNIT
     if any(budget.spent + units > budget.limit for budget in budgets):
         for budget in budgets:
             budget.refused = True

@@ -2,23 +2,22 @@
 
 import copy
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from contextlib import suppress
 from dataclasses import replace
-from functools import cache
+from functools import cached_property
 from typing import TypeAlias
 
 import numpy as np
 
 from nashloop.blocks.core.budget import attempt, limited
-from nashloop.blocks.core.definite import Margin
 from nashloop.blocks.core.errors import AnalysisError
 
 from ..model.wiring import Wiring, snapshot
 from ..numerics import blas_threads
 from ..simulation.progress import Progress
 from .check.checker import Checker
-from .check.claim import Proof, RuleNotApplicable
+from .check.claim import RuleNotApplicable
 from .check.cut_loop import CutLoop, Kind, closed_form
 from .check.hypotheses import GrowingMode
 from .check.reductions.score_form import in_scores
@@ -33,13 +32,71 @@ from .search.composed_lmi import obstacle_of
 from .search.counterexamples import ClassSearch
 from .search.declarations import tested_checker
 from .search.effort import NONE_FOUND, OUT_OF_WORK, Effort
-from .search.proof_search import Search, with_idle_blocks_first
+from .search.proof_search import Proved, Search, with_idle_blocks_first
 from .search.threshold import proof_from_below
 from .words.composed_words import obstacle_line
 
 _WITNESS = "the search for a witness"
-_Rests: TypeAlias = Callable[[], refutation.RestSearch | ClassSearch]
-"""Sets up that search on first use, which is work too."""
+_Step: TypeAlias = Callable[[Search], Proved | None]
+
+
+def _rules(*stages: Stage) -> _Step:
+    """Return the step that tries the rules of these stages."""
+    return lambda search: search.first(rules_at(*stages))
+
+
+# The search for a proof of one point, in order. Between the parts, `_with_sharper_proof` looks
+# for a witness, which would spare it the rest.
+_PLAIN_SUM = [_rules(Stage.PLAIN_SUM)]
+_QUICK: list[_Step] = [_rules(Stage.SHARPER), Search.anchored, _rules(Stage.CAPPED)]
+_FROM_REST_POINT = [_rules(Stage.FROM_REST_POINT)]
+_COMPOSED = [_rules(Stage.COMPOSED, Stage.COMPOSED_AT_REST)]
+_ALL_STEPS = _PLAIN_SUM + _QUICK + _FROM_REST_POINT + _COMPOSED
+
+
+def _first_proof(steps: Iterable[_Step], search: Search) -> Proved | None:
+    for step in steps:
+        if proved := step(search):
+            return proved
+    return None
+
+
+class _WitnessSearch:
+    """The search for a witness that no proof exists. It runs at most once, and only if wanted."""
+
+    def __init__(self, diagram: Wiring, loop: CutLoop, wanted: bool) -> None:
+        self.diagram, self.loop = diagram, loop
+        self.is_pending = wanted
+        self.is_too_large = loop.diagram_flat.size > MOST_STATES
+
+    @cached_property
+    def _search(self) -> refutation.RestSearch | ClassSearch:
+        """Setting it up is work too, so that waits for its first use."""
+        if self.loop.classes:
+            return ClassSearch(self.diagram, self.loop)
+        return refutation.RestSearch(in_scores(self.diagram), self.loop)
+
+    def principal_point_refutes(self) -> bool:
+        """Whether the first rest point that is found is a witness already, by being unstable."""
+        if self.is_pending and not self.is_too_large:
+            with attempt():  # `added_to` tries again, and says so if it cannot
+                return bool(self._search.principal.witness)
+        return False
+
+    def added_to(self, report: Report) -> Report:
+        """Return the report with a witness or evidence, or with why the search was cut short."""
+        if not self.is_pending:
+            return report
+        self.is_pending = False
+        if self.is_too_large:
+            return _with_skipped(report, _WITNESS, f"its limit is {MOST_STATES} states")
+        finding = refutation.Finding()
+        with attempt() as budget:
+            finding = self._search.principal  # it stands if the longer search runs out of work
+            finding = self._search.finding()
+        if budget.refused and not finding.witness:
+            report = _with_skipped(report, _WITNESS, OUT_OF_WORK)
+        return replace(report, witness=finding.witness, evidence=finding.evidence)
 
 
 @np.errstate(all="ignore")  # an overflow leaves NaN, which fails every check
@@ -54,8 +111,10 @@ def certify(diagram: Wiring, sharper: bool, refute: bool, effort: Effort, progre
     refute = refute and diagram.input_name is None and Kind.CHOICE_MAPS in loop.kinds
     if refute and effort.work and not loop.classes:
         report = replace(report, _basin_effort=effort)
+    witnesses = _WitnessSearch(diagram, loop, wanted=refute)
     try:
-        report = replace(report, _checker=(checker := tested_checker(loop)))
+        checker = tested_checker(loop)
+        report = replace(report, _checker=checker)
         if diagram.input_name is not None:
             return _of_open_diagram(report, checker, diagram.input_name)
     except GrowingMode as mode:
@@ -64,57 +123,55 @@ def certify(diagram: Wiring, sharper: bool, refute: bool, effort: Effort, progre
         report = replace(report, witness=witness, reason=why)
     except RuleNotApplicable as reason:
         report = replace(report, reason=str(reason))
-    if report.reason:
-        if report.witness or not refute:
-            return report
-        with limited(effort.budget_for(loop)):
-            return _refuted(report, _rest_search(diagram, loop))
-
+    if report.witness:
+        return report
     with limited(effort.budget_for(loop)), blas_threads.held_for(loop.diagram_flat.size):
-        return _searched(report, diagram, Search(checker, effort), sharper, refute, progress)
+        if report.reason:  # no rule covers this loop
+            return witnesses.added_to(report)
+        return _searched(report, Search(checker, effort), witnesses, sharper, progress)
 
 
 def _searched(
-    report: Report, diagram: Wiring, search: Search, sharper: bool, refute: bool, progress: bool
+    report: Report, search: Search, witnesses: _WitnessSearch, sharper: bool, progress: bool
 ) -> Report:
-    """Try the rules and the search for a witness, the cheapest first."""
-    checker, loop = search.checker, search.checker.loop
-    if found := search.first(rules_at(Stage.PLAIN_SUM)):
-        return _proved(report, checker, *found)
+    """Try the plain sum, the other proofs of one point, a witness, and then a proof of a set."""
+    if proved := _first_proof(_PLAIN_SUM, search):
+        return _proved(report, search.checker, proved)
     with search.attempt(PlainSum.name):
         report = _with_plain_margin(report, search)
-    rests = _rest_search(diagram, loop) if refute else None
     if not sharper:
-        return _with_notes(_refuted(report, rests) if refute else report, search)
+        return _with_notes(witnesses.added_to(report), search)
     with Progress("certifying", math.inf, "{n} steps", shown=progress) as bar:
         search.advance = bar.advance
-        # An unstable rest point is cheaper to find than the failure of every LMI.
-        unstable = False
-        with attempt():  # `_refuted` tries again, and says so if it cannot
-            unstable = bool(rests and rests().principal.witness)
-        if not unstable:
-            found = search.first(rules_at(Stage.SHARPER)) or search.anchored()
-            found = found or search.first(rules_at(Stage.CAPPED))
-        # So are several rest points, before the costly rules, unless there seems to be only one.
-        refute_first = refute and not found and (unstable or not _seems_unique(search))
-        if refute_first:
-            report = _refuted(report, rests)
-        if not (found or report.witness):
-            found = search.first(rules_at(Stage.FROM_REST_POINT))
-        if not (found or report.witness):
-            with search.attempt("idle saturations as wires"):
-                if proved := _without_idle_blocks(report, search):
-                    return proved
-            found = search.first(rules_at(Stage.COMPOSED, Stage.COMPOSED_AT_REST))
-            found = found or _from_below(search)  # last, as it repeats LMIs that have failed
-        if found:
-            return _proved(replace(report, skipped=search.skipped, evidence=""), checker, *found)
-        if refute and not refute_first:
-            report = _refuted(report, rests)
-        report = _with_set_proof(report, search)
+        report = _with_sharper_proof(report, search, witnesses)
+        if report.proof:
+            return report
+        report = _with_set_proof(witnesses.added_to(report), search)
         with attempt():
-            report = _with_obstacle(report, loop)
+            report = _with_obstacle(report, search.checker.loop)
     return _with_notes(report, search)
+
+
+def _with_sharper_proof(report: Report, search: Search, witnesses: _WitnessSearch) -> Report:
+    """Add a proof of one point, unless a witness turns up first or there is none."""
+    # An unstable rest point is cheaper to find than the failure of every LMI.
+    unstable = witnesses.principal_point_refutes()
+    if not unstable and (proved := _first_proof(_QUICK, search)):
+        return _proved_by_search(report, search, proved)
+    # So are several rest points, before the costly rules, unless there seems to be only one.
+    if witnesses.is_pending and (unstable or not _seems_unique(search)):
+        report = witnesses.added_to(report)
+        if report.witness:
+            return report
+    if proved := _first_proof(_FROM_REST_POINT, search):
+        return _proved_by_search(report, search, proved)
+    with search.attempt("idle saturations as wires"):
+        if certified := _without_idle_blocks(report, search):
+            return certified
+    # The search from below comes last, as it repeats LMIs that have failed.
+    if proved := _first_proof([*_COMPOSED, _from_below], search):
+        return _proved_by_search(report, search, proved)
+    return report
 
 
 @np.errstate(all="ignore")
@@ -127,12 +184,14 @@ def certify_rate(
     why = "certified_rate() looks for a lower one"
     with suppress(RuleNotApplicable):  # the report below gives the reason
         for checker, idle in with_idle_blocks_first(tested_checker(CutLoop(closed_form(diagram)))):
-            if found := (search := Search(checker)).at_rate(rate):
-                report = Report(margin=-math.inf, _diagram=copy.copy(diagram), _checker=checker)
-                return _proved(report, checker, replace(found[0], idle=idle), found[1])
+            search = Search(checker)
+            if proved := search.at_rate(rate):
+                proof, margin = proved
+                report = Report(margin=-math.inf, _diagram=copy.copy(diagram))
+                return _proved(report, checker, (replace(proof, idle=idle), margin))
             reasons = {*search.notes.values(), *search.skipped.values()} - {NONE_FOUND}
             why = min(reasons, default=why)
-    report = certify(diagram, True, refute, effort, progress)
+    report = certify(diagram, sharper=True, refute=refute, effort=effort, progress=progress)
     if not report.certified:
         return report
     reason = f"the strategies are proved to converge, but the rate {rate:g} has no proof: {why}"
@@ -146,39 +205,44 @@ def _seems_unique(search: Search) -> bool:
     return False
 
 
-def _from_below(search: Search) -> tuple[Proof, Margin] | None:
+def _from_below(search: Search) -> Proved | None:
     with search.attempt("proofs at lower temperatures"):
         return proof_from_below(search)
     return None
 
 
-def _without_idle_blocks(report: Report, given: Search) -> Report | None:
+def _without_idle_blocks(report: Report, search: Search) -> Report | None:
     """Return a proof of one point in which saturations that stay idle count as wires, if any."""
-    checker, idle = with_idle_blocks_first(given.checker)[0]
+    checker, idle = with_idle_blocks_first(search.checker)[0]
     if not idle:
         return None
-    search = Search(checker, given.effort, given.advance)
-    found = search.first(rules_at(Stage.PLAIN_SUM, Stage.SHARPER)) or search.anchored()
-    later = rules_at(Stage.CAPPED, Stage.FROM_REST_POINT, Stage.COMPOSED, Stage.COMPOSED_AT_REST)
-    if not (found := found or search.first(later)):
+    rewired = Search(checker, search.effort, search.advance)
+    if (proved := _first_proof(_ALL_STEPS, rewired)) is None:
         return None
-    report = replace(report, skipped=search.skipped, evidence="", _checker=checker)
-    return _proved(report, checker, replace(found[0], idle=idle), found[1])
+    proof, margin = proved
+    return _proved_by_search(report, rewired, (replace(proof, idle=idle), margin))
 
 
 def _with_obstacle(report: Report, loop: CutLoop) -> Report:
+    """Add where the composed inequalities fall short, unless a witness explains that."""
     obstacle = None if report.witness else obstacle_of(loop)
     return replace(report, _obstacle=obstacle_line(obstacle)) if obstacle else report
 
 
 def _of_open_diagram(report: Report, checker: Checker, port: str) -> Report:
+    """Return the plain sum's proof, whose margin is the largest μ of a game that may close it."""
     if checker.loop.populations:
         raise RuleNotApplicable("close a diagram of populations with a game to certify it")
     proof = next(PlainSum(checker).candidates(checker.loop.cocoercivity))
-    return _proved(report, checker, proof, checker.plain_sum.tolerated_game(proof, port))
+    return _proved(report, checker, (proof, checker.plain_sum.tolerated_game(proof, port)))
+
+
+def _with_skipped(report: Report, what: str, why: str) -> Report:
+    return replace(report, skipped=report.skipped | {what: why})
 
 
 def _with_notes(report: Report, search: Search) -> Report:
+    """Add why each rule gave nothing."""
     return replace(report, skipped=search.skipped | report.skipped, _notes=search.notes)
 
 
@@ -194,49 +258,36 @@ def set_proof(diagram: Wiring, effort: Effort) -> Report:
 
 
 def _with_set_proof(report: Report, search: Search) -> Report:
+    """Add a proof that the strategies approach the set of rest points, if one is found."""
     rules = rules_at(Stage.SET)
     if report.witness and np.imag(report.witness.eigenvalue or 0):
         # Runs that spiral out of a rest point seldom settle, so an LMI is not worth its cost.
-        rules = [rule for rule in rules if not issubclass(rule, Composed)]
-    if not (found := search.first(rules)):
+        rules = [rule for rule in rules if rule.family != Composed.family]
+    if (proved := search.first(rules)) is None:
         return report
-    return replace(_proved(report, search.checker, *found), margin=report.margin)  # the plain sum's
+    return replace(_proved(report, search.checker, proved), margin=report.margin)  # the plain sum's
 
 
-def _rest_search(diagram: Wiring, loop: CutLoop) -> _Rests | None:
-    if loop.diagram_flat.size > MOST_STATES:
-        return None
-    if loop.classes:
-        return cache(lambda: ClassSearch(diagram, loop))
-    return cache(lambda: refutation.RestSearch(in_scores(diagram), loop))
-
-
-def _refuted(report: Report, rests: _Rests | None) -> Report:
-    if rests is None:
-        limit = f"its limit is {MOST_STATES} states"
-        return replace(report, skipped=report.skipped | {_WITNESS: limit})
-    finding, skipped = refutation.Finding(), dict(report.skipped)
-    with attempt(lambda: skipped.update({_WITNESS: OUT_OF_WORK})):
-        finding = rests().principal  # it stands if the longer search runs out of work
-        finding = rests().finding()
-    if finding.witness:
-        skipped = report.skipped
-    return replace(report, witness=finding.witness, evidence=finding.evidence, skipped=skipped)
-
-
-def _proved(report: Report, checker: Checker, proof: Proof, margin: Margin) -> Report:
+def _proved(report: Report, checker: Checker, proved: Proved) -> Report:
+    """Return the report with a proof that this checker has accepted."""
+    proof, margin = proved
     proof = rule_for(checker, proof).with_storages(proof)
-    return replace(report, proof=proof, margin=margin.stated, reason="")
+    return replace(report, proof=proof, margin=margin.stated, reason="", _checker=checker)
+
+
+def _proved_by_search(report: Report, search: Search, proved: Proved) -> Report:
+    """Add a proof of one point, which outdates whatever the search for a witness left."""
+    return _proved(replace(report, skipped=search.skipped, evidence=""), search.checker, proved)
 
 
 def _with_plain_margin(report: Report, search: Search) -> Report:
     """Add by how much the plain sum of choice maps falls short, or why it cannot be formed."""
     loop = search.checker.loop
-    if loop.populations or loop.dt:
+    if loop.populations or loop.dt or search.skipped.get(PlainSum.name) == OUT_OF_WORK:
         return report
-    if search.skipped.get(PlainSum.name) == OUT_OF_WORK:
-        return report
-    search.skipped.pop(PlainSum.name, None)  # the reason says so
+    # If the sum was skipped for another cause, that becomes the report's reason below.
+    # It is not said twice.
+    search.skipped.pop(PlainSum.name, None)
     try:
         total = PlainSum(search.checker).applied.sum
         margin = total.margin(total.base_weights, loop.cocoercivity)

@@ -1,4 +1,8 @@
-"""The linear part as seen from an enclosed rest point."""
+"""The linear part as seen from an enclosed rest point.
+
+Each player's pivot is the action that it plays most at rest. Δx lists the changes in the other
+actions' shares, and y the changes in their scores beside the pivot's, over the temperature.
+"""
 
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -16,7 +20,7 @@ from .linear_part import LinearPart
 from .witnesses import RestPoint
 
 
-class Seating(NamedTuple):
+class GameInput(NamedTuple):
     """A tensor game reads ``picks`` @ x + ``fixed``, where x has the players with a choice.
 
     Each channel is one share or one constant, so nothing rounds.
@@ -25,6 +29,7 @@ class Seating(NamedTuple):
     picks: Array
     fixed: Array
     rest: Ball
+    """What it reads at the rest point."""
 
 
 class AnchoredLoop:
@@ -34,12 +39,14 @@ class AnchoredLoop:
     """
 
     def __init__(self, loop: CutLoop, point: RestPoint) -> None:
-        self.point, self.players = point, player_names(loop)
-        scores, guess = point.scores / loop.temperatures[loop.player], point.strategies.mid
+        self.point = point
+        self.players = player_names(loop)
+        scores = point.scores / loop.temperatures[loop.player]
         functions = [function for function in loop.functions for _ in function.layout]
         self.channels = [span for span in player_slices(loop.layout) if length(span) > 1]
+        """Where each player stands among all the strategies."""
         self.choices = [
-            function.anchored(function.constant, scores[span], guess[span])
+            function.anchored(function.constant, scores[span], point.strategies.mid[span])
             for function, span in zip(functions, player_slices(loop.layout), strict=True)
             if length(span) > 1
         ]
@@ -52,30 +59,33 @@ class AnchoredLoop:
         self.part = part = LinearPart(loop, moves_from(pivots, loop.player), only_seen=True)
         temperature = self.temperatures[part.player, None]
         self.rate = part.rate.ball()
-        self.y, self.y_rate = (
-            part.scores.ball() / temperature,
-            part.score_rates.ball() / temperature,
-        )
+        self.y = part.scores.ball() / temperature
+        self.y_rate = part.score_rates.ball() / temperature
         moving = loop.has_choice[loop.player]
-        self.seatings = {game.name: self._seating(game, moving) for game in part.games}
+        self.game_inputs = {game.name: self._input_of(game, moving) for game in part.games}
 
-    def _seating(self, game: Node, moving: np.ndarray) -> Seating:
+    def _input_of(self, game: Node, moving: np.ndarray) -> GameInput:
+        """Return what a game reads; ``moving`` marks the actions of players with a choice."""
         system = self.part.system
         rows = system.ports[game.name].inputs
         shares = system.D[rows].columns(self.part.strategies).ball().mid
         # A lone action is always played.
         fixed = system.offset[rows].ball().mid[:, 0] + shares[:, ~moving].sum(axis=1)
         picks = shares[:, moving]
-        return Seating(picks, fixed, Ball(picks @ self.rest.mid + fixed, picks @ self.rest.radius))
+        rest = Ball(picks @ self.rest.mid + fixed, picks @ self.rest.radius)
+        return GameInput(picks, fixed, rest)
 
     def vertices(self, bounds: Sequence[Array]) -> Ball:
-        """Return the coordinates over (Δx, ζ) at each secant, for scores within these bounds."""
-        ranges = (choice.share_range(b) for choice, b in zip(self.choices, bounds, strict=True))
-        least = np.concatenate([low for low, _ in ranges])
+        """Return (Δx, ζ, Δu) in terms of (Δx, ζ), for scores within these bounds.
+
+        A tensor game has Δu = JΔx, with its secant J in a polytope. There is a matrix per vertex.
+        """
+        players = zip(self.choices, bounds, strict=True)
+        least = np.concatenate([choice.share_range(table)[0] for choice, table in players])
 
         def secants(game: Node) -> Ball:  # `MOST_PROFILES` leaves at most six players to move
             assert game.equations.output is not None
-            picks, fixed, rest = self.seatings[game.name]
+            picks, fixed, rest = self.game_inputs[game.name]
             return secants_from(game.equations.output, game.layout, rest, picks @ least + fixed)
 
         return self.part.vertices(np.eye(self.part.lead), secants)

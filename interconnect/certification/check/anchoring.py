@@ -44,6 +44,7 @@ class Anchoring:
         self.loop = loop
 
     def _anchors(self, scores: Array) -> list[tuple[ChoiceFunction, Array]]:
+        """Return each player's map, and upper bounds on its shares within `RADIUS` of σ(scores)."""
         # Rounding lets players with equal strategies share one search; the 1% covers it.
         upper = np.round(self.loop.choose(scores) + 1.01 * RADIUS, 12)
         functions = (function for function in self.loop.functions for _ in function.layout)
@@ -51,7 +52,7 @@ class Anchoring:
         return list(zip(functions, parts, strict=True))
 
     def constants(self, scores: Array, *, estimate: bool = False) -> Array:
-        """Return each player's c in Δx·Δz ≥ cε|Δx|²."""
+        """Return each player's c in Δx·Δz ≥ cε|Δx|²; an ``estimate`` is quick, but not proved."""
         anchors = self._anchors(scores)
         if not estimate:
             _spend_on({tuple(np.sort(x).tolist()) for _, x in anchors})

@@ -5,13 +5,14 @@ See "Iterated dominance" in docs/integrators.md.
 
 from collections.abc import Iterator
 from math import prod
+from typing import NamedTuple
 
 import numpy as np
 
 from nashloop.blocks.core.arrays import Array
 from nashloop.blocks.core.definite import Margin
 from nashloop.blocks.core.exact_numbers import Exact, Rational, rationals, round_down
-from nashloop.blocks.core.layout import player_slices
+from nashloop.blocks.core.layout import Layout, player_slices
 
 from ...model.network import Node, channels
 from ...numerics.exact_matrix import ExactMatrix
@@ -24,14 +25,43 @@ _MOST_ACTIONS = 200
 _MOST_PROFILES = 4096
 
 
+class _TensorGame(NamedTuple):
+    """A tensor game's part in the scores' rates."""
+
+    gains: Exact
+    """From its payoffs to the rates."""
+    tensors: Exact
+    actions: list[np.ndarray]
+    """For each of its players, where its actions stand among all the strategies."""
+    layout: Layout
+
+    def rates(self, scores: slice, left: np.ndarray) -> Exact:
+        """Return a row for each of these scores, and a column for each pure profile still left."""
+        rates = rationals(np.zeros((scores.stop - scores.start, *self.layout)))
+        for k, payoffs in enumerate(player_slices(self.layout)):
+            if self.gains[scores, payoffs].astype(bool).any():
+                # Player k's payoffs do not depend on what it plays, so that axis has length 1.
+                paid = np.tensordot(self.gains[scores, payoffs], self.tensors[k], (1, k))
+                rates = rates + np.expand_dims(paid, k + 1)
+        for k, actions in enumerate(self.actions):
+            rates = rates.compress(left[actions], k + 1)
+        return rates.reshape(len(rates), -1)
+
+
 class ScoreGrowth:
-    """Each player's rates as a sum of terms, of which each is a mean over some pure cases."""
+    """The rates of each player's scores, as a sum of terms.
+
+    A term is a mean over pure cases: another player's actions, or a tensor game's profiles.
+    Throughout, ``left`` marks the actions that have not yet dropped out.
+    """
 
     def __init__(self, rest: RestMap) -> None:
-        loop, self.slices = rest.loop, player_slices(rest.loop.layout)
+        loop = rest.loop
+        self.slices = player_slices(loop.layout)
         if len(loop.player) > _MOST_ACTIONS:
             raise TooLarge(f"its limit is {_MOST_ACTIONS} actions in all")
-        rates, (sources, values) = rest.inputs[loop.scores], loop.constant_outputs
+        rates = rest.inputs[loop.scores]
+        sources, values = loop.constant_outputs
         self.player, self.rest = loop.player, rest
         self.constant = rationals((rates.columns(sources) @ ExactMatrix.column(values)).dense())
         self.slopes = rationals(rates.columns(loop.strategies).dense())
@@ -41,34 +71,28 @@ class ScoreGrowth:
             if node.is_multilinear
         ]
 
-    def _game(self, node: Node, gains: Exact) -> tuple[Exact, Exact, list[np.ndarray], Node]:
-        """Return a tensor game's gains into the rates, its tensors, and each seat's actions."""
-        loop, tensors = self.rest.loop, node.game.stacked_tensors if node.game else None
+    def _game(self, node: Node, gains: Exact) -> _TensorGame:
+        loop = self.rest.loop
+        tensors = node.game.stacked_tensors if node.game else None
         read = self.rest.inputs[node.inputs].entries.columns
         if tensors is None or not np.isin(read, loop.strategies).all():
             raise RuleNotApplicable(f"game '{node.name}' is not played by choice maps alone")
         if prod(node.layout) > _MOST_PROFILES:
             raise TooLarge(f"its limit is {_MOST_PROFILES} pure profiles")
         actions = np.searchsorted(loop.strategies, read)
-        return gains, rationals(tensors), [actions[own] for own in player_slices(node.layout)], node
+        by_player = [actions[span] for span in player_slices(node.layout)]
+        return _TensorGame(gains, rationals(tensors), by_player, node.layout)
 
     def terms(self, player: int, left: np.ndarray) -> Iterator[Exact]:
-        """Yield a row for each of the player's actions, and a column for each case that is left."""
-        own = self.slices[player]
-        yield self.constant[own]
+        """Yield each term, with a row for each of the player's actions and a column per case."""
+        scores = self.slices[player]
+        yield self.constant[scores]
         for other in self.slices:
-            if (slopes := self.slopes[own, other][:, left[other]]).astype(bool).any():
+            slopes = self.slopes[scores, other][:, left[other]]
+            if slopes.astype(bool).any():
                 yield slopes
-        for gains, tensors, seats, node in self.games:
-            # A seat's payoffs do not depend on its own action, so along that axis they are alike.
-            cases = rationals(np.zeros((own.stop - own.start, *node.layout)))
-            for k, seat in enumerate(player_slices(node.layout)):
-                if gains[own, seat].astype(bool).any():
-                    paid = np.tensordot(gains[own, seat], tensors[k], (1, k))
-                    cases = cases + np.expand_dims(paid, k + 1)
-            for k, actions in enumerate(seats):
-                cases = cases.compress(left[actions], k + 1)
-            yield cases.reshape(len(cases), -1)
+        for game in self.games:
+            yield game.rates(scores, left)
 
     def lead(self, action: int, mixture: Array, left: np.ndarray) -> Rational:
         """Return the least by which a mixture's rate exceeds the action's, over what is left."""
@@ -80,15 +104,17 @@ class ScoreGrowth:
         return sum((direction @ term).min() for term in self.terms(player, left))
 
     def least_lead(self, order: Array, mixtures: Array) -> Rational:
-        """Check that the actions drop out in this order, and leave one to each player."""
-        left, leads = np.ones(len(self.player), dtype=bool), []
+        """Return the least `lead` as the actions drop out in this order, leaving one per player."""
+        left = np.ones(len(self.player), dtype=bool)
+        leads = []
         if not np.isin(order, np.arange(len(left))).all():
             raise RuleNotApplicable("it names an action that does not exist")
         for action, mixture in zip(order.astype(int), mixtures, strict=True):
-            own = self.slices[self.player[action]]
-            if not left[action] or left[own].sum() == 1 or mixture[own.stop - own.start :].any():
+            actions = self.slices[self.player[action]]
+            count = actions.stop - actions.start  # the rest of a mixture is padding
+            if not left[action] or left[actions].sum() == 1 or mixture[count:].any():
                 raise RuleNotApplicable("it does not leave one action to each player")
-            leads.append(self.lead(action, mixture[: own.stop - own.start], left))
+            leads.append(self.lead(action, mixture[:count], left))
             left[action] = False
         if left.sum() != len(self.slices):
             raise RuleNotApplicable("it does not leave one action to each player")
@@ -120,4 +146,5 @@ class DominanceCheck(Check):
         if (self.loop.joined(proof.weights) != 1).any():
             raise RuleNotApplicable("it weighs all players alike")
         lead = self.growth.least_lead(proof.matrices["order"], proof.matrices["mixtures"])
-        return Margin(least := round_down(lead), least, np.zeros(0))
+        least = round_down(lead)
+        return Margin(least, least, np.zeros(0))

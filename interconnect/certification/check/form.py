@@ -1,7 +1,9 @@
 """The one quadratic form: dV/dt, plus each inequality times its multiplier.
 
-A signal is a matrix whose rows give it in the form's coordinates. The same code serves floats (for
-a search), balls (for the check), and stacks of signals, one for each vertex of a tensor game.
+A signal is a matrix whose rows give it in the form's coordinates. A term is a product of signals,
+times a multiplier that the proof supplies: it `admits` only multipliers of the right sign, and
+`times` gives its matrix. The same code serves floats (for a search), balls (for the check), and
+stacks of signals, one for each vertex of the polytope that holds a tensor game's slopes.
 """
 
 from collections.abc import Mapping, Sequence
@@ -29,12 +31,13 @@ class ScalarTerm:
     left: Rows
     right: Rows
     groups: Indices
+    """For each row, the number of its multiplier."""
     any_sign: bool = False
     """Whether λ may be negative: the product is exactly the rate of a bounded storage."""
 
     @property
     def shape(self) -> tuple[int, ...]:
-        """The multiplier's."""
+        """The shape of the multiplier."""
         return (int(self.groups.max(initial=-1)) + 1,)
 
     def admits(self, multiplier: Exact) -> bool:
@@ -56,7 +59,7 @@ class MatrixTerm:
 
     @property
     def shape(self) -> tuple[int, ...]:
-        """The multiplier's."""
+        """The shape of the multiplier."""
         return self.size, self.size
 
     def admits(self, multiplier: Exact) -> bool:
@@ -81,7 +84,7 @@ class StackTerm:
 
     @property
     def shape(self) -> tuple[int, ...]:
-        """The multiplier's."""
+        """The shape of the multiplier."""
         return self.matrices.mid.shape[:1]
 
     def admits(self, multiplier: Exact) -> bool:
@@ -112,6 +115,7 @@ def total_form(terms: Sequence[Term], multipliers: Mapping[str, Exact]) -> Rows:
 
 
 def _enclosed(multiplier: Exact) -> Rows:
+    """Return rationals as balls; floats are exact as they are."""
     return Ball.around(multiplier) if multiplier.dtype == object else multiplier
 
 

@@ -24,7 +24,8 @@ def gain_of(loop: CutLoop, node: Node) -> float:
         return ENERGY_GAIN
     if node.equations.states:
         raise RuleNotApplicable(f"block '{node.name}' is nonlinear and has states")
-    inputs = loop.exact.linear_part[0][node.inputs]
+    inputs = loop.exact.linear_part[0][node.inputs]  # as rows over all the blocks' outputs
+    tensors = node.game.stacked_tensors if node.is_multilinear and node.game else None
     with np.errstate(all="ignore"):
         if node.equations.linear:
             entries = (node.equations.exact or node.equations).D
@@ -32,19 +33,18 @@ def gain_of(loop: CutLoop, node: Node) -> float:
             unrounded = matrix.entries.values.dtype != object
             on_tangent = _on_tangent(loop, inputs, node.input_layout) & unrounded
             gain = matrix_gain(matrix.rounded(), node.input_layout, on_tangent)
-        elif (
-            node.is_multilinear and node.game and (tensors := node.game.stacked_tensors) is not None
-        ):
+        elif tensors is not None:
             on_tangent = _on_tangent(loop, inputs, node.layout)
             gain = TensorPayoff(tensors).gain(on_tangent, _one_norms(loop, node, inputs))
         else:
-            gain = _declared(loop, node, inputs)
+            gain = _declared_gain(loop, node, inputs)
     if not gain < math.inf:
         raise RuleNotApplicable(f"the gain of block '{node.name}' is beyond double precision")
     return gain
 
 
-def _declared(loop: CutLoop, node: Node, inputs: ExactMatrix) -> float:
+def _declared_gain(loop: CutLoop, node: Node, inputs: ExactMatrix) -> float:
+    """Return the gain that a block's certificate states, if it holds for these inputs."""
     gain = node.certificate._gain
     if gain == math.inf or length(node.inputs) != length(node.outputs):
         needed = "lipschitz= of Game.from_function" if node.is_game else "an output_index above 0"
@@ -64,11 +64,12 @@ def _totals(layout: Layout) -> ExactMatrix:
 
 def _on_tangent(loop: CutLoop, inputs: ExactMatrix, layout: Layout) -> np.ndarray:
     """Return, for each player of a block's input, whether its channels keep a constant sum."""
-    moving = np.ones(loop.exact.width, dtype=bool)
-    moving[loop.strategies] = moving[loop.constant_outputs[0]] = False
+    is_free = np.ones(loop.exact.width, dtype=bool)  # neither a strategy nor a constant
+    is_free[loop.strategies] = is_free[loop.constant_outputs[0]] = False
     totals = _totals(layout) @ inputs
     steady = np.ones(len(layout), dtype=bool)
-    steady[totals.entries.rows[moving[totals.entries.columns]]] = False
+    # A sum changes if it reads a free signal, or if some move along a simplex changes it.
+    steady[totals.entries.rows[is_free[totals.entries.columns]]] = False
     steady[(totals.columns(loop.strategies) @ loop.moves).entries.rows] = False
     return steady
 
@@ -83,9 +84,10 @@ def _one_norms(loop: CutLoop, node: Node, inputs: ExactMatrix) -> Array:
         )
     sizes = inputs.entries._replace(values=np.abs(inputs.entries.values))
     totals = _totals(node.layout) @ ExactMatrix(sizes, *inputs.shape)
-    seats, actions, shares = totals.columns(loop.strategies).entries
+    # So each strategy adds at most what its heaviest action does.
+    game_players, actions, gains = totals.columns(loop.strategies).entries
     largest = np.zeros((len(node.layout), len(loop.layout)))
-    np.maximum.at(largest, (seats, loop.player[actions]), floats(shares))
+    np.maximum.at(largest, (game_players, loop.player[actions]), floats(gains))
     fixed = totals.columns(sources) @ ExactMatrix.column(np.abs(values))
     bound = largest.sum(axis=1) + floats(fixed.dense())[:, 0]
     return np.asarray(bound * (1 + (len(loop.layout) + 4) * EPS) + TINY)

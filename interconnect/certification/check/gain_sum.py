@@ -28,14 +28,18 @@ LARGEST_COMPONENT = 200
 
 
 class Component(NamedTuple):
-    """Like pieces of the linear part: (Δu, dΔξ/dt) = ``matrix`` @ (Δy, Δξ), but for rounding."""
+    """Identical pieces of the linear part: (Δu, dΔξ/dt) = ``matrix`` @ (Δy, Δξ), but for rounding.
+
+    Here y is what the cut blocks put out, and u what they read.
+    """
 
     matrix: Array
     writers: Indices
+    """For each channel of y, the number of the cut block that it comes from."""
     readers: Indices
-    """The number of the cut block that each channel of y comes from, and each of u goes to."""
+    """For each channel of u, the number of the cut block that it goes to."""
     states: Indices
-    """A row for each piece."""
+    """A row for each piece: where its ξ stands in the diagram's state."""
 
 
 class GainSum:
@@ -59,14 +63,15 @@ class GainSum:
 
     def margin(self, weights: Array, storages: Sequence[Array], cocoercivity: Array) -> Margin:
         """Return an m with form ≤ −m Σ w_p|Δx_p|², given each block's w and each component's P."""
-        if not (weights > 0).all() or any((own != own.T).any() for own in storages):
+        if not (weights > 0).all() or any((P != P.T).any() for P in storages):
             raise RuleNotApplicable("the multipliers are not admissible")
-        gains, margins = self.gains(cocoercivity), []
+        gains = self.gains(cocoercivity)
+        margins = []
         for part, storage in zip(self.components, storages, strict=True):
             with np.errstate(all="ignore"):
                 form = _form(part, weights, gains, storage)
                 mass = weights[part.writers] * (part.writers < len(self.loop.choices))
-                if not mass.any() and is_positive(-form):
+                if not mass.any() and is_positive(-form):  # no strategy enters, so any m will do
                     continue
                 margin = strict_margin(form, np.diag(mass)) if mass.any() else None
             if margin is None:
@@ -78,18 +83,19 @@ class GainSum:
 def _form(part: Component, weights: Array, gains: Array, storage: Array) -> Ball:
     """Return the form over (Δy, Δξ), as a stack of one."""
     matrix = Ball(part.matrix, EPS * np.abs(part.matrix) + TINY)
-    lead, reads = len(part.writers), len(part.readers)
-    outputs = matrix[:reads] * gains[part.readers, None]
-    half = np.pad(storage, ((lead, 0), (0, 0))) @ matrix[reads:]
-    taken = np.diag(np.pad(weights[part.writers], (0, len(storage))))
-    return (outputs.mT @ (outputs * weights[part.readers, None]) + half + half.mT - taken)[None]
+    writes, reads = len(part.writers), len(part.readers)
+    gamma_u = matrix[:reads] * gains[part.readers, None]
+    inputs_squared = gamma_u.mT @ (gamma_u * weights[part.readers, None])
+    half_rate = np.pad(storage, ((writes, 0), (0, 0))) @ matrix[reads:]  # Δξ·P dΔξ/dt
+    outputs_squared = np.diag(np.pad(weights[part.writers], (0, len(storage))))
+    return (inputs_squared + half_rate + half_rate.mT - outputs_squared)[None]
 
 
 def _other_cuts(loop: CutLoop) -> list[Node]:
     """Return the nonlinear blocks, true delays, and gains that mix channels on no linear loop."""
     nodes, linear = loop.network.nodes, loop.exact.graph.cut_before(loop.exact.nonlinear)
     # Such a loop may be stable only while it is closed.
-    looped = {name for own, _ in linear.components() if len(own) > 1 for name in own}
+    looped = {name for names, _ in linear.components() if len(names) > 1 for name in names}
 
     def is_cut(node: Node) -> bool:
         if not node.equations.linear:
@@ -113,46 +119,70 @@ def _equations(system: LinearSystem, blocks: list[Node]) -> Entries:
     return Entries.join(part._replace(values=floats(part.values)) for part in parts)
 
 
+class _Pieces:
+    """The connected pieces of a graph whose vertices are the channels of y, then ξ, then u.
+
+    ``counts`` says how many there are of these three kinds. Each entry of the equations is an edge.
+    """
+
+    def __init__(self, equations: Entries, counts: tuple[int, int, int]) -> None:
+        writes, states, reads = counts
+        rows, self.columns, self.values = equations
+        self.is_rate = rows >= reads
+        self.rows = rows + np.where(self.is_rate, writes - reads, writes + states)
+        """The vertex of each entry's row; its column is a vertex as it stands."""
+        kind = owners(counts)
+        edges = Entries(self.rows, self.columns, np.ones(len(rows))).matrix(len(kind), len(kind))
+        self.piece_of = connected_components(edges, directed=False)[1].astype(np.int64)
+        pieces = self.piece_of.max() + 1
+        self.counts = np.bincount(3 * self.piece_of + kind, minlength=3 * pieces).reshape(-1, 3)
+        """For each piece, its number of vertices of each kind."""
+        sizes = self.counts.sum(axis=1)
+        if sizes.max() > LARGEST_COMPONENT:
+            raise TooLarge(
+                f"filters and wires tie {sizes.max()} states and channels together, "
+                f"over the limit of {LARGEST_COMPONENT}"
+            )
+        self._by_piece = np.argsort(self.piece_of, kind="stable")
+        self._starts = np.cumsum(sizes) - sizes
+        self._place_in_piece = np.argsort(self._by_piece) - self._starts[self.piece_of]
+
+    def with_counts(self, writes: int, states: int, reads: int) -> tuple[Indices, Array]:
+        """Return the vertices, and the matrix [[D, C], [B, A]], of each piece with these counts."""
+        is_chosen = (self.counts == (writes, states, reads)).all(axis=1)
+        chosen, width = np.flatnonzero(is_chosen), writes + states
+        vertices = self._by_piece[self._starts[chosen, None] + np.arange(width + reads)]
+        entries = is_chosen[self.piece_of[self.rows]]
+        piece = np.searchsorted(chosen, self.piece_of[self.rows[entries]])
+        # A piece's vertices are in the order y, ξ, u, but its matrix has the rows u and then ξ.
+        shift = np.where(self.is_rate[entries], reads - writes, -width)
+        row = self._place_in_piece[self.rows[entries]] + shift
+        column = self._place_in_piece[self.columns[entries]]
+        matrices = np.zeros((len(chosen), reads + states, width))
+        matrices[piece, row, column] = self.values[entries]
+        return vertices, matrices
+
+
 def _components(loop: CutLoop, blocks: list[Node]) -> Iterator[Component]:
     """Yield the distinct components, in an order that only the diagram decides."""
     system = LinearSystem(loop.exact, [node.name for node in blocks])
-    kept, (rows, columns, values) = system.states, _equations(system, blocks)
     writers = owners(tuple(length(node.outputs) for node in blocks))
     readers = owners(tuple(length(node.inputs) for node in blocks))
-    # The graph's vertices are the channels of y, then of ξ, then of u.
-    counts = len(writers), len(kept), len(readers)
-    kind, is_rate = owners(counts), rows >= len(readers)
-    rows = rows + np.where(is_rate, len(writers) - len(readers), len(writers) + len(kept))
-    links = Entries(rows, columns, np.ones(len(rows))).matrix(len(kind), len(kind))
-    label = connected_components(links, directed=False)[1].astype(np.int64)
-    sizes = np.bincount(3 * label + kind, minlength=3 * (label.max() + 1)).reshape(-1, 3)
-    totals = sizes.sum(axis=1)
-    if totals.max() > LARGEST_COMPONENT:
-        raise TooLarge(
-            f"filters and wires tie {totals.max()} states and channels together, "
-            f"over the limit of {LARGEST_COMPONENT}"
-        )
-    order, starts = np.argsort(label, kind="stable"), np.cumsum(totals) - totals
-    place = np.argsort(order) - starts[label]
-    block = np.concatenate([writers, np.full(len(kept), -1), readers])
-    shapes, shape_of = np.unique(sizes, axis=0, return_inverse=True)
-    for number, (lead, states, reads) in enumerate(shapes.tolist()):
-        if not (width := lead + states):
+    pieces = _Pieces(_equations(system, blocks), (len(writers), len(system.states), len(readers)))
+    block_of = np.concatenate([writers, np.full(len(system.states), -1), readers])
+    for writes, states, reads in np.unique(pieces.counts, axis=0).tolist():
+        width = writes + states
+        if not width:
             continue  # a constant input
-        labels = np.flatnonzero(shape_of == number)
-        members = order[starts[labels, None] + np.arange(width + reads)]
-        own, matrices = (
-            shape_of[label[rows]] == number,
-            np.zeros((len(labels), reads + states, width)),
-        )
-        row = place[rows[own]] + np.where(is_rate[own], reads - lead, -width)
-        matrices[np.searchsorted(labels, label[rows[own]]), row, place[columns[own]]] = values[own]
-        alike: dict[bytes, list[int]] = {}
-        for k in np.argsort(members[:, 0]).tolist():
-            alike.setdefault(matrices[k].tobytes() + block[members[k]].tobytes(), []).append(k)
-        for pieces in alike.values():
-            ends, held = block[members[pieces[0]]], members[pieces, lead:width] - len(writers)
-            yield Component(matrices[pieces[0]].copy(), ends[:lead], ends[width:], kept[held])
+        vertices, matrices = pieces.with_counts(writes, states, reads)
+        identical: dict[bytes, list[int]] = {}
+        for k in np.argsort(vertices[:, 0]).tolist():
+            key = matrices[k].tobytes() + block_of[vertices[k]].tobytes()
+            identical.setdefault(key, []).append(k)
+        for copies in identical.values():
+            ends = block_of[vertices[copies[0]]]
+            held = system.states[vertices[copies, writes:width] - len(writers)]
+            yield Component(matrices[copies[0]].copy(), ends[:writes], ends[width:], held)
 
 
 class SmallGainCheck(Check):
@@ -167,6 +197,7 @@ class SmallGainCheck(Check):
         self.sum = GainSum(loop)
         self.parts = {f"component {k}": part for k, part in enumerate(self.sum.components)}
         self.numbers = {node.name: k for k, node in enumerate(self.sum.blocks)}
+        """Each cut block's place in the sum, by its name."""
 
     def shapes(self) -> ProofShapes:
         weights = {n.name: (len(n.layout) if n.choice else 1,) for n in self.sum.blocks}
@@ -175,10 +206,11 @@ class SmallGainCheck(Check):
 
     def margin(self, proof: Proof, cocoercivity: Array) -> Margin:
         weights = [proof.weights[name] for name in self.numbers]
-        if any((own != own[0]).any() for own in weights):
+        if any((of_block != of_block[0]).any() for of_block in weights):
             raise RuleNotApplicable("the players of one choice map have different weights")
         storages = [
             proof.matrices[name] if part.states.size else np.zeros((0, 0))
             for name, part in self.parts.items()
         ]
-        return self.sum.margin(np.array([own[0] for own in weights]), storages, cocoercivity)
+        block_weights = np.array([of_block[0] for of_block in weights])
+        return self.sum.margin(block_weights, storages, cocoercivity)

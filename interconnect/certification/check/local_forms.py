@@ -2,6 +2,10 @@
 
 With V = ζ·Pζ + Σ λ_p D_p + Σ c_pk m_k(Δx_p), the form is dV/dt + Σ φ_p·Q_p φ_p, where each Q_p is
 ≥ 0 on that player's choice map. Signals are bounded, so V is, and P, λ and c may have any sign.
+
+Here ζ is the part of the linear system's state that differences of scores see, D_p a Bregman
+divergence, m_k a monomial, y = Δz/ε, and φ_p = (y, Δx, perhaps higher monomials) for player p. A
+closed form is a Q known by a formula. A fitted form is any Q, proved by branch and bound.
 """
 
 from collections.abc import Mapping, Sequence
@@ -46,36 +50,38 @@ class LocalForm:
     """
 
     def __init__(self, anchored: AnchoredLoop, bounds: Sequence[Array], degree: int) -> None:
-        self.anchored, self.bounds, part = anchored, bounds, anchored.part
+        self.anchored, self.bounds = anchored, bounds
+        part = anchored.part
         self.fitted = {
             player: FittedForm(choice.polynomial, degree, bounds[player])
             for player, choice in enumerate(anchored.choices)
             if degree and choice.polynomial and choice.size <= MOST_ACTIONS
         }
-        higher = [0] * len(bounds)
+        higher = [0] * len(bounds)  # each player's number of monomials of degree 2 or more
         for player, fitted in self.fitted.items():
             higher[player] = len(monomials(fitted.count, degree)) - fitted.count
         ends = np.cumsum([part.lead, part.states, *higher])
         x, self.state, *powers = np.split(np.eye(ends[-1]), ends[:-1])
         vertices = anchored.vertices(bounds)
-        self.rate, y, self.y_rate = (
-            Ball.joined([signal, Ball(np.zeros((*signal.mid.shape[:2], sum(higher))))], axis=-1)
-            for signal in (
-                anchored.rate @ vertices,
-                anchored.y @ vertices,
-                anchored.y_rate @ vertices,
-            )
-        )
-        self.phis = [
-            Ball.joined([y[:, span], Ball(np.tile([*x[span], *power], (len(y.mid), 1, 1)))], axis=1)
-            for span, power in zip(anchored.spans, powers, strict=True)
-        ]
+
+        def signal(rows: Ball) -> Ball:
+            """Return the rows at each vertex, with zeros for the higher monomials."""
+            rows = rows @ vertices
+            return Ball.joined([rows, Ball(np.zeros((*rows.mid.shape[:2], sum(higher))))], axis=-1)
+
+        self.rate = signal(anchored.rate)
+        self.y_rate = signal(anchored.y_rate)
+        y = signal(anchored.y)
+        self.phis: list[Ball] = []
+        for span, power in zip(anchored.spans, powers, strict=True):
+            at_each_vertex = np.tile(np.vstack([x[span], power]), (len(y.mid), 1, 1))
+            self.phis.append(Ball.joined([y[:, span], Ball(at_each_vertex)], axis=1))
         self.barred = {
             term_name(field, anchored.players[player])
             for player in np.flatnonzero(~part.smooth)
             for field in ("slopes", "cubic")
         }
-        """The storages whose rate is not known, since the scores' is not."""
+        """The terms that must be 0: their storages' rate is not known, since the scores' is not."""
 
     @cached_property
     def terms(self) -> list[Term]:
@@ -86,14 +92,17 @@ class LocalForm:
         return terms
 
     def _player_terms(self, player: int) -> list[Term]:
+        """Return the rate of λD, the closed forms, and any cubic terms and fitted form."""
         anchored, phi = self.anchored, self.phis[player]
         choice, name = anchored.choices[player], anchored.players[player]
-        count, rate = choice.size - 1, self.y_rate[:, anchored.spans[player]]
-        plain, closed_forms = phi[:, : 2 * count], choice.forms(self.bounds[player])
-        gradient = plain[:, count:] * anchored.temperatures[player]  # of D_p, in y
+        count = choice.size - 1
+        rate = self.y_rate[:, anchored.spans[player]]
+        y_and_x = phi[:, : 2 * count]
+        closed_forms = choice.forms(self.bounds[player])
+        gradient = y_and_x[:, count:] * anchored.temperatures[player]  # of D_p, in y
         terms: list[Term] = [
             ScalarTerm(term_name("slopes", name), gradient, rate, whole(count), any_sign=True),
-            StackTerm(term_name("multipliers", name), plain, closed_forms, plain),
+            StackTerm(term_name("multipliers", name), y_and_x, closed_forms, y_and_x),
         ]
         if fitted := self.fitted.get(player):
             if fitted.degree == CUBIC_DEGREE:
@@ -116,6 +125,7 @@ class LocalForm:
             in_y = Ball(matrices[player][: fitted.count, : fitted.count])
             if part.games and not (part.smooth[player] or is_positive(in_y)):
                 raise RuleNotApplicable("a form is not convex in a tensor game's secants")
+        # The pivot's share moves by minus the sum of the others, which adds its square to |Δx|².
         mass = np.eye(part.lead) + (part.player[:, None] == part.player)
         if (margin := strict_margin(form, mass)) is None:
             raise RuleNotApplicable("the storage does not decay")
@@ -142,13 +152,15 @@ class ClosedFormsCheck(Check):
 
         def make() -> AnchoredLoop:
             require_rows(self.rows)
-            if state.shape != ((part := SeenPart(self.loop, state.size)).size,):
+            part = SeenPart(self.loop, state.size)
+            if state.shape != (part.size,):
                 raise RuleNotApplicable("the anchor is no state of this loop")
             return AnchoredLoop(self.loop, rest_point_near(part, state))
 
         return self.loop.once(("anchored", state.shape, state.tobytes()), make)
 
     def enclosure(self, anchored: AnchoredLoop) -> UltimateBounds:
+        """Return the iteration that bounds where runs end; it keeps its progress."""
         return self.loop.once(("enclosure", anchored), lambda: UltimateBounds(anchored))
 
     def form(self, anchored: AnchoredLoop, bounds: Sequence[Array]) -> LocalForm:
@@ -167,25 +179,37 @@ class ClosedFormsCheck(Check):
         }
 
     def margin(self, proof: Proof, cocoercivity: Array) -> Margin:
-        loop, anchored = self.loop, self.anchored(proof.anchor[SEEN_STATE])
+        anchored = self.anchored(proof.anchor[SEEN_STATE])
+        multipliers = self._multipliers(proof, anchored)
+        bounds = self._proved_bounds(proof, anchored)
+        return self.form(anchored, bounds).margin(multipliers)
+
+    def _multipliers(self, proof: Proof, anchored: AnchoredLoop) -> dict[str, Array]:
+        """Return the proof's numbers by the names of the form's terms."""
+        loop = self.loop
         slopes = loop.joined(proof.slopes)
         if (loop.joined(proof.weights) != 1).any() or slopes[~loop.has_choice].any():
             raise RuleNotApplicable("the multipliers are not admissible")
         fields = {field: getattr(proof, field) for field in PLAYER_FIELDS}
         fields["slopes"] = dict(zip(anchored.players, slopes[loop.has_choice, None], strict=True))
-        multipliers = {
+        of_players = {
             term_name(field, player): values
-            for field, named in fields.items()
-            for player, values in named.items()
+            for field, by_player in fields.items()
+            for player, values in by_player.items()
         }
+        return of_players | proof.matrices
+
+    def _proved_bounds(self, proof: Proof, anchored: AnchoredLoop) -> list[Array]:
+        """Return each player's stated bounds on yᵢ − yⱼ, or raise unless runs end within them."""
         bounds = []
         for player, choice in zip(anchored.players, anchored.choices, strict=True):
-            bounds.append(proof.enclosure.get(player, unbounded(choice.size)))
-            if bounds[-1].shape != (choice.size, choice.size):
+            stated = proof.enclosure.get(player, unbounded(choice.size))
+            if stated.shape != (choice.size, choice.size):
                 raise RuleNotApplicable("the enclosure does not fit the players")
+            bounds.append(stated)
         if proof.enclosure and not self.enclosure(anchored).tighten(bounds):
             raise RuleNotApplicable("the runs are not shown to end within the enclosure")
-        return self.form(anchored, bounds).margin(multipliers | proof.matrices)
+        return bounds
 
 
 class FittedFormsCheck(ClosedFormsCheck):

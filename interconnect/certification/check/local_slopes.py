@@ -1,7 +1,9 @@
 """What a nonlinear map satisfies while its input stays near rest. See docs/basins.md.
 
-Each piece bounds its input by ``directions`` @ Δv ≤ bounds. Its output is then linear in Δv and in
-some free coordinates s, and one quadratic inequality ties those to Δv.
+A piece is one soft-max player, or the whole of any other map. Its ``reader`` gives its input Δv
+from the signals before it, and the region bounds that by ``directions`` @ Δv ≤ bounds. There its
+output Δw is linear in Δv and in ``free`` further coordinates s, and one quadratic inequality ties
+those to Δv. Arrays typed ``Any`` hold FLINT's balls.
 """
 
 from collections.abc import Sequence
@@ -37,28 +39,34 @@ class SoftMaxPlayer:
     """One player's soft-max. Its input is y = Δz/ε, and it bounds each yᵢ − yⱼ."""
 
     def __init__(self, reader: Ball, rest_strategy: Any) -> None:
-        self.reader, self.rest, size = reader, rest_strategy, len(rest_strategy)
+        self.reader, self.rest = reader, rest_strategy
+        size = len(rest_strategy)
         self.pairs = np.array(list(permutations(range(size), 2)), dtype=np.int64).reshape(-1, 2)
         self.directions: Array = np.eye(size)[self.pairs[:, 0]] - np.eye(size)[self.pairs[:, 1]]
         self.free = size - 1
 
     def within(self, name: str, bounds: Array, y: Ball, free: Array) -> Local:
         """Δx = Ly for a Laplacian L whose weights lie in known ranges, so low ⪯ L ⪯ low + gap."""
-        table, size = np.zeros((len(self.rest),) * 2), len(self.rest)
-        table[*self.pairs.T] = bounds
-        once = self.pairs[:, 0] < self.pairs[:, 1]
+        size = len(self.rest)
+        table = np.zeros((size, size))
+        table[self.pairs[:, 0], self.pairs[:, 1]] = bounds
+        is_edge = self.pairs[:, 0] < self.pairs[:, 1]  # each pair of actions once
         with precision():
-            sides = zip(*map(self._ratios, _parts(table)), strict=True)
-            below, above = (self._weights(self.pairs[once], ratios) for ratios in sides)
-            least, most = (float_balls(self.rest * (ends - 1)) for ends in self._ratios(table))
-        lowest, highest = below.lower.min(axis=0), above.upper.max(axis=0) + _LEAST_WIDTH
-        edges = self.directions[once]
+            ranges = [self._ratios(part) for part in _parts(table)]
+            below = self._weights(self.pairs[is_edge], [ratios for ratios, _ in ranges])
+            above = self._weights(self.pairs[is_edge], [ratios for _, ratios in ranges])
+            least_ratios, most_ratios = self._ratios(table)
+            least_move = float_balls(self.rest * (least_ratios - 1))
+            most_move = float_balls(self.rest * (most_ratios - 1))
+        lowest = below.lower.min(axis=0)
+        highest = above.upper.max(axis=0) + _LEAST_WIDTH
+        edges = self.directions[is_edge]
         low = edges.T @ (Ball(lowest[:, None]) * edges)
         gap = edges.T @ ((Ball(highest[:, None]) - lowest[:, None]) * edges)
         # Any scale of s will do, and this one keeps it near 1. A common shift of s changes nothing.
         s = Ball(np.pad(free, ((1, 0), (0, 0))) * bounds.min(initial=1e100))
-        term = ScalarTerm(name, gap @ s, y - s, whole(size))
-        return Local(low @ y + gap @ s, term, Ball.between(least.lower, most.upper))
+        term = ScalarTerm(name, gap @ s, y - s, whole(size))  # with Δx = low·y + gap·s
+        return Local(low @ y + gap @ s, term, Ball.between(least_move.lower, most_move.upper))
 
     def _ratios(self, table: Array) -> tuple[Any, Any]:
         """Return bounds on each xᵢ/xᵢ* = 1/Σ xₗ*·exp(yₗ − yᵢ), given yᵢ − yⱼ ≤ table[i, j]."""
@@ -74,7 +82,10 @@ class SoftMaxPlayer:
         return float_balls(weights, (len(ratios), len(pairs)))
 
     def least_divergence(self, bounds: Array) -> Array:
-        """Return for each pair a lower bound on the divergence where yᵢ − yⱼ is at its bound."""
+        """Return for each pair a lower bound on the divergence where yᵢ − yⱼ is at its bound u.
+
+        With a = xᵢ* and b = xⱼ*, that is (a + b)·log[(a·exp(u) + b)/(a + b)] − au.
+        """
         from flint import arb
 
         with precision():
@@ -89,7 +100,9 @@ class SoftMaxPlayer:
         from flint import arb
 
         with precision():
-            scores = np.array([arb(*own) for own in zip(y.mid, y.radius, strict=True)])
+            scores = np.array(
+                [arb(mid, radius) for mid, radius in zip(y.mid, y.radius, strict=True)]
+            )
             powers = np.array([score.exp() for score in scores])
             return float_balls([(self.rest @ powers).log() - self.rest @ scores], ())
 
@@ -121,7 +134,8 @@ class SmoothMap:
         shares = (errors / largest).upper.reshape(-1, 1)
         groups, columns = np.divmod(np.arange(shares.size), len(box))
         scaled = (v / radii[:, None])[columns]
-        left, right = Ball.joined([scaled * shares, Ball(-free)]), Ball.joined([scaled, Ball(free)])
+        left = Ball.joined([scaled * shares, Ball(-free)])
+        right = Ball.joined([scaled, Ball(free)])
         term = ScalarTerm(name, left, right, np.append(groups, np.arange(self.free)))
         spread = jacobian @ Ball(np.zeros((len(box), 1)), radii[:, None])
         return Local(jacobian.mid @ v + largest * free, term, spread[:, 0])
@@ -131,20 +145,23 @@ Piece: TypeAlias = SoftMaxPlayer | SmoothMap
 
 
 def pieces_of(stage: Stage, rest_input: Any) -> list[Piece]:
-    """Return a stage's pieces, whose outputs in turn are its own."""
+    """Return a stage's pieces, whose outputs end to end are the stage's."""
     if stage.function.time_varying:
         raise RuleNotApplicable(f"block '{stage.node.name}' varies with time")
-    reader, choice = stage.reader.ball()[:, : stage.span.start], stage.node.choice
+    reader = stage.reader.ball()[:, : stage.span.start]
+    choice = stage.node.choice
     if choice is None or choice.anchored is not AnchoredSoftMax:
         return [SmoothMap(reader, stage, rest_input, stage.span.stop - stage.span.start)]
     with precision():
         strategies = choice.enclose(rest_input)[0]
     players = zip(player_slices(choice.layout), choice.temperatures, strict=True)
-    return [SoftMaxPlayer(reader[span] / warmth, strategies[span]) for span, warmth in players]
+    return [
+        SoftMaxPlayer(reader[span] / temperature, strategies[span]) for span, temperature in players
+    ]
 
 
 def _parts(table: Array) -> list[Array]:
-    """Return bounds on differences that together cover these; two actions need only an interval."""
+    """Cut the range of y₀ − y₁ into short intervals, as tables; more actions keep their table."""
     if len(table) != 2:
         return [table]
     shares = np.arange(_PARTS + 1) / _PARTS
@@ -153,5 +170,5 @@ def _parts(table: Array) -> list[Array]:
 
 
 def _log_mean(a: Any, b: Any) -> Any:
-    """Return (a − b)/log(a/b), which lies between a and b."""
+    """Return (a − b)/log(a/b), which lies between a and b; if they are close, just that range."""
     return (a - b) / (a / b).log() if abs(a / b - 1) > 1e-9 else a.union(b)

@@ -1,4 +1,9 @@
-"""The weighted sum with inequalities that suit many actions. docs/many-actions.md derives them."""
+"""The weighted sum with inequalities that suit many actions. docs/many-actions.md derives them.
+
+`OneNormCheck` measures each player's move in the 1-norm, as Pinsker's inequality does. The
+coupling c_pq bounds the sum's term between players p and q by c_pq‖Δx_p‖₁‖Δx_q‖₁. `ShareCapsCheck`
+first proves that every share ends below a cap, where the soft-max is steeper than in general.
+"""
 
 from collections.abc import Iterator
 from functools import cached_property
@@ -29,6 +34,7 @@ MOST_DENSE_ACTIONS = 1500
 _MOST_ENTRIES = 2e7
 _MOST_ROUNDS = 300
 _ROUNDED_UP = 1 + 1e-9
+"""A factor that covers the rounding of a sum of positive terms."""
 
 
 class _StrategiesOnlyCheck(PlayerWeightsCheck):
@@ -53,14 +59,14 @@ class OneNormCheck(_StrategiesOnlyCheck):
 
     def margin(self, proof: Proof, cocoercivity: Array) -> Margin:
         loop, weights = self.loop, self._weights(proof)
-        coupled = loop.once(
-            ("couplings", floats(weights).tobytes()), lambda: self._coupled(weights)
+        key = "couplings", floats(weights).tobytes()
+        coupled = loop.once(key, lambda: self._coupled(weights))
+        maps = zip(loop.functions, loop.per_block(cocoercivity).values(), strict=True)
+        moduli = np.concatenate(  # each k_p
+            [many_action_bounds.one_norm_modulus(function, kappa) for function, kappa in maps]
         )
-        kappas = loop.per_block(cocoercivity).values()
-        moduli = np.concatenate(
-            list(map(many_action_bounds.one_norm_modulus, loop.functions, kappas))
-        )
-        moving, mass = np.flatnonzero(loop.has_choice), floats(weights)[: len(loop.layout)]
+        moving = np.flatnonzero(loop.has_choice)
+        mass = floats(weights)[: len(loop.layout)]
         shortage = _perron_bounds(coupled[moving][:, moving], mass[moving], moduli[moving])
         # As Δx sums to 0, ‖Δx‖₁² ≥ 2|Δx|².
         floor = 2 * float(np.nextafter(moduli[moving] - shortage, -np.inf).min())
@@ -69,14 +75,14 @@ class OneNormCheck(_StrategiesOnlyCheck):
     def _coupled(self, weights: Exact) -> Sparse:
         """Return the symmetric c, rounded up."""
         count = len(self.loop.layout)
-        matrix, radius, rest = self.sum.without_learners(weights)
+        matrix, radius, exact_form = self.sum.without_learners(weights)
         parts = [*_matrix_couplings(self.loop, matrix, radius)]
         for game in self.sum.tensor_games:
-            parts += _tensor_couplings(self.loop, game, rest, self.sum.wires)
+            parts += _tensor_couplings(self.loop, game, exact_form, self.sum.wires)
         payoffs = np.concatenate(
             [np.zeros(0, np.int64), *(channels(g.outputs) for g in self.sum.tensor_games)]
         )
-        if rest[payoffs].columns(payoffs):
+        if exact_form[payoffs].columns(payoffs):
             raise RuleNotApplicable("the sum holds a square of a tensor game's payoffs")
         half = Entries.join(parts).matrix(count, count)
         return (half + half.T) * (_ROUNDED_UP / 2)
@@ -88,6 +94,7 @@ def _matrix_couplings(loop: CutLoop, matrix: Sparse, radius: Sparse) -> Iterator
     rows, columns, radii = Entries.of(radius)
     values = matrix[rows, columns] if len(rows) else radii
     p, q = loop.player[rows], loop.player[columns]
+    # One number for the two players' sizes, which is odd if they are the same player.
     kinds = (sizes[p] * (sizes.max() + 1) + sizes[q]) * 2 + (p == q)
     for kind in np.unique(kinds[loop.has_choice[p] & loop.has_choice[q]]):
         alike = np.flatnonzero(kinds == kind)
@@ -95,13 +102,13 @@ def _matrix_couplings(loop: CutLoop, matrix: Sparse, radius: Sparse) -> Iterator
         shape = len(pairs), sizes[p[alike[0]]], sizes[q[alike[0]]]
         if np.prod(shape) > _MOST_ENTRIES:
             raise TooLarge(f"its limit is {_MOST_ENTRIES:.0g} payoffs")
-        stack, places = (
-            np.zeros((2, *shape)),
-            (pair, (rows - starts[p])[alike], (columns - starts[q])[alike]),
-        )
-        stack[0][places], stack[1][places] = values[alike], radii[alike]
+        places = pair, (rows - starts[p])[alike], (columns - starts[q])[alike]
+        middles, widths = np.zeros(shape), np.zeros(shape)
+        middles[places] = values[alike]
+        widths[places] = radii[alike]
         bound = self_couplings if kind % 2 else couplings
-        yield Entries(*np.divmod(pairs, count), bound(Ball(*stack)))
+        first, second = np.divmod(pairs, count)
+        yield Entries(first, second, bound(Ball(middles, widths)))
 
 
 def _tensor_couplings(
@@ -113,23 +120,27 @@ def _tensor_couplings(
     if tensors is None or players is None:
         raise RuleNotApplicable(f"the payoffs of block '{game.name}' are not known")
     paid = form[loop.strategies].columns(channels(game.outputs))
-    seats = player_slices(game.layout)
-    for seat, other in permutations(range(len(seats)), 2):
-        if players[other] >= 0:
-            slices = np.moveaxis(tensors[seat], (seat, other), (-2, -1))
-            slices = slices.reshape(-1, game.layout[seat], game.layout[other])
-            receivers, gains = _gains_on(loop, paid.columns(channels(seats[seat])), game)
+    spans = player_slices(game.layout)
+    for payee, mover in permutations(range(len(spans)), 2):
+        if players[mover] >= 0:  # a fixed strategy never moves
+            slices = np.moveaxis(tensors[payee], (payee, mover), (-2, -1))
+            slices = slices.reshape(-1, game.layout[payee], game.layout[mover])
+            receivers, gains = _gains_on(loop, paid.columns(channels(spans[payee])), game)
             bound = 2 * gains * couplings(Ball(slices)).max()
-            yield Entries(receivers, np.full(len(receivers), players[other]), bound)
+            yield Entries(receivers, np.full(len(receivers), players[mover]), bound)
 
 
 def _gains_on(loop: CutLoop, paid: ExactMatrix, game: Node) -> tuple[np.ndarray, Array]:
-    """Return whose shares multiply one seat's payoffs, action by action, and by what gain."""
+    """Return whose shares multiply the payoffs of one of a game's players, and by what gain.
+
+    Each such player's block of ``paid`` must be that gain times the identity.
+    """
     rows, columns, values = paid.entries
     players, first, counts = np.unique(loop.player[rows], return_index=True, return_counts=True)
     in_order = (rows - offsets(loop.layout)[loop.player[rows]] == columns).all()
-    whole = (counts == paid.shape[1]).all() and (np.array(loop.layout)[players] == counts).all()
-    if not (in_order and whole and (values == values[first].repeat(counts)).all()):
+    is_square = (counts == paid.shape[1]).all() and (np.array(loop.layout)[players] == counts).all()
+    has_one_gain = (values == values[first].repeat(counts)).all()
+    if not (in_order and is_square and has_one_gain):
         raise RuleNotApplicable(f"the payoffs of game '{game.name}' are mixed on their way")
     return players, np.abs(floats(values[first])) + TINY
 
@@ -139,7 +150,8 @@ def _perron_bounds(coupled: Sparse, mass: Array, moduli: Array) -> Array:
 
     The power method picks a v that leaves all players about the same margin.
     """
-    rates, v = sparse.diags_array(1 / mass) @ coupled, np.ones(len(mass))
+    rates = sparse.diags_array(1 / mass) @ coupled
+    v = np.ones(len(mass))
     shift = (rates @ v).max() + moduli.max()
     for _ in range(_MOST_ROUNDS):
         v = rates @ v + (shift - moduli) * v
@@ -175,18 +187,25 @@ class ShareCapsCheck(_StrategiesOnlyCheck):
         anchor, caps = loop.joined(proof.anchor), loop.joined(proof.enclosure)
         if not ((anchor > 0).all() and (anchor <= 1).all()):
             raise RuleNotApplicable("the anchor is not fully mixed")
-        margin = self.margin_within(weights, caps, anchor + 1.01 * RADIUS)
+        margin = self._margin_within(weights, caps, anchor + 1.01 * RADIUS)
         if margin.floor <= 0:
             return margin
-        if not any(((found < caps) | (caps >= 1)).all() for found in self.caps(anchor)):
+        if not any(((proved < caps) | (caps >= 1)).all() for proved in self.caps(anchor)):
             raise RuleNotApplicable("the runs are not shown to end below the caps")
         if not self.distance(proof, margin.floor, anchor) < RADIUS:
             raise RuleNotApplicable("the limit is not shown to lie beside the anchor")
         return margin
 
-    def margin_within(self, weights: Exact, caps: Array, rest_caps: Array) -> Margin:
+    def enclosed_limit(
+        self, proof: Proof, margin: float, state: Array, strategies: Array
+    ) -> tuple[Array, Array | float]:
+        """Measure from the anchor: the margin holds below the caps, and a guess may lie above."""
+        return super().enclosed_limit(proof, margin, state, self.loop.joined(proof.anchor))
+
+    def _margin_within(self, weights: Exact, caps: Array, rest_caps: Array) -> Margin:
         """Return the sum's margin between strategies below ``caps`` and those below the others."""
-        loop, (matrix, radius, _) = self.loop, self.sum.without_learners(weights)
+        loop = self.loop
+        matrix, radius, _ = self.sum.without_learners(weights)
         mass = Ball.around(weights[: len(loop.layout)])[loop.player]
         curvatures = many_action_bounds.curvatures(caps, rest_caps)
         excess = mass * loop.temperatures[loop.player] * curvatures
@@ -198,24 +217,22 @@ class ShareCapsCheck(_StrategiesOnlyCheck):
         return margin._replace(direction=np.zeros(self.sum.outputs))
 
     def caps(self, anchor: Array) -> Iterator[Array]:
-        """Yield ever lower bounds on the shares' limit points, until they stall."""
-        loop, seats = self.loop, player_slices(self.loop.layout)
-        shares = [Ball(anchor[seat]) for seat in seats]
-        rivals = [p * (p[None] @ np.ones((len(p.mid), 1)))[0].reciprocal() for p in shares]
+        """Yield ever lower bounds on the shares' limit points, until they stall.
+
+        Each action is compared with the mixture that its player has at the anchor. The caps bound
+        its lead over that mixture, and that lead gives it a new cap.
+        """
+        loop, spans = self.loop, player_slices(self.loop.layout)
+        players = [(span, _normalised(Ball(anchor[span]))) for span in spans]
         payoffs = self._payoffs
-        leads = Ball.joined(
-            [payoffs[s] - p[None] @ payoffs[s] for s, p in zip(seats, rivals, strict=True)]
-        )
-        largest, caps = _LargestMean(leads[:, :-1], seats), np.ones(len(anchor))
+        leads = Ball.joined([payoffs[span] - mix[None] @ payoffs[span] for span, mix in players])
+        largest = _LargestMean(leads[:, :-1], spans)
+        caps = np.ones(len(anchor))
         for _ in range(_MOST_ROUNDS):
             scaled = ((largest.below(caps) + leads[:, -1]) / loop.temperatures[loop.player]).upper
-            found = np.concatenate(
-                [
-                    many_action_bounds.share_caps(scaled[s], p)
-                    for s, p in zip(seats, rivals, strict=True)
-                ]
-            )
-            caps, before = np.fmin(caps, found), caps
+            new_caps = [many_action_bounds.share_caps(scaled[span], mix) for span, mix in players]
+            before = caps
+            caps = np.fmin(caps, np.concatenate(new_caps))
             yield caps
             if (caps > before * (1 - 1e-4)).all():
                 return
@@ -229,20 +246,25 @@ class ShareCapsCheck(_StrategiesOnlyCheck):
         return Ball.joined([inputs.columns(loop.strategies).ball(), constant.ball()], axis=1)
 
 
+def _normalised(shares: Ball) -> Ball:
+    """Return the shares over their sum."""
+    return shares * (shares[None] @ np.ones((len(shares.mid), 1)))[0].reciprocal()
+
+
 class _LargestMean:
     """Bounds each row of a matrix times any strategies whose shares lie below some caps."""
 
-    def __init__(self, matrix: Ball, seats: list[slice]) -> None:
-        self.parts = [(seat, matrix.upper[:, seat]) for seat in seats]
-        self.orders = [np.argsort(-part, axis=1) for _, part in self.parts]
+    def __init__(self, matrix: Ball, players: list[slice]) -> None:
+        self.parts = [(span, matrix.upper[:, span]) for span in players]
+        self.orders = [np.argsort(-gains, axis=1) for _, gains in self.parts]
 
     def below(self, caps: Array) -> Ball:
         """For any level θ, g·x ≤ θ + Σ capⱼ(gⱼ − θ)₊. The best is where the caps add up to 1."""
         total = Ball(np.zeros(len(caps)))
-        for (seat, gains), order in zip(self.parts, self.orders, strict=True):
-            filled = (np.cumsum(caps[seat][order], axis=1) < 1).sum(axis=1, keepdims=True)
+        for (span, gains), order in zip(self.parts, self.orders, strict=True):
+            filled = (np.cumsum(caps[span][order], axis=1) < 1).sum(axis=1, keepdims=True)
             last = np.take_along_axis(order, np.minimum(filled, order.shape[1] - 1), axis=1)
             level = np.take_along_axis(gains, last, axis=1)
-            above = np.maximum(gains - level, 0.0) @ caps[seat]
+            above = np.maximum(gains - level, 0.0) @ caps[span]
             total = total + level[:, 0] + above * _ROUNDED_UP
         return total

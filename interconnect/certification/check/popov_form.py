@@ -2,7 +2,9 @@
 
 V = ζ·Pζ + Σ λ_p D_p + two integrals over each delay's past, where ζ is the linear system's state
 and then the pasts' moments. The form is dV/dt + Σ w_p(Δx_p·Δz_p − κ_p|Δx_p|²), over (Δx on T, ζ,
-the pasts' remainders), so it holds whatever the remainders are.
+the pasts' remainders), so it holds whatever the remainders are. D_p is player p's Bregman
+divergence, and T the tangent space of the simplices. A delay's past is split into its first few
+Legendre moments and a remainder.
 """
 
 import numpy as np
@@ -31,22 +33,28 @@ class PopovForm:
     def __init__(self, loop: CutLoop, order: int = 0) -> None:
         self.loop, self.order = loop, order
         self.part = part = LinearPart(loop, loop.moves)
-        self.late = sum(delay_sizes(loop).values())
-        self.stored = part.states + order * self.late
+        self.delayed_channels = sum(delay_sizes(loop).values())
+        self.state_size = part.states + order * self.delayed_channels
         """The size of ζ."""
-        unit, first = np.eye(part.lead + self.stored + self.late), part.lead + part.states
-        self.x, self.state, remainder = np.split(unit, [part.lead, part.lead + self.stored])
-        past = DelayedPast(self.state[part.states :].reshape(order, *remainder.shape), remainder)
+        identity = np.eye(part.lead + self.state_size + self.delayed_channels)
+        self.x, self.state, remainder = np.split(identity, [part.lead, part.lead + self.state_size])
+        moments = self.state[part.states :].reshape(order, *remainder.shape)
+        past = DelayedPast(moments, remainder)
         self.vertices = part.vertices(loop.scaling)
-        self._change = np.vstack([unit[:first], past.output]) if loop.delays else None
+        # The linear part reads each delay's output, which is a sum of the moments and remainder.
+        undelayed = identity[: part.lead + part.states]
+        self._to_linear_part = np.vstack([undelayed, past.output]) if loop.delays else None
+
+        def facing_x(rows: ExactMatrix) -> Ball:
+            """Return the signal s for which x·s is Δx·(these rows)."""
+            return self._signal(loop.scaling.T @ rows.ball())
 
         gram = ExactMatrix(loop.mass(np.ones(len(loop.layout))).entries, *part.scores.shape)
-        self.scores, self.score_rates, self.strategies = (
-            self._signal(loop.scaling.T @ rows.ball())
-            for rows in (part.scores, part.score_rates, gram)
-        )
-        """Δz, dΔz/dt and Δx, each as the rows whose product with ``x`` is Δx·(it)."""
+        self.scores = facing_x(part.scores)
+        self.score_rates = facing_x(part.score_rates)
+        self.strategies = facing_x(gram)
         self.rate = self._signal(part.rate.ball())
+        """dζ/dt."""
         self.integrals: list[Term] = []
         if loop.delays:
             self._add_delays(past)
@@ -54,7 +62,7 @@ class PopovForm:
     def _signal(self, rows: Ball) -> Ball:
         """Return rows over the linear part's coordinates in those of the form."""
         rows = rows @ self.vertices
-        return rows if self._change is None else rows @ self._change
+        return rows if self._to_linear_part is None else rows @ self._to_linear_part
 
     def _add_delays(self, past: DelayedPast) -> None:
         """Add the moments' rates, and the rates of the two integrals over each delay's past."""
@@ -65,19 +73,22 @@ class PopovForm:
         # Bessel's inequality needs R ≻ 0. With S ≻ 0 too, the form is convex in a game's slope.
         for letter, pairs in (("S", past.remainder_energy(u)), ("R", past.fading_energy(u))):
             for name, rows in zip(sizes, player_slices(tuple(sizes.values())), strict=True):
-                cut = [(left[..., rows, :], right[..., rows, :]) for left, right in pairs]
-                term = MatrixTerm(f"{letter} of '{name}'", cut, sizes[name], positive=True)
+                of_delay = [(left[..., rows, :], right[..., rows, :]) for left, right in pairs]
+                term = MatrixTerm(
+                    _integral_name(letter, name), of_delay, sizes[name], positive=True
+                )
                 self.integrals.append(term)
 
     def terms(self, cocoercivity: Array, smooth: np.ndarray) -> list[Term]:
-        """Return the terms, with a λ for each ``smooth`` player among those with a choice."""
-        player, rows = self.part.player, smooth[self.part.player]
+        """Return the terms. Only a ``smooth`` player, whose scores' rate is known, has a λ."""
+        player = self.part.player
+        rows = smooth[player]
         kappa = cocoercivity[self.loop.has_choice][player, None]
         among_smooth = (np.cumsum(smooth) - 1)[player[rows]]
         return [
             ScalarTerm(WEIGHTS, self.x, self.scores - kappa * self.strategies, player),
             ScalarTerm(SLOPES, self.x[rows], self.score_rates[:, rows], among_smooth),
-            storage_term(LINEAR_PART, self.state, self.rate, self.stored),
+            storage_term(LINEAR_PART, self.state, self.rate, self.state_size),
             *self.integrals,
         ]
 
@@ -92,9 +103,15 @@ class PopovForm:
         multipliers = proof.matrices | {WEIGHTS: weights, SLOPES: slopes[part.smooth]}
         form = total_form(self.terms(cocoercivity, part.smooth), multipliers)
         mass = weights[part.player, None] * self.strategies[0, :, : part.lead]
-        if not (margin := margin_of(form, mass)):
+        margin = margin_of(form, mass)
+        if not margin:
             raise RuleNotApplicable("the storage does not decay")
         return margin
+
+
+def _integral_name(letter: str, delay: str) -> str:
+    """Return the key in a proof of the matrix S or R of an integral over a delay's past."""
+    return f"{letter} of '{delay}'"
 
 
 def delay_sizes(loop: CutLoop) -> dict[str, int]:
@@ -109,21 +126,23 @@ class PopovCheck(SectorCheck):
         super().__init__(loop, integrators)
         require_choice(loop)
         require_stable(integrators)
-        self.late = sum(delay_sizes(loop).values())
-        self.states = loop.exact.size - self.late
+        self.delayed_channels = sum(delay_sizes(loop).values())
+        self.states = loop.exact.size - self.delayed_channels
 
     def rows(self, order: int = 0) -> int:
         """Return the size of the form with that many moments of each delay's past."""
         moves = len(self.loop.player) - len(self.loop.layout)
-        return moves + self.states + (order + 1) * self.late
+        return moves + self.states + (order + 1) * self.delayed_channels
 
     def form(self, order: int = 0) -> PopovForm:
+        """Return the form, which is built once for each order."""
         require_rows(self.rows(order))
         return self.loop.once(("Popov's form", order), lambda: PopovForm(self.loop, order))
 
     def shapes(self) -> ProofShapes:
-        sizes, players = delay_sizes(self.loop), self.loop.player_shapes
-        matrices = [LINEAR_PART, *(f"{letter} of '{name}'" for letter in "SR" for name in sizes)]
+        players = self.loop.player_shapes
+        integrals = [_integral_name(letter, name) for letter in "SR" for name in self.loop.delays]
+        matrices = [LINEAR_PART, *integrals]
         return {"weights": players, "slopes": players, "matrices": dict.fromkeys(matrices)}
 
     def order(self, proof: Proof) -> int:
@@ -146,7 +165,8 @@ class DelayedPopovCheck(PopovCheck):
 
     def order(self, proof: Proof) -> int:
         """Read it from P's size, whatever the search would choose now."""
-        order, left = divmod(len(proof.matrices[LINEAR_PART]) - self.states, self.late)
-        if left or not 1 <= order <= _HIGHEST_ORDER:
+        moments = len(proof.matrices[LINEAR_PART]) - self.states
+        order, left_over = divmod(moments, self.delayed_channels)
+        if left_over or not 1 <= order <= _HIGHEST_ORDER:
             raise RuleNotApplicable("the storage does not fit the delays")
         return order

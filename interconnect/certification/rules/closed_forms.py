@@ -30,6 +30,7 @@ from ..words.lmi_words import LocalFormsWords
 from .rule import Rule, Stage
 
 _MOST_ROUNDS = 20
+_MOST_ROUNDS_TO_WIDEN = 6
 
 
 class ClosedForms(Rule):
@@ -55,18 +56,23 @@ class ClosedForms(Rule):
             raise RuleNotApplicable("the rest point does not seem stable")
         first, *wider = self.forms(anchored)
         lmi = LocalLMI(first)
+        if lmi.work > max(effort.work, EFFORTS[-1].work):
+            raise TooLarge("its LMI is too large")
         if lmi.work > effort.work:
-            raise BeyondEffort if lmi.work <= EFFORTS[-1].work else TooLarge("its LMI is too large")
+            raise BeyondEffort
         rounds = min(_MOST_ROUNDS, int(effort.work / lmi.work))
-        if not (found := lmi.fit(rounds, effort.boxes, advance)):
+        multipliers = lmi.fit(rounds, effort.boxes, advance)
+        if not multipliers:
             return
-        for form in wider if effort.keeps_proof else ():  # V then falls from the very start
+        if wider and effort.keeps_proof:
+            # A proof for all scores is better, as its V falls from the very start.
             better = None
             with attempt(), suppress(BeyondEffort):
-                better = LocalLMI(form).fit(min(rounds, 6), effort.boxes // 4, advance)
+                rounds = min(rounds, _MOST_ROUNDS_TO_WIDEN)
+                better = LocalLMI(wider[0]).fit(rounds, effort.boxes // 4, advance)
             if better:
-                yield self._proof(state, form, better)
-        yield self._proof(state, first, found)
+                yield self._proof(state, wider[0], better)
+        yield self._proof(state, first, multipliers)
 
     def forms(self, anchored: AnchoredLoop) -> list[LocalForm]:
         """Return the form within the enclosure, if there is one, and then that for all scores."""
@@ -81,6 +87,7 @@ class ClosedForms(Rule):
         return forms
 
     def _proof(self, state: Array, form: LocalForm, multipliers: dict[str, Array]) -> Proof:
+        """Sort the multipliers into the fields of a proof."""
         players = form.anchored.players
 
         def by_player(field: str) -> dict[str, Array]:
@@ -105,11 +112,11 @@ class ClosedForms(Rule):
         seen = (states - rest) @ anchored.part.projection.rounded().T
         total = np.einsum("ti,ij,tj->t", seen, proof.matrices[LINEAR_PART], seen)
         if proof.cubic:
-            flat = loop.upstream_flat
-            works = np.array([flat.work(0.0, state) for state in states])
-            moves = works @ flat.outputs[loop.strategies].T - anchored.point.strategies.mid
-            each = anchored.players, anchored.choices, anchored.channels
-            for player, choice, span in zip(*each, strict=True):
+            works = self.works(np.zeros(len(states)), states)
+            strategies = works @ loop.upstream_flat.outputs[loop.strategies].T
+            moves = strategies - anchored.point.strategies.mid
+            players = zip(anchored.players, anchored.choices, anchored.channels, strict=True)
+            for player, choice, span in players:
                 if player in proof.cubic:
                     total += cubic_monomials(moves[:, span][:, choice.others]) @ proof.cubic[player]
         return total, loop.joined(proof.slopes)

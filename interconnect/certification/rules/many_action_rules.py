@@ -1,6 +1,5 @@
 """Two weighted sums whose thresholds do not grow with the number of actions."""
 
-from collections import deque
 from collections.abc import Iterator
 from dataclasses import replace
 
@@ -39,8 +38,8 @@ class ShareCaps(PlainSum):
     def candidates(self, cocoercivity: Array) -> Iterator[Proof]:
         _require_many_actions(self.loop)
         anchor = np.clip(limit_point(self.loop, self.integrators).strategies, 1e-200, 1.0)
-        (caps,) = deque(self.applied.caps(anchor), maxlen=1)
-        # The room lets any machine confirm them.
+        *_, caps = self.applied.caps(anchor)  # the last are the lowest
+        # They are stated a little higher, so that a machine that rounds otherwise confirms them.
         enclosure = self.loop.split_channels(np.minimum(1.001 * caps, 1.0))
         anchors = self.loop.split_channels(anchor)
         for weights in guessed_weights(self.applied.sum):

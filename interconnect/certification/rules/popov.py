@@ -14,7 +14,7 @@ from ..search.popov_lmi import PopovLMI
 from ..words.lmi_words import DelayedPopovWords, PopovWords
 from .rule import Rule
 
-_ROWS = {5: 16, 4: 24, 3: 32, 2: MOST_ROWS}
+_MOST_ROWS_BY_ORDER = {5: 16, 4: 24, 3: 32, 2: MOST_ROWS}
 """The search takes the most moments at which the LMI has no more than so many rows."""
 
 
@@ -26,8 +26,7 @@ class Popov(Rule):
     applied: PopovCheck
 
     def candidates(self, cocoercivity: Array) -> Iterator[Proof]:
-        check_size(self.applied.rows())
-        return PopovLMI(self.applied.form(), cocoercivity).proofs(self.name)
+        return _solutions(self.name, self.applied, 0, cocoercivity)
 
     def lyapunov(self, proof: Proof, states: Array, rest: Array) -> tuple[Array, Array]:
         stored = np.einsum("ti,ij,tj->t", states - rest, proof.matrices[LINEAR_PART], states - rest)
@@ -42,6 +41,13 @@ class DelayedPopov(Rule):
     applied: DelayedPopovCheck
 
     def candidates(self, cocoercivity: Array) -> Iterator[Proof]:
-        order = next((n for n, most in _ROWS.items() if self.applied.rows(n) <= most), 1)
-        check_size(self.applied.rows(order))
-        return PopovLMI(self.applied.form(order), cocoercivity).proofs(self.name)
+        affordable = (
+            order for order, most in _MOST_ROWS_BY_ORDER.items() if self.applied.rows(order) <= most
+        )
+        return _solutions(self.name, self.applied, max(affordable, default=1), cocoercivity)
+
+
+def _solutions(name: str, check: PopovCheck, order: int, cocoercivity: Array) -> Iterator[Proof]:
+    """Yield the solver's proofs, with ``order`` moments of each delay's past."""
+    check_size(check.rows(order))
+    return PopovLMI(check.form(order), cocoercivity).proofs(name)

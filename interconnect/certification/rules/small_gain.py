@@ -22,10 +22,12 @@ _FREQUENCIES = 60
 
 
 class _Response(NamedTuple):
-    """Peaks over sampled frequencies: between cut blocks, and from each channel to each state."""
+    """A component's largest gains over sampled frequencies."""
 
     gains: dict[tuple[int, int], float]
+    """By the numbers of the cut block that reads, and of the one that writes."""
     reach: Array
+    """From each channel that is written to each state."""
 
 
 class SmallGain(Rule):
@@ -51,33 +53,31 @@ class SmallGain(Rule):
     def candidates(self, cocoercivity: Array) -> Iterator[Proof]:
         gains = self.applied.sum.gains(cocoercivity)
         with np.errstate(all="ignore"):
-            around = sparse.diags_array(gains) @ self._paths
-        if _weights(around, _LEVELS[-1]) is None:
+            loop_gains = sparse.diags_array(gains) @ self._paths
+        if _weights(loop_gains, _LEVELS[-1]) is None:
             return
         for level in _LEVELS:
             with np.errstate(all="ignore"):
-                weights = _weights(around, level)
+                weights = _weights(loop_gains, level)
                 proof = None if weights is None else self._proof(weights, gains, level)
             if proof:
                 yield proof
 
     def _proof(self, weights: Array, gains: Array, level: float) -> Proof | None:
+        """Return the proof with these weights, or None if a Riccati equation has no solution."""
         weights = weights / weights[: len(self.loop.choices)].max()
-        try:
-            storages = {
-                name: _storage(part, response.reach, weights, gains, level)
-                for (name, part), response in zip(
-                    self.applied.parts.items(), self._responses, strict=True
-                )
-                if part.states.size
-            }
-        except ValueError:  # no solution, or numbers out of range
-            return None
-        shapes = self.applied.shapes()["weights"].items()
-        named = {
-            name: np.full(shape or 1, weights[self.applied.numbers[name]]) for name, shape in shapes
+        storages = {}
+        for (name, part), response in zip(self.applied.parts.items(), self._responses, strict=True):
+            if part.states.size:
+                try:
+                    storages[name] = _storage(part, response.reach, weights, gains, level)
+                except ValueError:  # no solution, or numbers out of range
+                    return None
+        by_block = {
+            name: np.full(shape or 1, weights[self.applied.numbers[name]])
+            for name, shape in self.applied.shapes()["weights"].items()
         }
-        return Proof(self.name, named, matrices=storages)
+        return Proof(self.name, by_block, matrices=storages)
 
     def lyapunov(self, proof: Proof, states: Array, rest: Array) -> tuple[Array, Array]:
         total = np.zeros(len(states))
@@ -89,11 +89,13 @@ class SmallGain(Rule):
 
 def _split(part: Component) -> tuple[Array, Array, Array, Array]:
     """Return A, B, C and D."""
-    lead, (outputs, rates) = len(part.writers), np.split(part.matrix, [len(part.readers)])
-    return rates[:, lead:], rates[:, :lead], outputs[:, lead:], outputs[:, :lead]
+    outputs, rates = np.split(part.matrix, [len(part.readers)])
+    inputs = len(part.writers)
+    return rates[:, inputs:], rates[:, :inputs], outputs[:, inputs:], outputs[:, :inputs]
 
 
 def _response(part: Component) -> _Response:
+    """Sample a component's frequency response, near its poles and on a grid about them."""
     A, B, C, D = _split(part)
     frequencies = np.zeros(1)
     if len(A):
@@ -107,42 +109,49 @@ def _response(part: Component) -> _Response:
     values = np.concatenate([C @ states + D, D[None]])
     gains = {}
     for reader, writer in product(set(part.readers.tolist()), set(part.writers.tolist())):
-        own = values[:, part.readers == reader][..., part.writers == writer]
-        gains[reader, writer] = float(np.linalg.norm(own, 2, axis=(1, 2)).max())
+        between = values[:, part.readers == reader][..., part.writers == writer]
+        gains[reader, writer] = float(np.linalg.norm(between, 2, axis=(1, 2)).max())
     return _Response(gains, np.abs(states).max(axis=0))
 
 
-def _weights(around: Sparse, level: float) -> Array | None:
+def _weights(loop_gains: Sparse, level: float) -> Array | None:
     """Return w such that √w scales a matrix M ≥ 0 to a norm below the level, if any does.
 
     Positive u and v with Mu < level·u and Mᵀv < level·v exist just if the spectral radius is below
     the level, and then w = v/u serves, by Schur's test.
     """
-    ones = np.ones(around.shape[0])
+    ones = np.ones(loop_gains.shape[0])
+    shifted = (sparse.diags_array(level * ones) - loop_gains).tocsc()
     try:
         # An M-matrix needs no pivoting, and without it the blocks' units do not matter.
-        factors = splu((sparse.diags_array(level * ones) - around).tocsc(), diag_pivot_thresh=0)
+        factors = splu(shifted, diag_pivot_thresh=0)
     except RuntimeError:
         return None
     right, left = factors.solve(ones), factors.solve(ones, "T")
-    found = all(((own > 0) & (own < np.inf)).all() for own in (right, left))
-    return np.asarray(left / right) if found else None
+    if all(((vector > 0) & (vector < np.inf)).all() for vector in (right, left)):
+        return np.asarray(left / right)
+    return None
 
 
 def _storage(part: Component, reach: Array, weights: Array, gains: Array, level: float) -> Array:
     """Return the P of the bounded real lemma, for a component whose weighted gain is the level."""
     A, B, C, D = _split(part)
-    into, out = 1 / np.sqrt(weights[part.writers]), (np.sqrt(weights) * gains)[part.readers, None]
+    input_scale = 1 / np.sqrt(weights[part.writers])
+    output_scale = (np.sqrt(weights) * gains)[part.readers, None]
     # In these units no state answers a unit input by more than 1, and the fastest rate is about 1.
-    unit = np.linalg.norm(reach * into, axis=1)
+    unit = np.linalg.norm(reach * input_scale, axis=1)
     unit = np.where(unit > 0, unit, unit.max() or 1.0)
     rate = np.abs(np.linalg.eigvals(A)).max()
-    A, B = A * unit / unit[:, None] / rate, B * into / unit[:, None] / rate
-    B, C, D = np.pad(B, ((0, 0), (0, 1))), out * C * unit, np.pad(out * D * into, ((0, 0), (0, 1)))
-    # A quarter of the room makes the form strict in the states, and a half in the inputs.
-    room = 1 - level**2
-    cost = C.T @ C + room / (4 * len(A)) * np.eye(len(A))
-    price = D.T @ D - (1 - room / 2) * np.eye(B.shape[1])
+    A = A * unit / unit[:, None] / rate
+    B = B * input_scale / unit[:, None] / rate
+    C = output_scale * C * unit
+    D = output_scale * D * input_scale
+    B, D = np.pad(B, ((0, 0), (0, 1))), np.pad(D, ((0, 0), (0, 1)))  # SciPy needs some input
+    # Spend a quarter of the margin on the states and half on the inputs, so that the form is
+    # negative definite in both.
+    margin = 1 - level**2
+    cost = C.T @ C + margin / (4 * len(A)) * np.eye(len(A))
+    price = D.T @ D - (1 - margin / 2) * np.eye(B.shape[1])
     storage = linalg.solve_continuous_are(A, B, cost, price, s=C.T @ D, balanced=False)
     storage = storage / np.outer(unit, unit) / rate
     return np.asarray((storage + storage.T) / 2)

@@ -12,16 +12,20 @@ from ..check.composition.offers import Offer
 
 def amplitudes(loop: Interconnection, offers: Iterable[Offer]) -> Array:
     """Return how far each coordinate moves when the strategies move by 1."""
-    sizes, columns = np.zeros(loop.columns.width), loop.columns
+    columns = loop.columns
+    sizes = np.zeros(columns.width)
     shares = np.concatenate([columns.outputs()[member.coordinates] for member in loop.learners])
     sizes[shares] = 1.0
-    response = _largest_response(loop)
+    rates = loop.state_rates.rounded().toarray()
+    response = largest_response(rates[:, columns.states], rates[:, columns.outputs()])
     # Only a coordinate's first bound is used, as later ones may come round the loop to it.
     bounds, bounded = [], shares
     for offer in offers:
-        if len(places := np.setdiff1d(bounded_by(offer), bounded)):
+        places = np.setdiff1d(bounded_by(offer), bounded)
+        if len(places):
             bounds.append((places, offer.form))
             bounded = np.append(bounded, places)
+    # Carry the sizes along the wires until they stop growing much.
     for _ in range(LEVELS * len(loop.members)):
         before = sizes.copy()
         sizes[columns.states] = response @ sizes[columns.outputs()]
@@ -49,10 +53,8 @@ def _largest(form: Array, places: Indices, sizes: Array) -> Array:
     return np.asarray(2 * pulls[places] / damping + np.sqrt(others @ pulls / damping))
 
 
-def _largest_response(loop: Interconnection) -> Array:
-    """Return how far each output moves each state, at the worst natural frequency."""
-    rates = loop.state_rates.rounded().toarray()
-    A, B = rates[:, loop.columns.states], rates[:, loop.columns.outputs()]
+def largest_response(A: Array, B: Array) -> Array:
+    """Return how far each input moves each state, at the worst natural frequency."""
     if not len(A):
         return np.asarray(B)
     frequencies = np.unique(np.append(0.0, np.abs(np.linalg.eigvals(A))))[:, None, None]

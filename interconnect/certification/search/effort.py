@@ -26,13 +26,13 @@ class Effort(NamedTuple):
     budget: float
     """Units of work for a whole `certify`, in a loop of up to 300 states and actions."""
     work: float
-    """On one rule's LMIs from a rest point, each counting the cube of its rows."""
+    """The most for one rule's LMIs from a rest point, where each counts the cube of its rows."""
     boxes: int
-    """On proving one fitted form."""
+    """The most boxes of branch and bound, in proving one fitted form."""
     steps: tuple[float, ...]
     """By what shares `certified_temperature` lowers the temperature, the finest last."""
     keeps_proof: bool = True
-    """If only the verdict is wanted, no better proof is sought once there is one."""
+    """False if only the verdict is wanted; then no better proof is sought once there is one."""
 
     def budget_for(self, loop: CutLoop) -> float:
         """Return the budget, which for a larger loop grows as dense linear algebra does."""
@@ -41,6 +41,7 @@ class Effort(NamedTuple):
 
     @classmethod
     def named(cls, name: object) -> Effort:
+        """Return the effort of this name, or raise `AnalysisError`."""
         for effort in EFFORTS:
             if isinstance(name, str) and effort.name == name:
                 return effort
@@ -50,7 +51,7 @@ class Effort(NamedTuple):
 
 
 EFFORTS = (
-    Effort("quick", 90, 0, 0, ()),
-    Effort("normal", 90, 5e4, 100_000, (0.1, 0.03, 0.01)),
-    Effort("thorough", math.inf, 1e6, 1_500_000, (0.05, 0.015, 0.004)),
+    Effort("quick", budget=90, work=0, boxes=0, steps=()),
+    Effort("normal", budget=90, work=5e4, boxes=100_000, steps=(0.1, 0.03, 0.01)),
+    Effort("thorough", budget=math.inf, work=1e6, boxes=1_500_000, steps=(0.05, 0.015, 0.004)),
 )

@@ -30,25 +30,29 @@ _WIDEST = 1e6
 def certified_step(diagram: Wiring, effort: Effort, progress: bool) -> float | None:
     """Return the longest step with a proof of one point; see `Diagram.certified_step`."""
     _require_closed(diagram, "certified_step")
-    guess, tested = step_of(diagram) or 1.0, False
+    guess = step_of(diagram) or 1.0
     try:  # what refuses every step, before the costly search for the critical one
         CutLoop(closed_form(discretised(diagram, guess)))
     except RuleNotApplicable:
         return None
     with suppress(AnalysisError):
-        if (critical := None if classes_of_games(diagram) else critical_step(diagram)) == 0:
+        critical = None if classes_of_games(diagram) else critical_step(diagram)
+        if critical == 0:
             return None
         guess = critical or guess
+    tested = False  # what the blocks declare is sampled only once
 
     def holds(step: float) -> bool:
         nonlocal tested
         try:
             loop = CutLoop(closed_form(discretised(diagram, step)))
-            checker, tested = Checker(loop) if tested else tested_checker(loop), True
+            checker = Checker(loop) if tested else tested_checker(loop)
         except RuleNotApplicable:
             return False
+        tested = True
         rules = rules_at(Stage.COMPOSED, Stage.COMPOSED_AT_REST)
-        return any(Search(each, effort).first(rules) for each, _ in with_idle_blocks_first(checker))
+        variants = with_idle_blocks_first(checker)
+        return any(Search(variant, effort).first(rules) for variant, _ in variants)
 
     return _largest(holds, guess, progress)
 
@@ -63,7 +67,7 @@ def certified_rate(diagram: Wiring, progress: bool) -> float | None:
     except RuleNotApplicable:
         return None
     modes = np.linalg.eigvals(parts.state_rates.columns(parts.columns.states).ball().mid)
-    searches = [Search(each) for each, _ in with_idle_blocks_first(checker)]
+    searches = [Search(variant) for variant, _ in with_idle_blocks_first(checker)]
 
     def holds(rate: float) -> bool:
         return any(search.at_rate(rate) for search in searches)
@@ -84,15 +88,24 @@ def _largest(holds: Callable[[float], bool], guess: float, progress: bool) -> fl
             bar.advance()
             return holds(value)
 
-        low, high, factor = guess, math.inf, 2.0
+        # Bracket the end between `low`, which holds, and `high`, which does not.
+        low, high = guess, math.inf
+        factor = 2.0
         while not tried(low):
-            low, high, factor = low / factor, low, 2 * factor
+            low, high = low / factor, low
+            factor *= 2
             if low < guess / _WIDEST:
                 return None
         while high == math.inf and low < guess * _WIDEST:
-            low, high = (4 * low, high) if tried(4 * low) else (low, 4 * low)
+            if tried(4 * low):
+                low *= 4
+            else:
+                high = 4 * low
         while low * (1 + _TOLERANCE) < high < math.inf:
             middle = math.sqrt(low * high)
-            low, high = (middle, high) if tried(middle) else (low, middle)
-        # Right at the edge the solver's answer comes and goes, so a little room is left.
+            if tried(middle):
+                low = middle
+            else:
+                high = middle
+        # Right at the edge the solver's answer comes and goes, so stay a little below it.
         return low * (1 - _TOLERANCE) if tried(low * (1 - _TOLERANCE)) else low

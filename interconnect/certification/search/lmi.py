@@ -18,6 +18,8 @@ MOST_ENTRIES = 1500
 """In the triangles of the inequalities solved together; the solver's time goes with its cube."""
 LARGEST_TOTAL = 1e5
 """A bound on the sum of the nonnegative unknowns, each scaled so that its largest entry is 1."""
+CLEARLY_INFEASIBLE = -1e-4
+"""Below this margin, solving again in better units will not help."""
 PRECISE = 1e-9
 """The solver's usual tolerance."""
 _FEWEST_ITERATIONS, _MOST_ITERATIONS = 10, 60

@@ -10,7 +10,8 @@ from nashloop.blocks.core.arrays import Array
 from ..check.claim import Proof
 from ..check.form import MatrixTerm
 from ..check.popov_form import SLOPES, WEIGHTS, PopovForm
-from .lmi import LARGEST_TOTAL, most_negative
+from .amplitudes import largest_response
+from .lmi import CLEARLY_INFEASIBLE, LARGEST_TOTAL, most_negative
 from .unknowns import Unknowns
 
 _MOST_SCALINGS = 4
@@ -21,7 +22,9 @@ class PopovLMI:
     """The weights, P and the rest as unknowns. Without ``divergences``, every λ is 0."""
 
     def __init__(self, form: PopovForm, cocoercivity: Array, *, divergences: bool = True) -> None:
-        self.form, self.smooth = form, form.part.smooth & divergences
+        self.form = form
+        self.smooth = form.part.smooth & divergences
+        """Which players have a λ."""
         # P is sought with a positive diagonal, so that the solver bounds its trace.
         self.unknowns = Unknowns(
             [
@@ -34,14 +37,16 @@ class PopovLMI:
 
     def proofs(self, rule: str) -> Iterator[Proof]:
         """Yield the solver's multipliers, and then those that it finds in their scale."""
-        place, weights = self.unknowns.places[WEIGHTS], np.ones(len(self.smooth))
+        place = self.unknowns.places[WEIGHTS]
+        weights = np.ones(len(self.smooth))
         for _ in range(_MOST_SCALINGS):
-            if (found := self._solve(weights)) is None:
+            if (solution := self._solve(weights)) is None:
                 return
-            values, slack = found
-            weights = values[place] = np.maximum(values[place], 1e-7 * weights)
+            values, slack = solution
+            weights = np.maximum(values[place], 1e-7 * weights)  # the check needs them positive
+            values[place] = weights
             yield self._proof(rule, values / weights.max())
-            if slack < -1e-4 or not self._rescale(values, slack):
+            if slack < CLEARLY_INFEASIBLE or not self._rescale(values, slack):
                 return
 
     def _solve(self, weights: Array) -> tuple[Array, float] | None:
@@ -50,7 +55,7 @@ class PopovLMI:
         normal = np.zeros(len(unknowns.nonnegative))
         normal[unknowns.places[WEIGHTS]] = 1 / (len(weights) * weights)
         bases = list(unknowns.bases * np.outer(self.scale, self.scale))
-        total = _TOTAL_WITH_DELAYS if self.form.late else LARGEST_TOTAL
+        total = _TOTAL_WITH_DELAYS if self.form.delayed_channels else LARGEST_TOTAL
         return most_negative(bases, unknowns.nonnegative, normal, total=total)
 
     def _rescale(self, values: Array, slack: float) -> bool:
@@ -63,6 +68,7 @@ class PopovLMI:
         return True
 
     def _proof(self, rule: str, values: Array) -> Proof:
+        """Return the proof that these unknowns give; a player with no choice has weight 1."""
         loop, matrices = self.form.loop, self.unknowns.multipliers(values)
         weights, slopes = np.ones(len(loop.layout)), np.zeros(len(loop.layout))
         weights[loop.has_choice] = matrices.pop(WEIGHTS)
@@ -73,8 +79,8 @@ class PopovLMI:
 def _first_scale(form: PopovForm, cocoercivity: Array) -> Array:
     """Return the size of each coordinate when the choice maps' supply is about 1."""
     lead = form.part.lead
-    states = _amplitudes(form.rate.mid[..., : lead + form.stored], lead)
-    moments = states[form.part.states :].reshape(form.order, form.late)
+    states = _amplitudes(form.rate.mid[..., : lead + form.state_size], lead)
+    moments = states[form.part.states :].reshape(form.order, form.delayed_channels)
     scale = np.concatenate([np.ones(lead), states, moments.max(axis=0, initial=0.0)])
     scores = np.abs(form.scores.mid[0] * scale).max(initial=0.0)
     return np.asarray(scale / np.sqrt(max(cocoercivity.max(), 0.01 * scores)))
@@ -86,9 +92,5 @@ def _amplitudes(rate: Array, lead: int) -> Array:
     if not len(dynamics):
         return np.zeros(0)
     drive = np.hstack(list(rate[:, :, :lead]))
-    responses = [
-        np.abs(np.linalg.solve(1j * frequency * np.eye(len(dynamics)) - dynamics, drive))
-        for frequency in {0.0, *np.abs(np.linalg.eigvals(dynamics))}
-    ]
-    reach = np.max(responses, axis=(0, 2), initial=0.0)
+    reach = largest_response(dynamics, drive).max(axis=1, initial=0.0)
     return np.where(reach > 1e-13 * reach.max(), reach, reach.max() or 1.0)

@@ -1,16 +1,20 @@
-"""Trying the rules, the cheapest first."""
+"""Trying the rules, the cheapest first.
 
-from collections.abc import Callable, Iterator, Sequence
+Anchoring replaces a soft-max's global cocoercivity by the larger one that holds when one of the two
+strategies is the rest point's. Any rule whose check is a `SectorCheck` can then be tried again.
+"""
+
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import AbstractContextManager
 from dataclasses import replace
 from functools import cached_property
 from itertools import chain
-from typing import NamedTuple
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
 from nashloop.blocks.core.arrays import Array
-from nashloop.blocks.core.budget import attempt
+from nashloop.blocks.core.budget import Budget, attempt
 from nashloop.blocks.core.definite import Margin
 from nashloop.blocks.core.layout import centre
 
@@ -32,8 +36,13 @@ from .effort import EFFORTS, NONE_FOUND, OUT_OF_WORK, UNTRIED, Effort
 from .limit_point import limit_point
 from .stated_bounds import idle_bounds
 
+Proved: TypeAlias = tuple[Proof, Margin]
+"""A proof that its check has accepted, with the margin that it found."""
+
 
 class Anchor(NamedTuple):
+    """The scores at rest, and an estimate of each player's c in Δx·Δz ≥ cε|Δx|² there."""
+
     scores: Array
     constants: Array
 
@@ -41,7 +50,8 @@ class Anchor(NamedTuple):
 def with_idle_blocks_first(checker: Checker) -> list[tuple[Checker, dict[str, Array]]]:
     """Return the checker with idle blocks as wires, if any are, and then the given one.
 
-    Each comes with what a proof that it accepts has to state as its ``idle``.
+    A block is idle if its input ends where it acts as a wire, as in a wide saturation. Each checker
+    comes with the bounds on those inputs, which a proof that it accepts must state as ``idle``.
     """
     if idle := idle_bounds(checker.loop):
         return [(Checker(with_idle_as_wires(checker.loop, idle)), idle), (checker, {})]
@@ -62,17 +72,19 @@ class Search:
         self.skipped: dict[str, str] = {}
         self._rules: dict[type[Rule], Rule] = {}
 
-    def attempt(self, name: str) -> AbstractContextManager[None]:
+    def attempt(self, name: str) -> AbstractContextManager[Budget]:
         """Give a part of the search its share of the budget, and note if that runs out."""
         return attempt(lambda: self.skipped.update({name: OUT_OF_WORK}))
 
     def _note(self, rule: str, reason: RuleNotApplicable) -> None:
+        """Record why a rule gave nothing, unless it is for another kind of loop altogether."""
         if isinstance(reason, Skipped):
             self.skipped[rule] = str(reason)
         elif not isinstance(reason, OtherKindOfLoop):
             self.notes[rule] = str(reason)
 
     def _candidates(self, rule: type[Rule], cocoercivity: Array) -> Iterator[Proof]:
+        """Yield a rule's unchecked proofs, and note why there are no more."""
         name = rule.family or rule.name
         try:
             self.advance()
@@ -89,23 +101,30 @@ class Search:
 
     def first(
         self, rules: Sequence[type[Rule]], cocoercivity: Array | None = None
-    ) -> tuple[Proof, Margin] | None:
-        """Return the first proof that one of these rules gives."""
+    ) -> Proved | None:
+        """Return the first proof that one of these rules gives, by default at the loop's own κ."""
         cocoercivity = self.checker.loop.cocoercivity if cocoercivity is None else cocoercivity
         for rule in rules:
-            name, found = rule.family or rule.name, None
+            name = rule.family or rule.name
+            proved = None
             with self.attempt(name):
-                for proof in self._candidates(rule, cocoercivity):
-                    if margin := proved_margin(self.checker, proof, cocoercivity):
-                        found = proof, margin
-                        break
-            if found:
-                if self.skipped.get(name) == OUT_OF_WORK:
+                proved = self._accepted(self._candidates(rule, cocoercivity), cocoercivity)
+            if proved:
+                if self.skipped.get(name) == OUT_OF_WORK:  # only the search for a better one did
                     del self.skipped[name]
-                return found
+                return proved
         return None
 
-    def at_rate(self, rate: float) -> tuple[Proof, Margin] | None:
+    def _accepted(
+        self, proofs: Iterable[Proof], cocoercivity: Array | None = None
+    ) -> Proved | None:
+        """Return the first of these proofs that its check accepts."""
+        for proof in proofs:
+            if margin := proved_margin(self.checker, proof, cocoercivity):
+                return proof, margin
+        return None
+
+    def at_rate(self, rate: float) -> Proved | None:
         """Return a proof that the strategies converge at this rate."""
         try:
             proof = ComposedRate(self.checker).at_rate(rate)
@@ -113,8 +132,7 @@ class Search:
         except RuleNotApplicable as reason:
             self._note(ComposedRate.family, reason)
             return None
-        margin = proved_margin(self.checker, proof) if proof else None
-        return (proof, margin) if proof and margin else None
+        return self._accepted([proof]) if proof else None
 
     @cached_property
     def anchor(self) -> Anchor | None:
@@ -123,58 +141,59 @@ class Search:
         if loop.classes:
             return None
         try:
-            anchoring, _ = checker.anchoring, checker.rest_map
+            anchoring = checker.anchoring
+            _ = checker.rest_map  # it raises if the distance to the limit cannot be bounded
             strategies = np.maximum(limit_point(loop, checker.integrators).strategies, 1e-300)
         except RuleNotApplicable as reason:
             self._note("anchoring", reason)
             return None
         # Scores read back from the strategies have lost no digits to an offset in the payoffs.
         parts = zip(loop.functions, loop.split_channels(strategies).values(), strict=True)
-        scaled = np.concatenate([function.scaled_scores(own) for function, own in parts])
+        scaled = np.concatenate([function.scaled_scores(shares) for function, shares in parts])
         scores = centre(scaled * loop.temperatures[loop.player], loop.layout)
         constants = anchoring.constants(scores, estimate=True)
-        for own in loop.functions:
-            if max(own.layout) > (most := own.anchored_actions):
-                self.skipped["anchoring"] = (
-                    f"players with over {most} actions keep {own.constant:g}ε"
-                )
+        for function in loop.functions:
+            most = function.anchored_actions
+            if max(function.layout) > most:
+                why = f"players with over {most} actions keep {function.constant:g}ε"
+                self.skipped["anchoring"] = why
         self.notes["anchoring"] = NONE_FOUND
         return None if (constants <= loop.constants).all() else Anchor(scores, constants)
 
     def promising(self, hints: Sequence[Proof] = (), *, afresh: bool = True) -> Proof | None:
-        """Return a proof that would hold with the estimated constants; ``hints`` come first."""
+        """Return a proof that would hold with the estimated constants.
+
+        The ``hints`` are tried first, and then, if ``afresh``, the rules' own searches.
+        """
         if self.anchor is None:
             return None
         cocoercivity = cocoercivity_of(self.anchor.constants, self.checker.loop.temperatures)
         candidates = chain(hints, self._anchorable(cocoercivity) if afresh else ())
-        holding = (
-            proof for proof in candidates if proved_margin(self.checker, proof, cocoercivity)
-        )
-        return next(holding, None)
+        accepted = self._accepted(candidates, cocoercivity)
+        return accepted[0] if accepted else None
 
     def _anchorable(self, cocoercivity: Array) -> Iterator[Proof]:
+        """Yield the candidates of all the rules that anchoring serves."""
         for rule in RULES:
             if issubclass(rule.check, SectorCheck) and rule.check.claim.one_point:
                 yield from self._candidates(rule, cocoercivity)
 
-    def anchored(
-        self, hints: Sequence[Proof] = (), *, afresh: bool = True
-    ) -> tuple[Proof, Margin] | None:
-        """Return the first proof that holds when anchored."""
+    def anchored(self, hints: Sequence[Proof] = (), *, afresh: bool = True) -> Proved | None:
+        """Return the first proof that holds when anchored; the arguments are `promising`'s."""
         with self.attempt("anchoring"):
             return self._anchored(hints, afresh)
         return None
 
-    def _anchored(self, hints: Sequence[Proof], afresh: bool) -> tuple[Proof, Margin] | None:
+    def _anchored(self, hints: Sequence[Proof], afresh: bool) -> Proved | None:
         # Proving the constants is the costly part, so it waits until it could pay.
-        if self.anchor is None or (promising := self.promising(hints, afresh=afresh)) is None:
+        promising = self.promising(hints, afresh=afresh)
+        if self.anchor is None or promising is None:
             return None
         loop, scores = self.checker.loop, self.anchor.scores
         constants = self.checker.anchoring.constants(scores)
-        anchor, named = loop.split_channels(scores), loop.per_block(constants)
+        anchor, by_block = loop.split_channels(scores), loop.per_block(constants)
         others = self._anchorable(cocoercivity_of(constants, loop.temperatures)) if afresh else ()
-        for candidate in chain([promising], others):
-            proof = replace(candidate, anchor=anchor, constants=named)
-            if margin := proved_margin(self.checker, proof):
-                return proof, margin
-        return None
+        candidates = chain([promising], others)
+        return self._accepted(
+            replace(candidate, anchor=anchor, constants=by_block) for candidate in candidates
+        )

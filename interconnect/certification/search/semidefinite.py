@@ -26,29 +26,33 @@ def semidefinite_point(bases: ExactMatrix, probes: ExactMatrix) -> Exact | None:
     size = probes.shape[1]
     images = [_image(probes[k : k + 1]) for k in range(probes.shape[0])]
     squares = stacked([probes[k : k + 1] @ image for k, image in enumerate(images)]) @ bases
-    span = ExactMatrix.diagonal(np.ones(bases.shape[1]))
-    open_probes = np.ones(len(images), dtype=bool)
-    while span[span.shape[0] - 1 :]:
+    span = ExactMatrix.diagonal(np.ones(bases.shape[1]))  # its columns span the v that are left
+    undecided = np.ones(len(images), dtype=bool)
+    while span[span.shape[0] - 1 :]:  # while the last entry of v can be nonzero
         values = (squares @ span).rounded().toarray()
         positive = values.any(axis=1)
         if positive.any():
             positive[positive] = can_be_positive(values[positive])
-        if not (forced := np.flatnonzero(open_probes & ~positive)).size:
+        forced = np.flatnonzero(undecided & ~positive)
+        if not forced.size:
             return _interior_point(bases @ span, span, size)
-        open_probes[forced] = False
+        # For a semidefinite Z, t·Zt = 0 means Zt = 0.
+        undecided[forced] = False
         span = span @ _null_space(stacked([images[k] for k in forced]) @ bases @ span)
     return None
 
 
 def _image(probe: ExactMatrix) -> ExactMatrix:
     """Return the matrix that takes Z, row after row, to Zt."""
-    size, (_, columns, values) = probe.shape[1], probe.entries
+    size = probe.shape[1]
+    _, columns, values = probe.entries
     rows = np.arange(size).repeat(len(columns))
     places = rows * size + np.tile(columns, size)
     return ExactMatrix(Entries(rows, places, np.tile(values, size)), size, size * size)
 
 
 def _null_space(matrix: ExactMatrix) -> ExactMatrix:
+    """Return a matrix whose columns span the null space."""
     basis, pivots = echelon(matrix)
     count = matrix.shape[1]
     spanning = ExactMatrix.diagonal(np.ones(count)) - ExactMatrix.picking(pivots, count).T @ basis
@@ -65,12 +69,12 @@ def _interior_point(bases: ExactMatrix, span: ExactMatrix, size: int) -> Exact |
     for _ in range(3):  # a close call is tried again, in the units of its own answer
         scaled = matrices / np.outer(scale, scale)
         normal = np.trace(scaled, axis1=1, axis2=2) / len(kept)
-        found = most_negative([-scaled], np.zeros(len(normal), dtype=bool), normal)
-        if found is None or found[1] < -1e-6:
+        solution = most_negative([-scaled], np.zeros(len(normal), dtype=bool), normal)
+        if solution is None or solution[1] < -1e-6:
             return None
-        if found[1] > 1e-7:
+        amounts, margin = solution
+        if margin > 1e-7:
             break
-        scale = scale * np.sqrt(np.maximum(np.tensordot(found[0], scaled, 1).diagonal(), 1e-6))
-    assert found is not None
-    point = rationals((span @ ExactMatrix.column(found[0])).dense()[:, 0])
+        scale = scale * np.sqrt(np.maximum(np.tensordot(amounts, scaled, 1).diagonal(), 1e-6))
+    point = rationals((span @ ExactMatrix.column(amounts)).dense()[:, 0])
     return point / point[-1] if point[-1] > 0 else None

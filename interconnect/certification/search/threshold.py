@@ -14,7 +14,6 @@ import numpy as np
 
 from nashloop.blocks.core.arrays import Array
 from nashloop.blocks.core.budget import limited
-from nashloop.blocks.core.definite import Margin
 
 from ...model.network import Node
 from ...model.parameters import TEMPERATURE, Parameter, with_temperatures, without_schedules
@@ -29,7 +28,7 @@ from ..rules.plain_sum import PlainSum
 from ..rules.rule import Rule, Stage
 from .declarations import tested_checker
 from .effort import OUT_OF_WORK, Effort
-from .proof_search import Search, with_idle_blocks_first
+from .proof_search import Proved, Search, with_idle_blocks_first
 
 _TOLERANCE = 5e-5
 _ANCHORED_PADDING = 1e-3  # the proved constant wavers a little as the anchor moves
@@ -151,7 +150,7 @@ def certified_temperature(diagram: Wiring, effort: str, progress: bool) -> float
     return None if threshold is None else threshold.lowest
 
 
-def proof_from_below(search: Search) -> tuple[Proof, Margin] | None:
+def proof_from_below(search: Search) -> Proved | None:
     """Return the proof that the threshold's own search has for this temperature, if any.
 
     A solver can miss at one temperature what it finds at a lower one, where a proof holds for all

@@ -29,12 +29,15 @@ class Unknowns:
         self.terms, self.whitening = terms, whitening or {}
 
         def signal(name: str, rows: Any) -> Array:
-            floats = in_floats(rows) if coordinates is None else in_floats(rows) @ coordinates
+            floats = rows.mid if isinstance(rows, Ball) else np.asarray(rows)
+            if coordinates is not None:
+                floats = floats @ coordinates
             return self.whitening[name] @ floats if name in self.whitening else floats
 
         parts = [_bases(term, partial(signal, term.name)) for term in terms]
         spans = player_slices(tuple(part.shape[-3] for part in parts))
         self.places = {term.name: span for term, span in zip(terms, spans, strict=True)}
+        """Where each term's multiplier stands among the unknowns."""
         vertices = np.broadcast_shapes(*(part.shape[:-3] for part in parts))
         halves = np.concatenate(
             [np.broadcast_to(part, vertices + part.shape[-3:]) for part in parts], axis=-3
@@ -44,23 +47,19 @@ class Unknowns:
 
     def multipliers(self, values: Array) -> dict[str, Array]:
         """Return each term's multiplier, by its name."""
-        found = self.whitened(values)
+        multipliers = self.whitened(values)
         for name, change in self.whitening.items():
-            product = change.T @ found[name] @ change
-            found[name] = (product + product.T) / 2
-        return found
+            product = change.T @ multipliers[name] @ change
+            multipliers[name] = (product + product.T) / 2
+        return multipliers
 
     def whitened(self, values: Array) -> dict[str, Array]:
         """Return the same, with each whitened matrix as its Y."""
         return {term.name: _unpacked(term, values[self.places[term.name]]) for term in self.terms}
 
 
-def in_floats(rows: Any) -> Array:
-    """Return a signal's midpoint."""
-    return rows.mid if isinstance(rows, Ball) else np.asarray(rows)
-
-
 def _bases(term: Term, signal: Callable[[Any], Array]) -> Array:
+    """Return the term's matrix for each of its unknowns, not yet made symmetric."""
     if isinstance(term, StackTerm):
         left, right = (signal(side)[..., None, :, :] for side in (term.left, term.right))
         return np.asarray(left.mT @ term.matrices.mid @ right)
@@ -79,6 +78,7 @@ def _bases(term: Term, signal: Callable[[Any], Array]) -> Array:
 
 
 def _nonnegative(term: Term) -> np.ndarray:
+    """Mark the unknowns that must be ≥ 0; of a positive definite matrix, that is its diagonal."""
     if not isinstance(term, MatrixTerm):
         return np.full(term.shape, not term.any_sign)
     rows, columns = np.tril_indices(term.size)
@@ -86,6 +86,7 @@ def _nonnegative(term: Term) -> np.ndarray:
 
 
 def _unpacked(term: Term, values: Array) -> Array:
+    """Return a term's multiplier from its unknowns."""
     if not isinstance(term, MatrixTerm):
         return values.copy()
     rows, columns = np.tril_indices(term.size)

@@ -58,8 +58,8 @@ def test_a_search_keeps_to_its_budget_and_names_what_it_left_out(monkeypatch, un
         with limited(math.inf) as counted:
             report = second_order().certify(progress=False)
         spent.append(counted.spent)
-    assert not (report.certified)
-    assert not (report.refuted)
+    assert not report.certified
+    assert not report.refuted
     assert spent[0] == spent[1] < units + 0.1  # cutting the loop open comes first
     assert report.skipped["the search for a witness"] == effort.OUT_OF_WORK
     assert report.skipped["fitted forms"] == effort.OUT_OF_WORK

@@ -78,7 +78,7 @@ def plain_gaps(game, order, temperature, seed):
 
     def choose(z):
         return np.concatenate(
-            [special.softmax(own / temperature) for own in np.split(z, cuts[:-1])]
+            [special.softmax(scores / temperature) for scores in np.split(z, cuts[:-1])]
         )
 
     def rates(t, state):
@@ -91,7 +91,7 @@ def plain_gaps(game, order, temperature, seed):
     start, times = 30 * np.random.default_rng(seed).normal(size=2 * cuts[-1]), np.arange(600) / 10
     run = integrate.solve_ivp(rates, (0, 60), start, "LSODA", times, rtol=1e-7, atol=1e-9)
     moved = np.split((run.y[: cuts[-1]].T - rest.x) / temperature, cuts[:-1], axis=1)
-    return [own[:, :, None] - own[:, None] for own in moved]
+    return [y[:, :, None] - y[:, None] for y in moved]
 
 
 def anchored(diagram):
@@ -192,24 +192,24 @@ FIELDS = [
     ("tensor", "enclosure"),
 ]
 MISSHAPEN = {
-    "NaN": lambda own: own * np.nan,
-    "infinite": lambda own: own + np.inf,
-    "short": lambda own: own[1:],
-    "deep": lambda own: own[None],
-    "a number": lambda own: np.array(1.0),
-    "whole numbers": lambda own: own.astype(int),
+    "NaN": lambda values: values * np.nan,
+    "infinite": lambda values: values + np.inf,
+    "short": lambda values: values[1:],
+    "deep": lambda values: values[None],
+    "a number": lambda values: np.array(1.0),
+    "whole numbers": lambda values: values.astype(int),
 }
 
 
 def edited(report, field, edit):
-    return {field: {name: edit(own) for name, own in getattr(report.proof, field).items()}}
+    return {field: {name: edit(values) for name, values in getattr(report.proof, field).items()}}
 
 
 @pytest.mark.parametrize(("example", "field"), FIELDS)
 def test_other_values_in_any_field_are_refused(example, field):
     report = proved(*EXAMPLES[example])
     assert holds(report, **edited(report, field, np.copy))
-    for edit in (np.negative, np.zeros_like, lambda own: 1e3 * own):
+    for edit in (np.negative, np.zeros_like, lambda values: 1e3 * values):
         assert not holds(report, **edited(report, field, edit))
     assert not holds(report, **{field: {}})
 
@@ -242,8 +242,8 @@ def test_a_form_that_is_only_just_too_generous_is_refused():
 def test_an_enclosure_is_proved_again():
     # Tighter bounds only help the rest of the proof.
     report = proved(*EXAMPLES["cubic terms"])
-    assert not holds(report, **edited(report, "enclosure", lambda own: 0.9 * own))
-    assert not holds(report, **edited(report, "enclosure", lambda own: own - 1e-3 * np.eye(3)))
+    assert not holds(report, **edited(report, "enclosure", lambda values: 0.9 * values))
+    assert not holds(report, **edited(report, "enclosure", lambda values: values - 1e-3 * np.eye(3)))
 
 
 def test_a_proof_holds_nothing_but_its_own_rules_terms():
@@ -262,8 +262,8 @@ def test_the_anchor_is_only_where_the_search_for_the_rest_point_starts():
     loop = learning("skewed", SECOND, 0.9)
     report = loop.certify()
     assert report.method in RULES
-    assert holds(report, **edited(report, "anchor", lambda own: own + 1e-3))
-    assert not holds(report, **edited(report, "anchor", lambda own: own * 0 + 1e3))
+    assert holds(report, **edited(report, "anchor", lambda values: values + 1e-3))
+    assert not holds(report, **edited(report, "anchor", lambda values: values * 0 + 1e3))
 
 
 @pytest.mark.parametrize("example", EXAMPLES)
@@ -275,7 +275,7 @@ def test_a_saved_proof_holds_for_its_own_payoffs_only(example, tmp_path):
     assert (loaded.method, loaded.margin) == (report.method, report.margin)
 
     content = json.loads(path.read_text())
-    (game,) = (own["block"]["game"] for own in content["diagram"]["blocks"] if own["name"] == "u")
+    (game,) = (entry["block"]["game"] for entry in content["diagram"]["blocks"] if entry["name"] == "u")
     payoffs = np.array(game[key := "matrix" if "matrix" in game else "tensors"])
     payoffs.flat[np.abs(payoffs).argmax()] *= 3
     game[key] = payoffs.tolist()
@@ -316,9 +316,9 @@ def test_the_choice_maps_own_inequalities_hold_on_samples(size, reach, unevennes
 @pytest.mark.parametrize("example", ["cubic terms", "tensor"])
 def test_runs_end_within_a_proofs_enclosure(example):
     bounds = proved(*EXAMPLES[example]).proof.enclosure.values()
-    for gaps, own in zip(plain_gaps(*EXAMPLES[example], seed=1), bounds, strict=True):
-        assert (gaps[0] > own).any()
-        assert (gaps[300:] <= own).all()
+    for gaps, table in zip(plain_gaps(*EXAMPLES[example], seed=1), bounds, strict=True):
+        assert (gaps[0] > table).any()
+        assert (gaps[300:] <= table).all()
 
 
 @pytest.mark.parametrize(
@@ -334,9 +334,9 @@ def test_runs_end_within_a_proofs_enclosure(example):
 )
 def test_cycles_stay_within_the_enclosure_too(case):
     bounds = UltimateBounds(anchored(learning(*case))).tightest()
-    for gaps, own in zip(plain_gaps(*case, seed=2), bounds, strict=True):
-        assert (gaps[300:] <= own).all()
-        assert gaps[300:].max() > 0.2 * own.max()
+    for gaps, table in zip(plain_gaps(*case, seed=2), bounds, strict=True):
+        assert (gaps[300:] <= table).all()
+        assert gaps[300:].max() > 0.2 * table.max()
 
 
 @pytest.mark.parametrize("gain", [0, 3])
@@ -392,7 +392,7 @@ def test_a_tensor_games_change_lies_in_the_hull_of_its_secants(reach):
     others = pivots != np.arange(7)
     for _ in range(30):
         logs = np.log(rest) + min(reach, 8) * rng.integers(2, size=7)
-        x = np.concatenate([special.softmax(own) for own in np.split(logs, [3, 5])])
+        x = np.concatenate([special.softmax(scores) for scores in np.split(logs, [3, 5])])
         change = (game.payoff(x) - game.payoff(rest)) / 0.7
         corners = np.vstack([(rates @ (x - rest)[others]).T, np.ones(len(rates))])
         assert optimize.nnls(corners, np.append((change - change[pivots])[others], 1))[1] < 1e-9
@@ -445,7 +445,7 @@ def with_follower():
 
 
 WIRINGS = {
-    "own temperatures and rates": lambda: learning("two-player RPS", SECOND, [0.4, 0.6], [1, 1.5]),
+    "unequal temperatures and rates": lambda: learning("two-player RPS", SECOND, [0.4, 0.6], [1, 1.5]),
     "three players": lambda: learning("Jordan", SECOND, 0.3),
     "two blocks and a bias": lambda: two_blocks(SoftMax(0.5), SoftMax(0.6)),
     "sparsemax": lambda: two_blocks(SoftMax(0.5), SparseMax(1.6)),

@@ -26,8 +26,8 @@ def uniform(actions, seed=0):
 
 
 def proof_by(rule, loop):
-    found = Search(Checker(CutLoop(closed_form(loop)))).first([rule])
-    return found and found[0]
+    proved = Search(Checker(CutLoop(closed_form(loop)))).first([rule])
+    return proved and proved[0]
 
 
 def largest_second_difference(A):
@@ -135,6 +135,18 @@ def test_the_curvatures_hold_below_the_caps():
     for x, rest in generator.dirichlet(np.full(8, 0.5), (200, 2)):
         d = curvatures(x * generator.uniform(1, 2, 8), rest * generator.uniform(1, 2, 8))
         assert (x - rest) @ np.log(x / rest) >= d @ (x - rest) ** 2
+
+
+def test_the_limit_is_enclosed_even_from_a_guess_above_the_caps():
+    game = Game.symmetric(uniform(30))
+    loop = schemes.exp_d_rl(game, temperature=1.3)
+    report, guess = loop.certify(), np.full(30, 0.1 / 29)
+    guess[0] = 0.9
+    assert guess[0] > report.proof.enclosure["x"][0]
+    check = Checker(CutLoop(closed_form(loop))).applied(ShareCaps.check)
+    middle, radius = check.enclosed_limit(report.proof, report.margin, np.zeros(30), guess)
+    assert radius < 1e-6
+    assert np.abs(ends(game, 1.3, np.zeros((1, 30))) - middle).max() < radius + 1e-7
 
 
 def test_an_edited_proof_fails():

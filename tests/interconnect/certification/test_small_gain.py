@@ -59,7 +59,7 @@ def chain(game, temperature, *, before=(), after=(), feed=lambda loop, x: x):
 
 def explored(game, temperature, share=0.9, rest=0.1):
     uniform = Constant(np.repeat(1 / np.array(game.actions), game.actions))
-    return chain(game, temperature, feed=lambda own, x: share * x + rest * own.add("c", uniform))
+    return chain(game, temperature, feed=lambda diagram, x: share * x + rest * diagram.add("c", uniform))
 
 
 def proved(loop):
@@ -116,9 +116,9 @@ def test_the_threshold_of_a_delay_is_half_the_norm_on_the_tangent_space(offset):
     tangent = null_space(np.kron(np.eye(2), np.ones(6)))
     expected = np.linalg.norm(game.matrix @ tangent, 2) / 2
     loop = schemes.delayed(bimatrix(6, whole=True, offset=offset), 1)
-    found = loop.certified_temperature(effort="quick")
-    assert expected < found < 1.001 * expected
-    for temperature in (1.0001 * found, 1e6, 1e100):
+    lowest = loop.certified_temperature(effort="quick")
+    assert expected < lowest < 1.001 * expected
+    for temperature in (1.0001 * lowest, 1e6, 1e100):
         assert proved(schemes.delayed(game, 1, temperature=temperature))
 
 
@@ -208,7 +208,7 @@ def test_each_choice_map_has_its_own_weight():
     def loop(first, second):
         diagram = Diagram()
         xs = [
-            diagram.add(f"x{k}", SoftMax(own), actions=2) for k, own in enumerate([first, second])
+            diagram.add(f"x{k}", SoftMax(temperature), actions=2) for k, temperature in enumerate([first, second])
         ]
         for k in range(2):
             diagram.connect(xs[1 - k], u := diagram.add(f"u{k}", Gain(PENNIES)))

@@ -106,7 +106,9 @@ def catalogue():
         unit = race({"run": with_scipy.single()})["run"].seconds
         convergent = [outcome for outcome in outcomes if outcome.simulation == "one point"]
         proved = _count(convergent, "certified")
-        wrong = _count([outcome for outcome in outcomes if outcome.simulation == "several points"], "certified")
+        wrong = _count(
+            [outcome for outcome in outcomes if outcome.simulation == "several points"], "certified"
+        )
         units = [outcome.seconds / unit for outcome in outcomes]
         median, most = statistics.median(units), max(units)
         shares.rows = [_row("Gambit's games", convergent)]

@@ -37,8 +37,10 @@ def _second_order(game, temperature=1.0):
 def _result(report):
     if report.certified:
         verdict = report.method
+    elif report.refuted:
+        verdict = "refuted"
     else:
-        verdict = "refuted" if report.refuted else "no proof"
+        verdict = "no proof"
     cut_short = any("out of work" in why for why in report.skipped.values())
     return f"{verdict}, out of work" if cut_short else verdict
 

@@ -10,6 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from nashloop.blocks.core.arrays import Array
+from nashloop.blocks.core.budget import spend
 from nashloop.blocks.core.definite import Margin
 from nashloop.blocks.core.exact_numbers import Exact, Rational, rationals, round_down
 from nashloop.blocks.core.layout import Layout, player_slices
@@ -23,6 +24,8 @@ from .limit import RestMap, score_rates
 
 _MOST_ACTIONS = 200
 _MOST_PROFILES = 4096
+_WORK_PER_ENTRY = 1.4
+"""Of a term, with the rational arithmetic and the linear program that a search does on it."""
 
 
 class _TensorGame(NamedTuple):
@@ -86,12 +89,15 @@ class ScoreGrowth:
     def terms(self, player: int, left: np.ndarray) -> Iterator[Exact]:
         """Yield each term, with a row for each of the player's actions and a column per case."""
         scores = self.slices[player]
+        spend(300 + 10 * len(self.slices))
         yield self.constant[scores]
         for other in self.slices:
             slopes = self.slopes[scores, other][:, left[other]]
             if slopes.astype(bool).any():
+                spend(_WORK_PER_ENTRY * slopes.size)
                 yield slopes
         for game in self.games:
+            spend(_WORK_PER_ENTRY * prod(game.layout) * (scores.stop - scores.start))
             yield game.rates(scores, left)
 
     def lead(self, action: int, mixture: Array, left: np.ndarray) -> Rational:

@@ -243,7 +243,9 @@ def test_an_enclosure_is_proved_again():
     # Tighter bounds only help the rest of the proof.
     report = proved(*EXAMPLES["cubic terms"])
     assert not holds(report, **edited(report, "enclosure", lambda values: 0.9 * values))
-    assert not holds(report, **edited(report, "enclosure", lambda values: values - 1e-3 * np.eye(3)))
+    assert not holds(
+        report, **edited(report, "enclosure", lambda values: values - 1e-3 * np.eye(3))
+    )
 
 
 def test_a_proof_holds_nothing_but_its_own_rules_terms():
@@ -275,7 +277,9 @@ def test_a_saved_proof_holds_for_its_own_payoffs_only(example, tmp_path):
     assert (loaded.method, loaded.margin) == (report.method, report.margin)
 
     content = json.loads(path.read_text())
-    (game,) = (entry["block"]["game"] for entry in content["diagram"]["blocks"] if entry["name"] == "u")
+    (game,) = (
+        entry["block"]["game"] for entry in content["diagram"]["blocks"] if entry["name"] == "u"
+    )
     payoffs = np.array(game[key := "matrix" if "matrix" in game else "tensors"])
     payoffs.flat[np.abs(payoffs).argmax()] *= 3
     game[key] = payoffs.tolist()
@@ -445,7 +449,9 @@ def with_follower():
 
 
 WIRINGS = {
-    "unequal temperatures and rates": lambda: learning("two-player RPS", SECOND, [0.4, 0.6], [1, 1.5]),
+    "unequal temperatures and rates": lambda: learning(
+        "two-player RPS", SECOND, [0.4, 0.6], [1, 1.5]
+    ),
     "three players": lambda: learning("Jordan", SECOND, 0.3),
     "two blocks and a bias": lambda: two_blocks(SoftMax(0.5), SoftMax(0.6)),
     "sparsemax": lambda: two_blocks(SoftMax(0.5), SparseMax(1.6)),

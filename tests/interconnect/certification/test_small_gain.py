@@ -59,7 +59,9 @@ def chain(game, temperature, *, before=(), after=(), feed=lambda loop, x: x):
 
 def explored(game, temperature, share=0.9, rest=0.1):
     uniform = Constant(np.repeat(1 / np.array(game.actions), game.actions))
-    return chain(game, temperature, feed=lambda diagram, x: share * x + rest * diagram.add("c", uniform))
+    return chain(
+        game, temperature, feed=lambda diagram, x: share * x + rest * diagram.add("c", uniform)
+    )
 
 
 def proved(loop):
@@ -208,7 +210,8 @@ def test_each_choice_map_has_its_own_weight():
     def loop(first, second):
         diagram = Diagram()
         xs = [
-            diagram.add(f"x{k}", SoftMax(temperature), actions=2) for k, temperature in enumerate([first, second])
+            diagram.add(f"x{k}", SoftMax(temperature), actions=2)
+            for k, temperature in enumerate([first, second])
         ]
         for k in range(2):
             diagram.connect(xs[1 - k], u := diagram.add(f"u{k}", Gain(PENNIES)))

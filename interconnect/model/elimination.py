@@ -21,7 +21,10 @@ class UnsolvableLoopError(Exception):
 
 
 def loops(matrix: Sparse) -> Iterator[tuple[Indices, Array]]:
-    """Yield the strongly connected parts, by size: their channels and their dense matrices."""
+    """Yield the strongly connected parts, all those of one size together.
+
+    For k parts of n channels, that is their channels, k × n, and their dense matrices, k × n × n.
+    """
     if not matrix.shape[0]:
         return
     _, part = connected_components(matrix, directed=True, connection="strong")
@@ -36,19 +39,22 @@ def loops(matrix: Sparse) -> Iterator[tuple[Indices, Array]]:
         if width > LARGEST_LOOP:
             raise UnsolvableLoopError(members[:width])
         place[members] = np.arange(len(members))
-        own = size[rows] == width
+        of_this_size = size[rows] == width
         dense = np.zeros((len(members), width))
-        dense[place[rows[own]], place[columns[own]] % width] = values[own]
+        dense[place[rows[of_this_size]], place[columns[of_this_size]] % width] = values[
+            of_this_size
+        ]
         yield members.reshape(-1, width), dense.reshape(-1, width, width)
 
 
 def solve(coupling: Sparse, known: Sparse, *, diagonal: float = 1.0) -> Sparse:
-    """Return the X with diagonal · X = coupling @ X + known."""
+    """Return the X with diagonal · X = coupling @ X + known, or raise `UnsolvableLoopError`."""
     size = coupling.shape[0]
     if not size or (diagonal == 1 and not coupling.nnz):
         return known
     count, part = connected_components(coupling, directed=True, connection="strong")
     if diagonal != 1 or count < size or coupling.diagonal().any():
+        # Solve within each part, which leaves only the coupling between parts.
         inverse = Entries.join(_inverse(*loop, diagonal) for loop in loops(coupling))
         entries = coupling.tocoo()
         between = entries.data * (part[entries.row] != part[entries.col])
@@ -63,15 +69,17 @@ def solve(coupling: Sparse, known: Sparse, *, diagonal: float = 1.0) -> Sparse:
 
 
 def _inverse(members: Indices, coupling: Array, diagonal: float) -> Entries:
+    """Return the entries of (diagonal · I − coupling)⁻¹ for some parts, as `loops` yields them."""
     identity = diagonal * np.eye(members.shape[1])
     singular = np.linalg.slogdet(identity - coupling).sign == 0
     if not singular.any():
         inverse = np.linalg.inv(identity - coupling)
-        # This condition number does not depend on the units of the channels.
-        growth = np.abs(inverse) @ (identity + np.abs(coupling))
-        singular = ~np.isfinite(growth).all(axis=(1, 2))
-        if not singular.any() and growth.sum(axis=2).max() > _WORST_CONDITION:
-            singular = np.abs(np.linalg.eigvals(growth)).max(axis=1) > _WORST_CONDITION
+        # The spectral radius of this is a condition number that is free of the channels' units.
+        # Its row sums bound that, and are cheaper.
+        amplification = np.abs(inverse) @ (identity + np.abs(coupling))
+        singular = ~np.isfinite(amplification).all(axis=(1, 2))
+        if not singular.any() and amplification.sum(axis=2).max() > _WORST_CONDITION:
+            singular = np.abs(np.linalg.eigvals(amplification)).max(axis=1) > _WORST_CONDITION
     if singular.any():
         raise UnsolvableLoopError(members[singular.argmax()])
     rows, columns = np.broadcast_arrays(members[:, :, None], members[:, None, :])

@@ -1,4 +1,8 @@
-"""Telling whether two designs are the same, and whether a user's block has changed."""
+"""Telling whether two designs are the same, and whether a user's block has changed.
+
+A fingerprint is a digest of an object and of all that it refers to, code included. A recipe is
+what one of our own objects was made from: the name of its maker, and the arguments.
+"""
 
 import copy
 import dis
@@ -37,7 +41,9 @@ _DEEPEST = 100  # a user's block may refer to anything, and Python's stack is sh
 _OPERATORS = ("__call__", "__getattr__", "__getitem__", "__matmul__", "__rmatmul__")
 _SCALARS = (str, float, int, bytes, np.generic, Number)
 _FROZEN = (Number, str, tuple, np.generic, np.ndarray)
+"""The kinds of global variable whose values Numba compiles into a function."""
 _serial_numbers: WeakKeyDictionary[object, int] = WeakKeyDictionary()
+"""A number for each Numba function. Unlike an ``id``, it is never used again."""
 _counter = count()
 
 
@@ -48,8 +54,8 @@ def holds_users_code(value: Any) -> bool:
     if isinstance(value, tuple | list):
         plain = not value or isinstance(value[0], int | float | str)
         return not plain and any(map(holds_users_code, value))
-    data = value is None or isinstance(value, int | float | str | dict | np.ndarray)
-    return not (data or sparse.issparse(value) or _is_ours(type(value)))
+    is_data = value is None or isinstance(value, int | float | str | dict | np.ndarray)
+    return not (is_data or sparse.issparse(value) or _is_ours(type(value)))
 
 
 def fingerprint(block: object, *, typed: bool = False) -> str:
@@ -63,38 +69,49 @@ def fingerprint(block: object, *, typed: bool = False) -> str:
 
 def detached_copy(block: Block) -> Block:
     """Return a block with its own copy of each attribute that can be copied faithfully."""
-    twin = object.__new__(type(block))  # a class's own way of copying may give another class
-    vars(twin).update(vars(block))
-    copied: dict[int, Any] = {id(block): twin}
+    detached = object.__new__(type(block))  # a class's own way of copying may give another class
+    vars(detached).update(vars(block))
+    copied: dict[int, Any] = {id(block): detached}
     for name, value in attributes(block).items():
-        object.__setattr__(twin, name, value)
+        object.__setattr__(detached, name, value)
         with suppress(TypeError, RuntimeError, copy.Error):  # it holds a lock or a file, say
-            if fingerprint(own := copy.deepcopy(value, copied)) == fingerprint(value):
-                object.__setattr__(twin, name, own)
-    return twin
+            value_copy = copy.deepcopy(value, copied)
+            if fingerprint(value_copy) == fingerprint(value):
+                object.__setattr__(detached, name, value_copy)
+    return detached
 
 
 def difference(first: FlatForm, second: FlatForm) -> str:
     """Say where two designs differ; empty if they do not. A game's names do not count."""
-    ours, theirs = first.network.nodes, second.network.nodes
-    if unshared := sorted(ours.keys() ^ theirs.keys()):
+    if unshared := sorted(first.network.nodes.keys() ^ second.network.nodes.keys()):
         return f"only one has a block '{unshared[0]}'"
-    for name, node in ours.items():
-        other, recorded = theirs[name], name in first.fingerprints or name in second.fingerprints
-        same = (node.block is other.block and not recorded) or (
-            (first.fingerprints.get(name) or fingerprint(node.block))
-            == (second.fingerprints.get(name) or fingerprint(other.block))
-        )
-        if not same or (node.input_layout, node.layout) != (other.input_layout, other.layout):
+    for name in first.network.nodes:
+        if not _is_same_block(first, second, name):
             return f"block '{name}' differs"
     if first.dt != second.dt:
         return "their steps differ"
     if first.states != second.states:
         return "the blocks were added in another order"
-    return "the wires differ" if (_wires(first.network) != _wires(second.network)).nnz else ""
+    if (_wires_by_name(first.network) != _wires_by_name(second.network)).nnz:
+        return "the wires differ"
+    return ""
 
 
-def _wires(network: Network) -> Any:
+def _is_same_block(first: FlatForm, second: FlatForm, name: str) -> bool:
+    """Whether a block, as it was when each form was made, is the same in both, sizes included."""
+    node, other = first.network.nodes[name], second.network.nodes[name]
+    if (node.input_layout, node.layout) != (other.input_layout, other.layout):
+        return False
+    may_have_changed = name in first.fingerprints or name in second.fingerprints
+    if node.block is other.block and not may_have_changed:
+        return True
+    in_first = first.fingerprints.get(name) or fingerprint(node.block)
+    in_second = second.fingerprints.get(name) or fingerprint(other.block)
+    return in_first == in_second
+
+
+def _wires_by_name(network: Network) -> Any:
+    """Return the matrix of wires with the blocks sorted by name."""
     nodes = [network.nodes[name] for name in sorted(network.nodes)]
     rows = np.concatenate([channels(node.inputs) for node in nodes])
     return network.wires[rows][:, np.concatenate([channels(node.outputs) for node in nodes])]
@@ -130,7 +147,7 @@ class _Digests:
         self._known: dict[tuple[int, str], tuple[object, bytes]] = {}
         """By identity. It holds the object too, so that no other can take its identity."""
         self._depths: dict[int, int] = {}
-        """Of the objects that are being read, for one that refers back to them."""
+        """How deep each object that is now being read lies; a reference back to it says how far."""
 
     def of(self, value: Any, home: str) -> bytes:
         """Return what stands for a value. ``home`` is the module of the code that names it."""
@@ -147,10 +164,12 @@ class _Digests:
         return self._known[id(value), home][1]
 
     def _spelled(self, scalar: Any) -> str:
+        """Return a scalar as text; unless types count, equal numbers are spelled alike."""
         real = isinstance(scalar, float) or (isinstance(scalar, int) and abs(scalar) < 2**53)
         return ascii(float(scalar) if real and not self._typed else scalar)
 
     def _read(self, value: Any, home: str) -> bytes:
+        """Return the digest of a value that is no scalar, and is met for the first time."""
         if type(value) in (tuple, list):  # most of what is read, so it comes first
             return _hashed("list", *[self.of(item, home) for item in value])
         if isinstance(value, np.ndarray) and not value.dtype.hasobject:
@@ -159,7 +178,7 @@ class _Digests:
             return _hashed(f"sparse {value.shape}", *(part.tobytes() for part in Entries.of(value)))
         if isinstance(value, set | frozenset):
             return _hashed("set", *sorted(self.of(item, home) for item in value))
-        kind, parts = _opened(value, home)
+        kind, parts = _kind_and_contents(value, home)
         if isinstance(value, FunctionType):
             home = value.__module__
         elif is_numba_function(value):
@@ -169,7 +188,7 @@ class _Digests:
         return _hashed(kind, *[self.of(part, home) for part in parts])
 
 
-def _opened(value: Any, home: str) -> tuple[str, Any]:
+def _kind_and_contents(value: Any, home: str) -> tuple[str, Any]:
     """Return a name for the kind of a value, and what it holds."""
     if recipe := recipe_of(value):
         return recipe.maker, [item for item in recipe.arguments.items() if item[0] != "names"]
@@ -200,24 +219,34 @@ def _opened(value: Any, home: str) -> tuple[str, Any]:
 
 
 def _definition(value: FunctionType | type, home: str) -> tuple[str, Any]:
-    """Open a function or a class; a library's only as far as it was made for its caller."""
+    """Return a name for a function or a class, and what it holds.
+
+    A library's stands by its name alone, but for the closure of a function made for its caller.
+    """
     is_builtin = value.__module__ == "builtins" and isinstance(value, type)
     if is_builtin or (home not in ("", value.__module__) and _is_library(value.__module__)):
-        made = isinstance(value, FunctionType) and "<locals>" in value.__qualname__
-        return f"{value.__module__}.{value.__qualname__}", _enclosed(value) if made else ()
-    return "definition", _variables(value) if isinstance(value, FunctionType) else _body(value)
+        is_closure = isinstance(value, FunctionType) and "<locals>" in value.__qualname__
+        return f"{value.__module__}.{value.__qualname__}", _closure_values(
+            value
+        ) if is_closure else ()
+    return "definition", _variables(value) if isinstance(value, FunctionType) else _class_members(
+        value
+    )
 
 
 def _text(value: object) -> str:
     """Return how an object with no attributes, such as a slice, shows its contents."""
-    if hasattr(value, "__dict__") or " at 0x" in (text := repr(value)):
+    if hasattr(value, "__dict__"):
         return ""
-    return text
+    text = repr(value)
+    return "" if " at 0x" in text else text  # an address says nothing of the contents
 
 
 def attributes(subject: object) -> dict[str, Any]:
     """Return what an object stores, less what it has only cached."""
     kind = type(subject)
+    if _is_ours(kind):
+        return constructor_arguments(subject)
     slots = [
         name
         for base in kind.__mro__
@@ -227,12 +256,15 @@ def attributes(subject: object) -> dict[str, Any]:
     ]
     stored = {name: getattr(subject, name, None) for name in slots}
     stored |= constructor_arguments(subject) | getattr(subject, "__dict__", {})
-    if _is_ours(kind):
-        return constructor_arguments(subject)
-    return {k: v for k, v in stored.items() if not isinstance(getattr(kind, k, 0), cached_property)}
+    return {
+        name: value
+        for name, value in stored.items()
+        if not isinstance(getattr(kind, name, None), cached_property)
+    }
 
 
-def _body(kind: type) -> Iterator[object]:
+def _class_members(kind: type) -> Iterator[object]:
+    """Yield the members of a class and its bases; of Python's bases and ours, only the names."""
     for base in kind.__mro__:
         if (base is not kind and base.__module__ in ("builtins", "abc")) or _is_ours(base):
             yield base.__qualname__
@@ -245,12 +277,12 @@ def _body(kind: type) -> Iterator[object]:
 def nested_code(outer: CodeType) -> list[CodeType]:
     """Return a function's code, and that of the functions and comprehensions inside it."""
     codes = [outer]
-    for code in codes:
+    for code in codes:  # this also visits what it appends
         codes += [inner for inner in code.co_consts if isinstance(inner, CodeType)]
     return codes
 
 
-def _enclosed(function: Any) -> list[Any]:
+def _closure_values(function: Any) -> list[Any]:
     values = []
     for cell in function.__closure__ or ():
         with suppress(ValueError):  # not yet assigned
@@ -259,10 +291,12 @@ def _enclosed(function: Any) -> list[Any]:
 
 
 def _variables(function: FunctionType) -> Iterator[object]:
+    """Yield a function's code and defaults, and the values of the outer variables that it names."""
     yield function.__code__, function.__defaults__, function.__kwdefaults__
-    values, codes = _enclosed(function), nested_code(function.__code__)
+    values = _closure_values(function)
+    codes = nested_code(function.__code__)
     for code in codes:
-        named = (own.argval for own in dis.get_instructions(code) if own.opname == "LOAD_GLOBAL")
+        named = (step.argval for step in dis.get_instructions(code) if step.opname == "LOAD_GLOBAL")
         values += [function.__globals__.get(name) for name in dict.fromkeys(named)]
     yield values
     yield from _in_modules(values, [name for code in codes for name in code.co_names])
@@ -273,13 +307,13 @@ def _in_modules(values: list[Any], names: list[str]) -> Iterator[object]:
 
     Of a library, that is only what Numba would freeze.
     """
-    modules = [own for own in values if isinstance(own, ModuleType)]
-    for module in modules:
+    modules = [value for value in values if isinstance(value, ModuleType)]
+    for module in modules:  # this also visits what it appends
         is_library = _is_library(module.__name__)
         for name in names:
-            own = vars(module).get(name)  # getattr might import, or warn
-            if isinstance(own, ModuleType):
-                if own not in modules:
-                    modules.append(own)
-            elif isinstance(own, _FROZEN) or is_numba_function(own) or not is_library:
-                yield name, own
+            member = vars(module).get(name)  # getattr might import, or warn
+            if isinstance(member, ModuleType):
+                if member not in modules:
+                    modules.append(member)
+            elif isinstance(member, _FROZEN) or is_numba_function(member) or not is_library:
+                yield name, member

@@ -16,12 +16,14 @@ from nashloop.blocks.choice.choice_map import ChoiceFunction
 from nashloop.blocks.core import Array, Sparse, quoted, real_array
 from nashloop.blocks.core.matrices import Matrix, by_fill, dense, multiplied_out
 
+from .lagged import lagged_matrices
 from .network import Network, length
 from .stages import Slopes, Stage, StageEvaluator
 from .starting import StrategyStart, wrong_size
 from .strategies import Strategies
 
 Held: TypeAlias = Mapping[str, ArrayLike] | None
+"""Values that stand in for blocks' nonlinear outputs, by block name."""
 Initial: TypeAlias = Mapping[str, ArrayLike] | None
 """Initial states, by block name."""
 
@@ -75,6 +77,7 @@ class FlatForm:
 
     @cached_property
     def width(self) -> int:
+        """Internal: the length of the work vector."""
         return self.size + sum(length(stage.outputs) for stage in self.stages)
 
     @property
@@ -90,20 +93,25 @@ class FlatForm:
 
     @cached_property
     def choices(self) -> dict[int, ChoiceFunction]:
-        """The choice maps, by their stage's number."""
-        nodes = self.network.nodes
-        return {k: own for k, s in enumerate(self.stages) if (own := nodes[s.name].choice)}
+        """The choice maps at fixed temperatures, by their stage's number."""
+        choices = {}
+        for number, stage in enumerate(self.stages):
+            if choice := self.network.nodes[stage.name].choice:
+                choices[number] = choice
+        return choices
 
     @cached_property
     def lowest_scheduled(self) -> float:
         """The lowest temperature that follows a schedule; `choices` omits such maps."""
         annealed = (node.annealed for node in self.network.nodes.values())
-        return min((own.lowest for own in annealed if own), default=np.inf)
+        return min((choice.lowest for choice in annealed if choice), default=np.inf)
 
     @cached_property
     def strategies(self) -> Strategies:
         """Which signals are the strategies."""
         spans = {name: self.stages[k].outputs for name, k in self._output_stages.items()}
+        if self.delays:  # a delay passes on the same strategies as a lag does
+            return Strategies(self.network, *lagged_matrices(self.network, self.stages), spans)
         return Strategies(self.network, self.dynamics, self.outputs, spans)
 
     @cached_property
@@ -132,23 +140,33 @@ class FlatForm:
     def refuse_delays(self, what: str, remedy: str = "") -> None:
         """Raise if there is a true delay, with which the diagram is no ODE."""
         if self.delays:
+            other_remedy = f"{remedy}, or " if remedy else ""
             raise SimulationError(
                 f"{what} cannot take the true delay in {quoted(self.delays)}; "
-                f"{remedy and remedy + ', or '}replace it by the Padé model Delay"
+                f"{other_remedy}replace it by the Padé model Delay"
             )
 
     def hold_inputs(self, state: Array, given: Container[str]) -> None:
-        """Set each delay that is not ``given`` to its input at t = 0, which may be another's."""
+        """In ``state``, set each true delay that is not ``given`` to its input at t = 0.
+
+        One delay may feed another, so this is repeated until nothing moves.
+        """
         held = {name for name in self.delays if name not in given}
+        # A delay has two stages. One reads only its state; the other reads its input after that.
         readers = [
-            s for s in self.stages if s.name in held and length(s.inputs) > length(s.outputs)
+            stage
+            for stage in self.stages
+            if stage.name in held and length(stage.inputs) > length(stage.outputs)
         ]
         for _ in range(len(held) + 1):
-            inputs, moved = self.stage_inputs @ self.work(0.0, state), []
+            inputs = self.stage_inputs @ self.work(0.0, state)
+            moved = []
             for stage in readers:
-                value, own = inputs[stage.inputs][length(stage.outputs) :], self.states[stage.name]
-                moved += [stage.name] * (not np.array_equal(state[own], value, equal_nan=True))
-                state[own] = value
+                delay_input = inputs[stage.inputs][length(stage.outputs) :]
+                span = self.states[stage.name]
+                if not np.array_equal(state[span], delay_input, equal_nan=True):
+                    moved.append(stage.name)
+                state[span] = delay_input
             if not moved:
                 return
         raise SimulationError(
@@ -193,33 +211,47 @@ class FlatForm:
         for node in self.network.nodes.values():
             if node.equations.initial is not None:
                 state[node.states] = node.equations.initial
-        strategies, nodes = {}, self.network.nodes
-        for name, given in (initial or {}).items():
+        nodes = self.network.nodes
+        strategies = {}
+        for name, value in (initial or {}).items():
             if name in nodes and nodes[name].starting_choice:
-                strategies[name] = real_array(given, f"initial[{name!r}]")
-                continue
-            if name not in self.states:
-                problem = "has no state" if name in nodes else "is not a block's name"
-                known = quoted(self.states) or "none"
-                if choices := quoted([own for own in nodes if nodes[own].starting_choice]):
-                    known += f"; choice maps, which take strategies: {choices}"
-                raise SimulationError(f"initial: {name!r} {problem}; blocks with states: {known}")
-            values, size = real_array(given, f"initial[{name!r}]"), length(self.states[name])
-            if check := self.network.nodes[name].equations.start:
-                try:
-                    values = check(values)
-                except BlockError as error:
-                    raise SimulationError(f"initial[{name!r}]: {error}") from None
-            if values.shape not in ((), (size,)):
-                raise SimulationError(wrong_size(self.network, name, values.shape))
-            state[self.states[name]] = values
+                strategies[name] = real_array(value, f"initial[{name!r}]")
+            elif name in self.states:
+                state[self.states[name]] = self._checked_block_state(name, value)
+            else:
+                raise self._takes_no_initial(name)
         if strategies:
             state = self.for_runs._playing(strategies, state, frozenset(initial or ()))
         if self.delays:
             self.hold_inputs(state, initial or {})
         return state
 
+    def _checked_block_state(self, name: str, value: ArrayLike) -> Array:
+        """Return the state that was given for a block, or one number for all of it."""
+        state = real_array(value, f"initial[{name!r}]")
+        if check := self.network.nodes[name].equations.start:
+            try:
+                state = check(state)
+            except BlockError as error:
+                raise SimulationError(f"initial[{name!r}]: {error}") from None
+        if state.shape not in ((), (length(self.states[name]),)):
+            raise SimulationError(wrong_size(self.network, name, state.shape))
+        return state
+
+    def _takes_no_initial(self, name: str) -> SimulationError:
+        """Return the error for a name that is neither a block with a state nor a choice map."""
+        nodes = self.network.nodes
+        problem = "has no state" if name in nodes else "is not a block's name"
+        known = quoted(self.states) or "none"
+        if choices := [node.name for node in nodes.values() if node.starting_choice]:
+            known += f"; choice maps, which take strategies: {quoted(choices)}"
+        return SimulationError(f"initial: {name!r} {problem}; blocks with states: {known}")
+
     def _playing(self, strategies: dict[str, Array], state: Array, named: frozenset[str]) -> Array:
+        """Return ``state``, changed so that the choice maps play these strategies.
+
+        ``named`` are all the blocks that the user gave a start for.
+        """
         if named not in self.strategy_starts:
             start = StrategyStart(self.network, self._evaluator, self.dynamics, named, state)
             self.strategy_starts[named] = start
@@ -288,6 +320,7 @@ class FlatForm:
         return dense(self._dynamics @ self._tangents(t, state))
 
     def sparse_jacobian(self, t: float, state: ArrayLike) -> Sparse:
+        """Internal: return the `jacobian` as a CSR array."""
         return sparse.csr_array(multiplied_out(self._dynamics @ self._tangents(t, state)))
 
     def work(self, t: float, state: ArrayLike, held: Held = None) -> Array:
@@ -302,7 +335,7 @@ class FlatForm:
         return multiplied_out(self._tangents(t, state))
 
     def slopes(self, t: float, state: ArrayLike) -> dict[int, Array | Sparse]:
-        """Return the stages' Jacobians."""
+        """Return the Jacobian of each stage that has inputs, by the stage's number."""
         return {k: multiplied_out(slope) for k, slope in self._slopes(t, state).items()}
 
     def _slopes(self, t: float, state: ArrayLike) -> Slopes:
@@ -311,6 +344,7 @@ class FlatForm:
         return slopes
 
     def _tangents(self, t: float, state: ArrayLike) -> Matrix:
+        """Return the derivative of the work vector in the state, perhaps as a sum of low rank."""
         return self._evaluator.chain(self._slopes(t, state))
 
     def signal(self, name: str, work: Array) -> Array:
@@ -359,8 +393,12 @@ class FlatForm:
 
     @cached_property
     def _output_stages(self) -> dict[str, int]:
-        nodes, numbered = self.network.nodes, enumerate(self.stages)
-        return {s.name: k for k, s in numbered if s.map is nodes[s.name].equations.output}
+        """The number of the stage that gives each block's nonlinear output, by the block's name."""
+        return {
+            stage.name: number
+            for number, stage in enumerate(self.stages)
+            if stage.map is self.network.nodes[stage.name].equations.output
+        }
 
     def __repr__(self) -> str:
         return f"<FlatForm: {self.size} states, {len(self.stages)} nonlinear stage(s)>"
@@ -369,7 +407,7 @@ class FlatForm:
 class UnknownSignalError(SimulationError, KeyError):
     """A result was asked for a signal that the diagram lacks."""
 
-    __str__ = ValueError.__str__
+    __str__ = ValueError.__str__  # a KeyError would put the message in quotes
 
 
 class Outputs(dict[str, Array]):

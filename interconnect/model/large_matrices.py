@@ -50,13 +50,14 @@ class LargeFlatForm(DeferredFlatForm):
 
 def flat_form_of(network: Network) -> FlatForm:
     """Return the one ODE of a network, having done no more than a run needs."""
-    apart = {}
+    as_stages = {}
     for name, node in network.nodes.items():
-        if (matrix := node.equations.matrix) is not None and matrix.size > LARGEST_FOLDED:
+        matrix = node.equations.matrix
+        if matrix is not None and matrix.size > LARGEST_FOLDED:
             product = MatrixProduct(matrix, node.input_layout + node.layout)
-            apart[name] = replace(node, equations=Realisation(output=product))
-    if apart:
+            as_stages[name] = replace(node, equations=Realisation(output=product))
+    if as_stages:
         with suppress(WiringError):  # only folding can solve an algebraic loop, or explain it
-            staged = replace(network, nodes=network.nodes | apart)
+            staged = replace(network, nodes=network.nodes | as_stages)
             return LargeFlatForm(network, flatten_by_channel(staged) or flatten(staged))
     return flatten(network)

@@ -48,7 +48,8 @@ class Parameter:
             return cls(_blocks_with_temperature(loop, error), TEMPERATURE)
         if name == STEP:
             return cls((), STEP)
-        if not (parts := re.fullmatch(r"(.+)\.(\w+)(?:\[(\d+)\])?", str(name), re.DOTALL)):
+        parts = re.fullmatch(r"(.+)\.(\w+)(?:\[(\d+)\])?", str(name), re.DOTALL)
+        if not parts:
             raise error(
                 "a parameter is 'step', 'temperature' or 'block.parameter', such as 'z.gamma', or "
                 f"one player's, such as 'x.temperature[0]'; got {name!r}"
@@ -61,40 +62,44 @@ class Parameter:
         """Return the present value in each block."""
         if not self.blocks:
             return [step_of(loop)]
-        whole = [self._whole(loop, name) for name in self.blocks]
-        return whole if self.index is None else [entries[self.index] for entries in whole]
+        arguments = [self._argument_of(loop, name) for name in self.blocks]
+        return arguments if self.index is None else [entries[self.index] for entries in arguments]
 
     def applied(self, loop: AnyDiagram, value: object) -> AnyDiagram:
         """Return the diagram with this value."""
         if not self.blocks:
             return discretised(loop, value)
         for name in self.blocks:
-            whole = value
+            argument = value
             if self.index is not None:
-                whole = entries = self._whole(loop, name)
+                entries = self._argument_of(loop, name)
                 entries[self.index] = value
-            loop = replaced(loop, name, _block(loop, name).with_parameter(self.argument, whole))
+                argument = entries
+            loop = replaced(loop, name, _block(loop, name).with_parameter(self.argument, argument))
         return loop
 
-    def _whole(self, loop: Wiring, name: str) -> Any:
-        """Return a block's argument; for an index, as a list with one number spread out."""
+    def _argument_of(self, loop: Wiring, name: str) -> Any:
+        """Return the argument's value in one block; with an index, as a new list.
+
+        A single number is then repeated for each player, or in a source for each channel.
+        """
         block = _block(loop, name)
         parameters = block.self_description().parameters
         if self.argument not in parameters:
             raise block.unknown_parameter_error(self.argument)
-        whole = parameters[self.argument]
+        value = parameters[self.argument]
         if self.index is None:
-            return whole
-        if isinstance(whole, Real):
+            return value
+        if isinstance(value, Real):
             layout = flat_form(loop).network.nodes[name].layout
-            whole = [whole] * (len(layout) if block.has_input else sum(layout))
-            if not _takes_list(block, self.argument, whole):
+            value = [value] * (len(layout) if block.has_input else sum(layout))
+            if not _takes_list(block, self.argument, value):
                 raise BlockError(f"'{name}.{self.argument}' is a single number; drop the index")
-        listed = isinstance(whole, list | tuple)
-        if not listed or self.index >= len(whole):
-            count = f"{len(whole)} value(s), from 0" if listed else "no list"
+        listed = isinstance(value, list | tuple)
+        if not listed or self.index >= len(value):
+            count = f"{len(value)} value(s), from 0" if listed else "no list"
             raise BlockError(f"'{name}.{self.argument}' has no entry {self.index}; it has {count}")
-        return list(whole)
+        return list(value)
 
 
 def _block(loop: Wiring, name: str) -> Block:
@@ -116,9 +121,14 @@ def _takes_list(block: Block, argument: str, values: list[Any]) -> bool:
 
 
 def _blocks_with_temperature(loop: Wiring, error: type[NashloopError]) -> tuple[str, ...]:
+    """Return the choice maps with a temperature, or else the populations with one."""
     described = {placed.name: placed.block.self_description() for placed in placements(loop)}
     for role in ("choice", "population"):
-        names = [n for n, d in described.items() if d.role == role and TEMPERATURE in d.parameters]
+        names = [
+            name
+            for name, description in described.items()
+            if description.role == role and TEMPERATURE in description.parameters
+        ]
         if names:
             return tuple(names)
     raise error(
@@ -148,12 +158,14 @@ def with_temperatures(flat: FlatForm, temperatures: Mapping[str, object]) -> Fla
     """
     nodes, stages = dict(flat.network.nodes), list(flat.stages)
     for k in flat.choices:
-        if (node := nodes[stages[k].name]).name in temperatures:
+        node = nodes[stages[k].name]
+        if node.name in temperatures:
             block = node.block.with_parameter(TEMPERATURE, temperatures[node.name])
             equations = block.realise(node.input_layout, node.layout)
             nodes[node.name] = replace(node, block=block, equations=equations)
             stages[k] = replace(stages[k], map=equations.output or stages[k].map)
+    network = replace(flat.network, nodes=nodes)
     matrices = flat.stage_inputs, flat.dynamics, flat.outputs
-    twin = FlatForm(replace(flat.network, nodes=nodes), tuple(stages), *matrices, flat.fingerprints)
-    vars(twin).update(strategy_starts=flat.strategy_starts)
-    return twin
+    changed = FlatForm(network, tuple(stages), *matrices, flat.fingerprints)
+    vars(changed).update(strategy_starts=flat.strategy_starts)  # the two share this cache
+    return changed

@@ -1,4 +1,8 @@
-"""The nonlinear stages of a flat form, and the chain rule through them."""
+"""The nonlinear stages of a flat form, and the chain rule through them.
+
+A stage is one nonlinear map of a block. The work vector is the state, followed by each stage's
+output. Each stage reads a linear function of the state and of the earlier stages' outputs.
+"""
 
 from __future__ import annotations
 
@@ -48,6 +52,7 @@ class Stage:
     def _check(
         self, result: Array | Sparse, shape: tuple[int, ...], t: float, values: Array, what: str
     ) -> None:
+        """Raise unless the map's result at these ``values`` is real, finite and of this shape."""
         if result.dtype.kind not in "biuf":
             raise BlockError(
                 f"block '{self.name}' returned {what} that is not real numbers: {result!r:.80}"
@@ -60,11 +65,10 @@ class Stage:
         # With a bad input the fault lies upstream, and the solver reports the blow-up.
         if not np.isfinite(entries).all() and np.isfinite(values).all():
             shown = np.array2string(values, threshold=8, precision=4)
-            raise BlockError(
-                f"block '{self.name}' returned {what} with NaN or infinity at t = {t:.6g}"
-                + (f", given {shown}" if len(values) else "")
-                + self.map.hint
-            )
+            message = f"block '{self.name}' returned {what} with NaN or infinity at t = {t:.6g}"
+            if len(values):
+                message += f", given {shown}"
+            raise BlockError(message + self.map.hint)
 
 
 Slopes: TypeAlias = dict[int, Matrix]
@@ -79,11 +83,15 @@ class StageEvaluator:
     """
 
     def __init__(self, stages: Sequence[Stage], inputs: Sparse, size: int) -> None:
-        self.stages, self.size, self.width = stages, size, inputs.shape[1]
+        self.stages = stages
+        self.size = size
+        self.width = inputs.shape[1]
         self.inputs = by_fill(inputs)
         left_out = max((stage.outputs.stop for stage in stages), default=size) - self.width
         self.spans = [slice(s.outputs.start - left_out, s.outputs.stop - left_out) for s in stages]
+        """Each stage's place in this work vector."""
         self.readers = [self.inputs[stage.inputs] for stage in stages]
+        """The matrix that gives each stage's input from it."""
 
     def work(
         self,
@@ -119,36 +127,51 @@ class StageEvaluator:
 
         ``direct``, a parameter's direct effect on the work vector, adds a last column for it.
         """
-        columns = self.size + (direct is not None)
-        held = sum(slope.size for slope in slopes.values() if isinstance(slope, np.ndarray))
-        if isinstance(self.inputs, np.ndarray) or is_filled(held, (self.width, columns)):
-            tangents = np.eye(self.width, columns)
-            if direct is not None:
-                tangents[:, -1] = direct
-            for k, slope in slopes.items():
-                tangents[self.spans[k]] += slope @ (self.readers[k] @ tangents)
-            return tangents
+        columns = self.size if direct is None else self.size + 1
+        entries = sum(slope.size for slope in slopes.values() if isinstance(slope, np.ndarray))
+        if isinstance(self.inputs, np.ndarray) or is_filled(entries, (self.width, columns)):
+            return self._dense_chain(slopes, direct, columns)
+        return self._sparse_chain(slopes, direct, columns)
+
+    def _dense_chain(self, slopes: Slopes, direct: Array | None, columns: int) -> Array:
+        tangents = np.eye(self.width, columns)
+        if direct is not None:
+            tangents[:, -1] = direct
+        for k, slope in slopes.items():
+            tangents[self.spans[k]] += slope @ (self.readers[k] @ tangents)
+        return tangents
+
+    def _sparse_chain(self, slopes: Slopes, direct: Array | None, columns: int) -> Matrix:
+        """Solve T = seed + (base + left @ right) @ inputs @ T, and keep the low rank apart.
+
+        The seed is the derivative with all the stages' inputs held.
+        """
         base, left, right = self._stacked(slopes)
         step = base @ self.inputs
-        own = sparse.eye_array(self.width, columns, format="csr")
-        if direct is not None:
+        if direct is None:
+            seed = sparse.eye_array(self.width, columns, format="csr")
+        else:
             last = Entries.of(direct[:, None]).shifted(0, self.size)
-            own = Entries.join([Entries.diagonal(np.ones(self.size)), last]).matrix(*own.shape)
-        total = _through(step, own)
+            identity = Entries.diagonal(np.ones(self.size))
+            seed = Entries.join([identity, last]).matrix(self.width, columns)
+        total = _through(step, seed)
         if left is None or right is None:
             return total
-        left, right = _through(step, left), right @ self.inputs
+        left = _through(step, left)
+        right = right @ self.inputs
         return LowRank(total, left, _through(right @ left, right @ total))
 
     def _stacked(self, slopes: Slopes) -> tuple[Sparse, Sparse | None, Sparse | None]:
         """Return the work vector's derivative in the stage inputs, as the parts of a `LowRank`."""
-        bases, lefts, rights, rank = [], [], [], 0
+        bases, lefts, rights = [], [], []
+        rank = 0
         for k, slope in slopes.items():
             row, column = self.spans[k].start, self.stages[k].inputs.start
             if isinstance(slope, LowRank):
                 lefts.append(Entries.of(slope.left).shifted(row, rank))
                 rights.append(Entries.of(slope.right).shifted(rank, column))
-                slope, rank = slope.base, rank + slope.left.shape[1]
+                rank += slope.left.shape[1]
+                slope = slope.base
             bases.append(Entries.of(slope).shifted(row, column))
         height = self.inputs.shape[0]
         base = Entries.join(bases).matrix(self.width, height)

@@ -2,68 +2,65 @@
 
 They are the blocks that the user has named. Otherwise they are the choice maps and populations,
 but where a choice map reaches the game only through a running average, they are that average.
+
+The work vector is the state, followed by the outputs of the nonlinear maps. A channel's origin is
+the one such output that it is a linear filter of, given by its place in the work vector. That is
+how a game's input is traced back to the player who chose it.
 """
 
 from __future__ import annotations
 
 from collections.abc import Iterable
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 from scipy import sparse
 
-from nashloop.blocks.core import Array, Entries, Indices, Sparse
+from nashloop.blocks.core import Array, Indices, Sparse
 
 from .network import Network, Node, channels
 
-NO_ORIGIN, MIXED = -1, -2
-_SLACK = 1e-9
+NO_ORIGIN = -1
+"""The origin of a channel that no nonlinear map feeds, constants aside."""
+MIXED = -2
+"""The origin of a channel that several outputs feed."""
+_SLACK = 1e-9  # allowed for rounding in a step response
+_STEP_LENGTHS, _STEPS_EACH = 6, 30  # at which a step response is followed
 
 
 class Strategies:
-    """The strategies of a flat form, given by its matrices and the blocks' own stage outputs."""
+    """The strategies of a flat form.
+
+    ``dynamics`` and ``outputs`` act on the work vector, and have a lag for each true delay.
+    ``stages`` has the place there of each block's nonlinear output.
+    """
 
     def __init__(
         self, network: Network, dynamics: Sparse, outputs: Sparse, stages: dict[str, slice]
     ) -> None:
-        self.network, self._dynamics, self._outputs = network, dynamics, outputs
-        self._stages, nodes = stages, network.nodes
+        self.network = network
+        self._dynamics = dynamics
+        self._outputs = outputs
+        self._stages = stages
+        nodes = network.nodes
         self.choosers = [
             name for name in stages if nodes[name].starting_choice or nodes[name].population
         ]
         """The choice maps and the populations, which are what a proof speaks of."""
-        if delays := [nodes[name] for name in stages if nodes[name].equations.delay]:
-            self._trace_through(delays)
-
-    def _trace_through(self, delays: list[Node]) -> None:
-        """Write each true delay as a lag, which passes on the same origins."""
-        size, width = self._dynamics.shape
-        column = np.arange(width)
-        for node in delays:
-            column[self._stages[node.name]] = channels(node.states)
-        self._outputs = self._outputs @ Entries(np.arange(width), column, np.ones(width)).matrix(
-            width, width
-        )
-        dynamics = Entries.of(self._dynamics)
-        late = np.concatenate([channels(node.states) for node in delays])
-        parts = [dynamics._replace(columns=column[dynamics.columns])]
-        parts = [parts[0].where(~np.isin(dynamics.rows, late))]
-        for node in delays:
-            rates = (self._rows(node) - self._outputs[node.outputs]) / node.equations.delay
-            parts.append(Entries.of(rates).shifted(node.states.start, 0))
-        self._dynamics = Entries.join(parts).matrix(size, width)
 
     @cached_property
     def names(self) -> list[str]:
         """The blocks whose outputs are the strategies."""
         nodes = self.network.nodes
+        choosers = set(self.choosers)
         named = [name for name, node in nodes.items() if node.is_strategy]
-        left = [name for name in nodes if nodes[name].is_strategy is None and name in self._chosen]
-        found = list(dict.fromkeys(own for name in left for own in self._followed(name)))
-        if found != left and sorted(self._origins_of(found)) != sorted(self._origins_of(left)):
-            found = left  # the averages leave some player out, or hold one twice
-        return list(dict.fromkeys(named + found))
+        others = [name for name in nodes if nodes[name].is_strategy is None and name in choosers]
+        played = list(dict.fromkeys(block for name in others for block in self._played_as(name)))
+        if played != others and self._sorted_origins(played) != self._sorted_origins(others):
+            played = others  # the averages leave some player out, or hold one twice
+        return list(dict.fromkeys(named + played))
 
     @cached_property
     def are_shares(self) -> bool:
@@ -74,49 +71,57 @@ class Strategies:
 
     @cached_property
     def watched(self) -> list[str]:
-        """What a run is judged by: the strategies, or else the dynamic blocks' outputs."""
-        nodes = self.network.nodes
-        return self.names or [name for name in nodes if nodes[name].equations.states] or [*nodes]
+        """What a run is judged by: the strategies, or else the dynamic blocks, or else all."""
+        if self.names:
+            return self.names
+        dynamic = [name for name, node in self.network.nodes.items() if node.equations.states]
+        return dynamic or list(self.network.nodes)
 
     def origins(self, node: Node, *, inputs: bool = False) -> Indices:
-        """Return the one stage output that each channel is a linear filter of, constants aside.
-
-        That is its place in the work vector, or else `NO_ORIGIN` or `MIXED`.
-        """
-        rows = self._rows(node) if inputs else self._outputs[node.outputs]
-        return _common(rows, self._origins)
+        """Return the origin of each channel of a block's output, or of its ``inputs``."""
+        rows = self._input_rows(node) if inputs else self._outputs[node.outputs]
+        return _shared_origins(rows, self._origins)
 
     def filtered(self, game: Node) -> NDArray[np.bool_]:
         """Return whether each channel of a game's input comes from a filter's state."""
-        return np.asarray(np.diff(self._rows(game)[:, : self.network.size].indptr) > 0)
+        return np.asarray(np.diff(self._input_rows(game)[:, : self.network.size].indptr) > 0)
 
     def seated(self, game: Node) -> Indices:
-        """Return the output channel that is the strategy behind each of a game's inputs.
+        """Return, for each of a game's inputs, the output channel that is the strategy behind it.
 
-        It is −1 where the input itself is all that is known, or is what is played.
+        Channels count through all blocks' outputs. One is given where the strategies were named,
+        or reach the game through a filter. Elsewhere it is −1, and the input is what is played.
         """
         nodes = [self.network.nodes[name] for name in self.names]
-        wanted, channel = self.origins(game, inputs=True), np.full(len(self._origins) + 2, -1)
-        named = np.zeros(len(channel), dtype=bool)
-        for node in reversed(nodes):
-            own = self.origins(node)
-            channel[own], named[own] = channels(node.outputs), bool(node.is_strategy)
-        found = np.where((wanted >= 0) & (named[wanted] | self.filtered(game)), channel[wanted], -1)
-        layout = tuple(size for node in nodes if node.is_strategy for size in node.layout)
-        if (found < 0).all() and layout == game.layout:  # then they sit in the blocks' order
-            nodes = [node for node in nodes if node.is_strategy]
-            return np.concatenate([channels(node.outputs) for node in nodes])
-        return found
+        channel_of_origin = self._table_by_origin(-1)
+        is_named = self._table_by_origin(False)
+        for node in reversed(nodes):  # so that the first block with an origin keeps it
+            origins = self.origins(node)
+            channel_of_origin[origins] = channels(node.outputs)
+            is_named[origins] = bool(node.is_strategy)
+        wanted = self.origins(game, inputs=True)
+        is_traced = (wanted >= 0) & (is_named[wanted] | self.filtered(game))
+        behind = np.where(is_traced, channel_of_origin[wanted], -1)
+        named = [node for node in nodes if node.is_strategy]
+        named_layout = tuple(size for node in named for size in node.layout)
+        if (behind < 0).all() and named_layout == game.layout:  # match them in the blocks' order
+            return np.concatenate([channels(node.outputs) for node in named])
+        return behind
 
-    def _rows(self, node: Node) -> Sparse:
+    def _table_by_origin(self, fill: float) -> NDArray[Any]:
+        """Return an array to be indexed by origins; its last two entries are for those below 0."""
+        return np.full(len(self._origins) + 2, fill)
+
+    def _input_rows(self, node: Node) -> Sparse:
+        """Return a block's input as rows over the work vector."""
         return self.network.wires[node.inputs] @ self._outputs
 
-    def _origins_of(self, names: Iterable[str]) -> list[int]:
-        return [k for name in names for k in self.origins(self.network.nodes[name]).tolist()]
-
-    @cached_property
-    def _chosen(self) -> set[str]:
-        return set(self.choosers)
+    def _sorted_origins(self, names: Iterable[str]) -> list[int]:
+        """Return the origins of all these blocks' output channels."""
+        origins = []
+        for name in names:
+            origins += self.origins(self.network.nodes[name]).tolist()
+        return sorted(origins)
 
     @cached_property
     def _origins(self) -> Indices:
@@ -127,38 +132,50 @@ class Strategies:
         for name, span in self._stages.items():
             if self.network.nodes[name].is_constant:
                 origins[span] = NO_ORIGIN
-        while ((reached := _common(self._dynamics, origins)) != origins[:size]).any():
+        while True:  # a state has the origin of what drives it
+            reached = _shared_origins(self._dynamics, origins)
+            if (reached == origins[:size]).all():
+                return origins
             origins[:size] = reached
-        return origins
 
-    def _followed(self, name: str) -> list[str]:
-        """Return the last averages through which alone a block's output reaches the games."""
-        if self.network.nodes[name].population or not self._averages:
+    def _played_as(self, name: str) -> list[str]:
+        """Return the last averages through which alone a block's output reaches the games.
+
+        With no such averages, it is the block itself.
+        """
+        nodes, averages = self.network.nodes, self._averages
+        if nodes[name].population or not averages:
             return [name]
-        passed, last = {name}, [name]
+        passed = {name}
+        last = [name]
         while True:
-            reached = self._reached(last, self._averages - passed)
-            ahead = [own for own in reached if own in self._averages]
-            ahead = [own for own in ahead if self._reached([own], set()) - self._averages]
-            if not ahead or reached - self._averages:
+            reached = self._reached(last, stops=averages - passed)
+            if reached - averages:  # a game is reached with no further average on the way
                 return last
-            last = sorted(ahead, key=lambda own: self.network.nodes[own].outputs.start)
+            before_games = [block for block in reached if self._reached([block], set()) - averages]
+            if not before_games:
+                return last
+            last = sorted(before_games, key=lambda block: nodes[block].outputs.start)
             passed.update(last)
 
     def _reached(self, names: list[str], stops: set[str]) -> set[str]:
         """Return the games and the ``stops`` that these blocks feed through linear blocks."""
-        seen, waiting, found = set(names), list(names), set()
+        seen = set(names)
+        waiting = list(names)
+        ends = set()
         while waiting:
             for reader in self._readers[waiting.pop()] - seen:
                 seen.add(reader)
-                if (node := self.network.nodes[reader]).is_game or reader in stops:
-                    found.add(reader)
+                node = self.network.nodes[reader]
+                if node.is_game or reader in stops:
+                    ends.add(reader)
                 elif node.equations.linear or node.equations.delay:
                     waiting.append(reader)
-        return found
+        return ends
 
     @cached_property
     def _readers(self) -> dict[str, set[str]]:
+        """The blocks that read each block."""
         graph = self.network.graph
         readers: dict[str, set[str]] = {name: set() for name in graph.names}
         for source, reader in zip(*graph.edges, strict=True):
@@ -168,42 +185,64 @@ class Strategies:
     @cached_property
     def _averages(self) -> set[str]:
         """The filters before a game that put out weighted means of a choice map's past."""
-        nodes, size = self.network.nodes.values(), self.network.size
-        read = np.zeros(size, dtype=bool)
-        for game in (node for node in nodes if node.is_game):
-            read[self._rows(game)[:, :size].indices] = True
-        if not read.any():
+        before_games = self._states_before_games()
+        if not before_games.any():
             return set()
-        linear, chosen = self._dynamics[:, :size], np.zeros(len(self._origins) + 2)
-        while (earlier := (read @ abs(linear) > 0) & ~read).any():
-            read |= earlier
+        is_choice = self._table_by_origin(0.0)
         for name in self.choosers:
-            chosen[self._stages[name]] = bool(self.network.nodes[name].starting_choice)
-        kept = read & (chosen[self._origins[:size]] > 0)
-        if not kept.any():
+            is_choice[self._stages[name]] = bool(self.network.nodes[name].starting_choice)
+        candidates = before_games & (is_choice[self._origins[: self.network.size]] > 0)
+        if not candidates.any():
             return set()
-        states, steps = np.flatnonzero(kept), chosen[:-2]
-        system = linear[states][:, states], self._dynamics[states] @ steps
-        means = _averaging(*system, self._outputs[:, states], self._outputs @ steps)
-        means &= _common(self._outputs, self._origins) >= 0
-        filters = (node for node in nodes if node.equations.states and kept[node.states].all())
-        return {
-            node.name for node in filters if means[node.outputs].all() and not node.equations.delay
-        }
+        # Follow those states as all the choice maps' outputs step from 0 to 1.
+        states = np.flatnonzero(candidates)
+        step = is_choice[: len(self._origins)]
+        rates = self._dynamics[states]
+        is_mean = _rises_to_one(
+            rates[:, states], rates @ step, self._outputs[:, states], self._outputs @ step
+        )
+        is_mean &= _shared_origins(self._outputs, self._origins) >= 0
+        averages = set()
+        for name, node in self.network.nodes.items():
+            is_filter = node.equations.states and not node.equations.delay
+            if is_filter and candidates[node.states].all() and is_mean[node.outputs].all():
+                averages.add(name)
+        return averages
+
+    def _states_before_games(self) -> NDArray[np.bool_]:
+        """Return which states feed a game's input, directly or through other states."""
+        size = self.network.size
+        read = np.zeros(size, dtype=bool)
+        for node in self.network.nodes.values():
+            if node.is_game:
+                read[self._input_rows(node)[:, :size].indices] = True
+        if not read.any():
+            return read
+        coupling = abs(self._dynamics[:, :size])
+        while True:
+            earlier = (read @ coupling > 0) & ~read
+            if not earlier.any():
+                return read
+            read |= earlier
 
 
-def _common(rows: Sparse, origins: Indices) -> Indices:
-    """Return the origin that the entries of each row share."""
-    row, own = np.repeat(np.arange(rows.shape[0]), np.diff(rows.indptr)), origins[rows.indices]
-    counted = (own != NO_ORIGIN) & (rows.data != 0)
-    row, own, found = row[counted], own[counted], np.full(rows.shape[0], NO_ORIGIN)
-    found[row] = own
-    found[row[found[row] != own]] = MIXED
-    return found
+def _shared_origins(rows: Sparse, origins: Indices) -> Indices:
+    """Return the origin that each row's entries share, given the origin of each column."""
+    row_of_entry = np.repeat(np.arange(rows.shape[0]), np.diff(rows.indptr))
+    entry_origins = origins[rows.indices]
+    counted = (entry_origins != NO_ORIGIN) & (rows.data != 0)
+    row_of_entry, entry_origins = row_of_entry[counted], entry_origins[counted]
+    shared = np.full(rows.shape[0], NO_ORIGIN)
+    shared[row_of_entry] = entry_origins  # any one of them; the others are compared with it
+    shared[row_of_entry[shared[row_of_entry] != entry_origins]] = MIXED
+    return shared
 
 
-def _averaging(A: Sparse, b: Array, C: Sparse, d: Array) -> NDArray[np.bool_]:
-    """Return whether each output's step response is seen to rise to 1 and never to fall."""
+def _rises_to_one(A: Sparse, b: Array, C: Sparse, d: Array) -> NDArray[np.bool_]:
+    """Return whether each output is seen to rise to 1 and never to fall, as a weighted mean's does.
+
+    The outputs are Cξ + d, where dξ/dt = Aξ + b from ξ = 0.
+    """
     from scipy.sparse.linalg import splu
 
     try:
@@ -216,12 +255,15 @@ def _averaging(A: Sparse, b: Array, C: Sparse, d: Array) -> NDArray[np.bool_]:
         return np.asarray(means)  # plain lags
     # Implicit Euler steps of any length keep a rising response rising.
     slowest = np.abs(C @ decay.solve(rest))[means].max(initial=0.0)
-    for step in np.geomspace(0.1 / abs(A).max(), slowest, 6) if slowest else ():
+    if not slowest:
+        return np.asarray(means)
+    for step in np.geomspace(0.1 / abs(A).max(), slowest, _STEP_LENGTHS):
         try:
-            advance, gap = splu(sparse.csc_array(sparse.eye_array(len(b)) - step * A)), rest
+            advance = splu(sparse.csc_array(sparse.eye_array(len(b)) - step * A))
         except RuntimeError:  # a growing mode
             return np.zeros(len(d), dtype=bool)
-        for _ in range(30):
+        gap = rest  # from the state to its rest
+        for _ in range(_STEPS_EACH):
             before, gap = gap, advance.solve(gap)
             means &= (C @ (before - gap) >= -_SLACK) & (C @ gap >= -_SLACK)
     return np.asarray(means)

@@ -18,7 +18,7 @@ from nashloop.blocks.core import EPS, Array, Indices, Sparse, owners
 
 from ..model import FlatForm, length
 from ..model.elimination import loops
-from ..model.lagged import lagged
+from ..model.flatten import lagged
 from .delay_spectrum import spectrum_with_delays
 from .spectrum import Spectrum
 

@@ -18,7 +18,7 @@ from nashloop.blocks.populations.shares import ShareDynamics
 
 from ..model import Node, channels, length
 from ..model.flat import FlatForm
-from ..model.lagged import lagged
+from ..model.flatten import lagged
 from ..model.stages import Slopes, StageEvaluator
 from .delay_spectrum import spectrum_with_delays
 from .factors import Factors

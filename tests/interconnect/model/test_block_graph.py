@@ -16,7 +16,7 @@ def test_a_random_graph_agrees_with_networkx(seed):
     plain.add_edges_from((names[s], names[r]) for s, r in zip(sources, readers, strict=True) if r)
     looped = {name for cycle in nx.simple_cycles(plain) for name in cycle}
     assert sorted(graph.components()) == sorted(
-        (sorted(own), own <= looped) for own in nx.strongly_connected_components(plain)
+        (sorted(members), members <= looped) for members in nx.strongly_connected_components(plain)
     )
     for name in names:
         above = nx.ancestors(plain, name)

@@ -173,8 +173,8 @@ def test_a_subclass_with_other_equations_loses_its_bases():
 
 
 def test_every_block_of_ours_has_an_equation():
-    kinds = [own for own in map(vars(blocks).get, blocks.__all__) if hasattr(own, "realise")]
-    unwritten = [own for own in kinds if own._write_equations is blocks.Block._write_equations]
+    kinds = [kind for kind in map(vars(blocks).get, blocks.__all__) if hasattr(kind, "realise")]
+    unwritten = [kind for kind in kinds if kind._write_equations is blocks.Block._write_equations]
     assert unwritten == [blocks.Block]
 
 

@@ -48,12 +48,12 @@ def with_a_linear_loop(game):
     loop = Diagram()
     z, x = loop.add("z", DiscountedIntegrator(0.7)), loop.add("x", SoftMax(0.4))
     u, k, r = loop.add("u", GameMap(game)), loop.add("k", Gain(0.3)), loop.add("r", Sine(1, 2))
-    own, v = loop.add("own", Sums()), loop.add("v", THIRD_ORDER)
+    sums, v = loop.add("sums", Sums()), loop.add("v", THIRD_ORDER)
     loop.connect(0.1 * u - v + r, k)
     loop.connect(k, v)
-    loop.connect(k - 3 * own, z)
+    loop.connect(k - 3 * sums, z)
     loop.connect(z + 0.2 * r, x)
-    loop.connect(x, u, own)
+    loop.connect(x, u, sums)
     return loop
 
 

@@ -60,9 +60,9 @@ def test_it_combines_as_it_does_for_arrays(expression):
 
 
 def test_the_matrix_is_copied():
-    own = sparse.csr_array(A)
-    loop = wired(lambda u: own @ u)
-    own.data[:] = 0
+    matrix = sparse.csr_array(A)
+    loop = wired(lambda u: matrix @ u)
+    matrix.data[:] = 0
     assert_allclose(loop.simulate(1)["y"][0], A @ U)
 
 
@@ -87,7 +87,7 @@ def test_a_proof_sees_a_product_of_matrices_unrounded():
     row = [0.1, 0.7]
     wires = ExactNetwork(wired(lambda u: row @ (A / 3 @ u)).flatten().network).wires
     exact = [sum(Fraction(a) * Fraction(b) for a, b in zip(row, c, strict=True)) for c in A.T / 3]
-    assert [Fraction(str(own)) for own in wires.entries.values] == exact
+    assert [Fraction(str(entry)) for entry in wires.entries.values] == exact
 
 
 def test_it_is_saved_and_drawn_inside_a_subsystem(tmp_path):

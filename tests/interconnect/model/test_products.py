@@ -73,7 +73,7 @@ def test_a_loop_through_a_product_has_no_proof_and_one_that_it_watches_keeps_its
 def test_a_product_that_makes_several_rest_points_is_refuted():
     loop = wired(RPS, 0.5, adjustment=Gain(1), drive=lambda u, v: u + 9 * v * v)
     assert loop.certify().refuted
-    ends = [loop.simulate(50, {"z": 9 * own})["x"][-1] for own in np.eye(3)]
+    ends = [loop.simulate(50, {"z": 9 * corner})["x"][-1] for corner in np.eye(3)]
     assert np.array(ends) == pytest.approx(np.eye(3), abs=1e-3)
 
 

@@ -21,7 +21,9 @@ def warn_of_missing_glyphs(texts: Iterable[tuple[str, FontProperties]]) -> None:
             missing |= dict.fromkeys(_missing(text, font))
     if not missing:
         return
-    shown = "".join(list(missing)[:_MOST_SHOWN]) + "…" * (len(missing) > _MOST_SHOWN)
+    shown = "".join(list(missing)[:_MOST_SHOWN])
+    if len(missing) > _MOST_SHOWN:
+        shown += "…"
     warnings.warn(
         f"the plot's fonts lack the characters {shown!r}, so they are drawn as boxes; add a font "
         "that has them to the list matplotlib.rcParams['font.family'], and plot again",
@@ -33,13 +35,19 @@ def warn_of_missing_glyphs(texts: Iterable[tuple[str, FontProperties]]) -> None:
 
 
 def _missing(text: str, font: FontProperties) -> list[str]:
+    """Return the characters of a text that none of a font's families has."""
     from matplotlib.font_manager import findfont, get_font
 
     paths = []
     for family in font.get_family():
-        (single := font.copy()).set_family(family)
+        single = font.copy()
+        single.set_family(family)
         with suppress(ValueError):  # it is not installed
             paths.append(findfont(single, fallback_to_default=False))
     faces = [get_font(path) for path in paths or [findfont(font)]]
-    drawn = (own for own in text if own.isprintable())
-    return [own for own in drawn if not any(face.get_char_index(ord(own)) for face in faces)]
+    drawn = (character for character in text if character.isprintable())
+    return [
+        character
+        for character in drawn
+        if not any(face.get_char_index(ord(character)) for face in faces)
+    ]

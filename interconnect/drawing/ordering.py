@@ -1,6 +1,7 @@
 """The order of the symbols: on the forward path or the way back, in which column and lane.
 
-A lane is a path in a tree that grows against the flow: each branch at a junction adds a number,
+A ring is a strongly connected set of parts. A lane orders the parts of one column from top to
+bottom. It is a path in a tree that grows against the flow: each branch at a junction adds a number,
 and each feedback path hangs below the lowest lane that it encloses. Lanes compare as tuples.
 """
 
@@ -14,12 +15,12 @@ import networkx as nx
 from .symbol_graph import Part
 
 Lane: TypeAlias = tuple[int, ...]
-_BELOW = 10**9
+_BELOW = 10**9  # in a lane, this comes after every branch
 
 
 @dataclass(frozen=True)
 class Flow:
-    """The forward parts face right, and the others left."""
+    """The parts, an edge for each wire, and the columns. Forward parts face right, others left."""
 
     parts: list[Part]
     graph: nx.DiGraph
@@ -41,17 +42,19 @@ def flow_of(parts: list[Part]) -> Flow:
     graph.add_edges_from((s, part) for part in parts for s in part.sources if s is not part)
     looped = {part for ring in _cyclic_components(graph) for part in ring}
     games = [p for p in parts if p in looped and p.holds("game") and not p.holds("choice")]
-    if len(games) == len(looped):
+    if len(games) == len(looped):  # something has to go forward
         games = []
     opened = graph.copy()
     opened.remove_nodes_from(games)
-    forward, onward = set(opened), opened.copy()
+    forward = set(opened)
+    onward = opened.copy()  # the wires that are no feedback
     for ring in _cyclic_components(opened):
         members = [part for part in parts if part in ring]
-        inside = _unrolled(graph, members)
+        inside = _without_feedback(graph, members)
         onward.remove_edges_from(opened.subgraph(ring).edges - inside.edges)
         exits = [p for p in members if p.holds("choice") or not ring.issuperset(graph[p])]
-        if exits := exits or [part for part in members if part.kind == "block"]:
+        exits = exits or [part for part in members if part.kind == "block"]
+        if exits:  # what leads to none of them is on the way back
             forward -= ring.difference(exits, *(nx.ancestors(inside, part) for part in exits))
     column = _forward_columns(onward.subgraph(forward))
     column |= _return_columns(graph, [part for part in parts if part not in forward], column)
@@ -63,14 +66,28 @@ def _cyclic_components(graph: nx.DiGraph) -> list[set[Part]]:
     return [ring for ring in nx.strongly_connected_components(graph) if len(ring) > 1]
 
 
-def _unrolled(graph: nx.DiGraph, members: list[Part]) -> nx.DiGraph:
-    """Return a ring without its feedback: what leaves a choice map for an earlier part is that."""
-    inside, ring = _among(graph, members), set(members)
+def _without_feedback(graph: nx.DiGraph, members: list[Part]) -> nx.DiGraph:
+    """Return a ring's graph without the edges that are drawn as feedback.
+
+    Those lead to a part that can be reached, from where signals enter the ring, past fewer choice
+    maps. Any cycle that is left is cut where a search from those entries closes it.
+    """
+    inside = _among(graph, members)
+    ring = set(members)
     entries = [part for part in members if not ring.issuperset(part.sources)]
-    entries = entries or [part for part in members if part.kind == "sum"][:1] or members[:1]
+    if not entries:
+        sums = [part for part in members if part.kind == "sum"]
+        entries = (sums or members)[:1]
     cost = {part: int(part.holds("choice")) for part in members}
-    passed = nx.multi_source_dijkstra_path_length(inside, entries, weight=lambda s, *_: cost[s])
-    inside.remove_edges_from([(s, r) for s, r in inside.edges if passed[s] + cost[s] > passed[r]])
+    choices_before = nx.multi_source_dijkstra_path_length(
+        inside, entries, weight=lambda source, *_: cost[source]
+    )
+    feedback = [
+        (source, reader)
+        for source, reader in inside.edges
+        if choices_before[source] + cost[source] > choices_before[reader]
+    ]
+    inside.remove_edges_from(feedback)
     return _acyclic(inside, entries + members)
 
 
@@ -94,6 +111,7 @@ def _acyclic(graph: nx.DiGraph, starts: Iterable[Part]) -> nx.DiGraph:
 
 
 def _forward_columns(onward: nx.DiGraph) -> dict[Part, int]:
+    """Put each part right of all its sources, and as near to its readers as it can be."""
     order = list(nx.topological_sort(onward))
     column: dict[Part, int] = {}
     for part in order:
@@ -107,16 +125,21 @@ def _forward_columns(onward: nx.DiGraph) -> dict[Part, int]:
 def _return_columns(
     graph: nx.DiGraph, parts: list[Part], forward: dict[Part, int]
 ) -> dict[Part, int]:
-    """Put each part midway between the leftmost and rightmost columns that its wires allow."""
+    """Return the columns of the parts on the way back, given those of the ``forward`` ones.
+
+    Each is midway between the leftmost and the rightmost column that its wires allow.
+    """
     back = _acyclic(_among(graph, parts), parts)
     order = list(nx.topological_sort(back))
     right: dict[Part, int] = {}
     left: dict[Part, int] = {}
     for part in order:
-        bounds = [forward[s] - (s.kind == "stack") for s in graph.pred[part] if s in forward]
+        sources = [source for source in graph.pred[part] if source in forward]
+        bounds = [forward[s] - 1 if s.kind == "stack" else forward[s] for s in sources]
         right[part] = min(bounds + [right[s] - 1 for s in back.pred[part]], default=0)
     for part in reversed(order):
-        bounds = [forward[r] + (r.kind != "block") for r in graph[part] if r in forward]
+        readers = [reader for reader in graph[part] if reader in forward]
+        bounds = [forward[r] if r.kind == "block" else forward[r] + 1 for r in readers]
         left[part] = max(bounds + [left[r] + 1 for r in back[part]], default=0)
     return {part: math.floor((left[part] + right[part]) / 2) for part in parts}
 
@@ -129,7 +152,7 @@ class Lanes:
         self.of_part: dict[Part, Lane] = {}
         self.of_wire: dict[tuple[Part, int], Lane] = {}
         self._feedback: list[tuple[Part, int]] = []
-        for k, part in enumerate(flow.parts):
+        for k, part in enumerate(flow.parts):  # each end of the forward path is a root
             if part in flow.forward and not any(flow.follows(part, r) for r in flow.graph[part]):
                 self._grow(part, (k,))
         beneath = {(*self._beneath(*port), k): port for k, port in enumerate(self._feedback)}
@@ -137,25 +160,31 @@ class Lanes:
             source = part.sources[port]
             self._grow(source, lane)
             self.of_wire[part, port] = lane if source in flow.forward else self.of_part[source]
-        for k, part in enumerate(flow.parts):
+        for k, part in enumerate(flow.parts):  # whatever is left goes at the bottom
             self._grow(part, (_BELOW, k))
 
     def side(self, part: Part, port: int) -> int:
         """Return where a wire enters: 0 head on, and at a junction also 1 below or -1 above."""
         if not part.is_junction or len(part.inputs) < 2:
             return 0
-        flow, direction = self._flow, 1 if part in self._flow.forward else -1
-        merit = [
-            (on, bool(s.inputs) or s.kind == "input", on * direction * flow.column[s])
-            for s in part.sources
-            for on in [flow.follows(s, part)]
-        ]
-        if port == merit.index(max(merit)):
+        claims = [self._claim_to_head_on(source, part) for source in part.sources]
+        if port == claims.index(max(claims)):
             return 0
-        source = part.sources[port]
-        return -1 if not source.inputs or (direction < 0 and source in flow.forward) else 1
+        source, forward = part.sources[port], self._flow.forward
+        drops_to_way_back = source in forward and part not in forward
+        return -1 if not source.inputs or drops_to_way_back else 1
+
+    def _claim_to_head_on(self, source: Part, junction: Part) -> tuple[bool, bool, int]:
+        """Rank a wire by whether it runs with the flow, is from no mere source, and is near."""
+        flow = self._flow
+        follows = flow.follows(source, junction)
+        carries_signal = bool(source.inputs) or source.kind == "input"
+        direction = 1 if junction in flow.forward else -1
+        nearness = direction * flow.column[source] if follows else 0
+        return follows, carries_signal, nearness
 
     def _grow(self, root: Part, lane: Lane) -> None:
+        """Give lanes to a part and all that flows into it, and note the feedback wires met."""
         waiting = [(root, lane)]
         while waiting:
             part, lane = waiting.pop()
@@ -175,12 +204,11 @@ class Lanes:
 
     def _beneath(self, part: Part, port: int) -> Lane:
         """Return a lane for a feedback path: under what it encloses, and under shorter ones."""
-        flow, source = self._flow, part.sources[port]
-
+        flow = self._flow
         back = nx.subgraph_view(flow.graph, filter_edge=lambda _, end: end not in flow.forward)
-        taps = _upstream(source, back)
+        taps = _upstream(part.sources[port], back) & flow.forward  # where the feedback begins
         onward = nx.subgraph_view(flow.graph, filter_edge=flow.follows)
-        enclosed = {part}.union(*(_upstream(tap, onward) for tap in taps & flow.forward))
+        enclosed = {part}.union(*(_upstream(tap, onward) for tap in taps))
         enclosed = {other for other in enclosed if flow.column[other] >= flow.column[part]}
         span = max(flow.column[other] for other in enclosed) - flow.column[part]
         lowest = max((*self.of_part[other], _BELOW) for other in enclosed)

@@ -26,7 +26,7 @@ _MOST_CERTIFICATES = 2000  # that are computed for one folded box
 _MOST_LEARNERS, _MOST_NOTES = 12, 3  # that are judged for one folded box, and for the footnote
 
 INK = "#1a1a1a"
-_STYLES = {
+_STYLES = {  # the size and colour of each
     "formula": (13.0, INK),
     "plain": (10.5, INK),
     "note": (8.0, "#4d4d4d"),
@@ -35,7 +35,10 @@ _STYLES = {
     "unknown": (8.0, "#6b6b6b"),
 }
 _FILLS = {"passive": "#eef5fa", "shortage": "#fdf1e7"}
-_RADIUS, _ARROW, _SHADOW = 8.0, 7.0, 3.0
+# In points.
+_RADIUS = 8.0  # of a junction
+_ARROW = 7.0  # the length of an arrowhead
+_SHADOW = 3.0  # the offset of the second box behind a folded one
 _BORDER = 14.0
 _LONGEST_SIDE = 60.0  # inches
 
@@ -59,7 +62,7 @@ def label_of(part: Part) -> str:
 
 
 def caption(part: Part, *, certificates: bool, dt: float = 0.0) -> list[Line]:
-    """Return the lines in a block's box."""
+    """Return the lines in a block's box, which may stand for several blocks."""
     blocks = list({id(block): block for block in part.blocks}.values())
     lines = _equation(blocks[0])
     if any(_equation(block) != lines for block in blocks[1:]):
@@ -68,20 +71,28 @@ def caption(part: Part, *, certificates: bool, dt: float = 0.0) -> list[Line]:
         lines = [title, Line("parameters differ", "note")]
     if len(part.blocks) > 1:
         lines.append(Line(f"× {len(part.blocks)}", "note"))
+    if certificates:
+        lines += _joint_verdict(blocks, dt)
+    return lines
+
+
+def _joint_verdict(blocks: list[Block | Wiring], dt: float) -> list[Line]:
+    """Return one line on the passivity of all these blocks; none if there are too many to judge."""
     judged = [block for block in blocks if isinstance(block, Block) and block.has_input]
     learners = [block for block in blocks if isinstance(block, Wiring) and _is_learner(block)]
-    if not certificates or len(judged) > _MOST_CERTIFICATES or len(learners) > _MOST_LEARNERS:
-        return lines
-    verdicts = [verdict for block in judged if (verdict := _verdict(block)).text]
+    if len(judged) > _MOST_CERTIFICATES or len(learners) > _MOST_LEARNERS:
+        return []
+    verdicts = [verdict for verdict in map(_verdict, judged) if verdict.text]
     verdicts += [_learner_verdict(learner, dt) for learner in learners]
     if len(set(verdicts)) <= 1:
-        return lines + verdicts[:1]
-    passive = all(verdict.style == "passive" for verdict in verdicts)
-    joint = Line("all passive", "passive") if passive else Line("not all passive", "shortage")
-    return [*lines, joint]
+        return verdicts[:1]
+    if all(verdict.style == "passive" for verdict in verdicts):
+        return [Line("all passive", "passive")]
+    return [Line("not all passive", "shortage")]
 
 
 def _verdict(block: Block) -> Line:
+    """Return a block's certificate in a few words, with its basis unless that is a proof."""
     try:
         certificate = block.certificate()
         if certificate.basis == "none":
@@ -97,6 +108,7 @@ def _verdict(block: Block) -> Line:
 
 
 def _is_learner(diagram: Wiring) -> bool:
+    """Whether a diagram is open, and holds a choice map or a population."""
     roles = {block.self_description().role for block in leaves(diagram)}
     is_open = diagram.input_name is not None and diagram.output_wire is not None
     return is_open and bool(roles & {"choice", "population"})
@@ -123,12 +135,28 @@ def _learner_notes(loop: Wiring, dt: float, *, expand: bool) -> list[str]:
     return [f"{shortened(name, 24)}: {_learner_verdict(part, dt).text}" for name, part in named]
 
 
+def _notes(loop: Wiring, dt: float, *, certificates: bool, expand: bool) -> list[str]:
+    """Return what the footnote says of learners, and of rounds."""
+    notes = _learner_notes(loop, dt, expand=expand) if certificates else []
+    if dt:
+        notes.append(f"in rounds of h = {dt:g}: q is the next round, and s is (q − 1)/h")
+        if certificates:
+            notes.append("a verdict on a block in s is for continuous time")
+    return notes
+
+
 def _equation(block: Block | Wiring) -> list[Line]:
+    """Return a block's formula or title, and its note if it has one."""
     if isinstance(block, Wiring):
         return [Line("subsystem", "plain"), Line(f"{len(list(leaves(block)))} block(s)", "note")]
-    own = block.self_description()
-    head = Line(f"${own.formula}$", "formula") if own.formula else Line(own.title, "plain")
-    return [head, Line(own.note, "note")] if own.note else [head]
+    description = block.self_description()
+    if description.formula:
+        lines = [Line(f"${description.formula}$", "formula")]
+    else:
+        lines = [Line(description.title, "plain")]
+    if description.note:
+        lines.append(Line(description.note, "note"))
+    return lines
 
 
 class _ScaledText(Text):
@@ -163,6 +191,7 @@ def extent(line: Line) -> tuple[float, float]:
 
 @lru_cache(maxsize=1024)
 def _extent(line: Line, *_families: str) -> tuple[float, float]:
+    """Measure a line. The font families are arguments only so that the cache tells them apart."""
     if not line.text:
         return 0.0, 0.0
     font, is_formula = _font(line), line.style == "formula"
@@ -183,7 +212,8 @@ class Appearance:
     """What one part shows: the lines inside its outline, and its name on the wire it drives."""
 
     def __init__(self, part: Part, *, certificates: bool, dt: float = 0.0) -> None:
-        self.part, label = part, label_of(part)
+        self.part = part
+        label = label_of(part)
         self.name = Line(label if part.kind == "block" else "", "plain")
         if part.kind == "block":
             self.lines = caption(part, certificates=certificates, dt=dt)
@@ -200,33 +230,45 @@ class Appearance:
             case "block":
                 return Size(max(width + 14, 40), max(height + 10, 36), extent(self.name)[0] + 8)
             case "sum":
-                return Size(2 * _RADIUS, 2 * _RADIUS, behind=8 * self.part.is_junction)
+                return Size(2 * _RADIUS, 2 * _RADIUS, behind=8 if self.part.is_junction else 0)
             case "product":
                 return Size(2 * _RADIUS, 2 * _RADIUS)
             case "stack":
                 return Size(4, 24)
             case "gain" | "matrix":
                 return Size(1.7 * width + 12, 28)
-        return Size(width + 10 * bool(width), 16)
+        return Size(width + 10 if width else 0.0, 16)
 
     def draw(self, ax: Axes, symbol: Symbol, pen: float) -> None:
         """Draw the outline, the text and the arrowheads, with lines ``pen`` points wide."""
-        x, y, direction = symbol.x, symbol.y, symbol.direction
         self._outline(ax, symbol, pen)
-        top = y - sum(extent(line)[1] for line in self.lines) / 2
-        shift = direction * (extent(self.lines[0])[0] / 2 + 2 - symbol.size.width / 2)
-        for line in self.lines:
-            write(ax, line, x + shift * self.part.is_triangle, top + extent(line)[1] / 2)
-            top += extent(line)[1]
-        write(ax, self.name, x + direction * (symbol.size.width + symbol.size.ahead + 6) / 2, y - 9)
-        for (tip, (dx, dy)), (_, sign) in zip(symbol.ports, self.part.inputs, strict=True):
-            _arrowhead(ax, tip, (dx, dy))
+        self._texts(ax, symbol)
+        for (tip, heading), (_, sign) in zip(symbol.ports, self.part.inputs, strict=True):
+            _arrowhead(ax, tip, heading)
             if self.part.kind == "sum":
-                where = (
-                    (tip[0] + direction * 9, tip[1] - dy * 8) if dy else (tip[0] - dx * 7, y - 10)
-                )
-                where = where if self.part.is_junction else (x, tip[1])
-                write(ax, Line("+" if sign > 0 else "−", "plain"), *where)
+                x, y = self._place_of_sign(symbol, tip, heading)
+                write(ax, Line("+" if sign > 0 else "−", "plain"), x, y)
+
+    def _texts(self, ax: Axes, symbol: Symbol) -> None:
+        """Write the lines inside the symbol, and its name above the wire that leaves it."""
+        x, size, direction = symbol.x, symbol.size, symbol.direction
+        if self.part.is_triangle:  # its text stands at the wide end
+            x += direction * (extent(self.lines[0])[0] / 2 + 2 - size.width / 2)
+        top = symbol.y - sum(extent(line)[1] for line in self.lines) / 2
+        for line in self.lines:
+            _, height = extent(line)
+            write(ax, line, x, top + height / 2)
+            top += height
+        write(ax, self.name, symbol.x + direction * (size.width + size.ahead + 6) / 2, symbol.y - 9)
+
+    def _place_of_sign(self, symbol: Symbol, tip: Point, heading: Point) -> Point:
+        """Return where a sum's + or − goes: beside a junction's arrowhead, or inside a tall box."""
+        (x, y), (dx, dy) = tip, heading
+        if not self.part.is_junction:
+            return symbol.x, y
+        if dy:
+            return x + symbol.direction * 9, y - dy * 8
+        return x - dx * 7, symbol.y - 10
 
     def _outline(self, ax: Axes, symbol: Symbol, pen: float) -> None:
         x, y, width, height = symbol.x, symbol.y, symbol.size.width, symbol.size.height
@@ -247,7 +289,8 @@ class Appearance:
             if len(self.part.blocks) > 1:
                 shadow = Rectangle((left + _SHADOW, top + _SHADOW), width, height)
                 ax.add_patch(shadow).update(look | {"zorder": 1.5})
-            look |= {"facecolor": INK} if kind == "stack" else {}
+            if kind == "stack":
+                look["facecolor"] = INK
             ax.add_patch(Rectangle((left, top), width, height)).update(look)
 
 
@@ -261,34 +304,35 @@ class Picture:
     """A diagram's geometry, which is the same on any axes."""
 
     def __init__(self, loop: Wiring, *, certificates: bool, expand: bool, max_blocks: int) -> None:
-        every = parts_of(loop, expand=expand)
-        parts = folded(every, max_blocks)
+        all_parts = parts_of(loop, expand=expand)
+        parts = folded(all_parts, max_blocks)
         dt = step_of(loop)
         self.appearances = {
             part: Appearance(part, certificates=certificates, dt=dt) for part in parts
         }
-        lines = [line for face in self.appearances.values() for line in (face.name, *face.lines)]
+        lines = [line for look in self.appearances.values() for line in (look.name, *look.lines)]
         warn_of_missing_glyphs((line.text, _font(line)) for line in lines)
-        sizes = {part: face.size() for part, face in self.appearances.items()}
+        sizes = {part: look.size() for part, look in self.appearances.items()}
         self.page = PageLayout(sizes).page()
+        notes = _notes(loop, dt, certificates=certificates, expand=expand)
+        if parts is not all_parts:
+            count = sum(part.kind == "block" for part in all_parts)
+            notes.insert(0, f"{count} blocks; those alike are drawn once")
+        self.footnote = Line("; ".join(notes), "unknown")
+        self._set_bounds()
+
+    def _set_bounds(self) -> None:
+        """Set the four sides, so that they hold the wires, the symbols and the footnote."""
         points = [point for _, *ends in self.page.wires for point in ends]
         for symbol in self.page.symbols:
             dx, dy = symbol.size.width / 2, symbol.size.height / 2
             points += [(symbol.x - dx, symbol.y - dy), (symbol.x + dx, symbol.y + dy)]
         xs, ys = zip(*points, strict=True)
-        self.left, self.right = min(xs) - _BORDER, max(xs) + _BORDER
-        self.top, self.bottom = min(ys) - _BORDER, max(ys) + _BORDER
-        count = sum(part.kind == "block" for part in every)
-        notes = [] if parts is every else [f"{count} blocks; those alike are drawn once"]
-        if certificates:
-            notes += _learner_notes(loop, dt, expand=expand)
-        if dt:
-            notes.append(f"in rounds of h = {dt:g}: q is the next round, and s is (q − 1)/h")
-            if certificates:
-                notes.append("a verdict on a block in s is for continuous time")
-        self.footnote = Line("; ".join(notes), "unknown")
-        self.right = max(self.right, self.left + extent(self.footnote)[0])
-        self.bottom += extent(self.footnote)[1]
+        footnote_width, footnote_height = extent(self.footnote)
+        self.left = min(xs) - _BORDER
+        self.right = max(max(xs) + _BORDER, self.left + footnote_width)
+        self.top = min(ys) - _BORDER
+        self.bottom = max(ys) + _BORDER + footnote_height
 
     def fill(self, figure: Figure) -> Axes:
         """Size an empty figure so that the text has its natural size, and return its axes."""
@@ -302,8 +346,8 @@ class Picture:
         """Draw to fit the axes."""
         ax.set(xlim=(self.left, self.right), ylim=(self.bottom, self.top), aspect="equal")
         ax.set_axis_off()
-        room = ax.get_window_extent().width * 72 / ax.figure.dpi
-        pen = max(0.2, 1.25 * min(room / (self.right - self.left), 0.9))
+        axes_width = ax.get_window_extent().width * 72 / ax.figure.dpi
+        pen = max(0.2, 1.25 * min(axes_width / (self.right - self.left), 0.9))
         # One path, since separate pieces would show darker where their ends overlap.
         xs, ys = np.transpose([(a, b, (np.nan, np.nan)) for _, a, b in self.page.wires])
         ax.plot(xs.T.ravel(), ys.T.ravel(), color=INK, lw=pen, solid_capstyle="projecting")

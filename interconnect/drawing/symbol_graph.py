@@ -1,6 +1,7 @@
 """A diagram as the symbols of a drawing: boxes, junctions, gains, selectors and bars.
 
-Alike blocks can be drawn once, so that a diagram of hundreds stays readable.
+Each symbol is a `Part`. Alike parts can be folded, which is to draw them once, so that a diagram
+of hundreds of blocks stays readable.
 """
 
 from collections.abc import Hashable, Iterable, Iterator
@@ -25,10 +26,14 @@ Kind = Literal[
     "end",
     "through",
 ]
+"""A "pick" selects channels, and an "end" is where a wire leaves the picture.
+
+A "through" is a subsystem's input or output, which is removed before anything is drawn.
+"""
 
 _LONGEST_CHAIN = 5  # a longer sum is one tall box, not a row of junctions
 
-_SYMBOLS_PER_BLOCK = 3
+_SYMBOLS_PER_BLOCK = 3  # that a drawing may have, for each block that it may have
 
 
 @dataclass(eq=False)
@@ -87,6 +92,12 @@ def parts_of(diagram: Wiring, *, expand: bool) -> list[Part]:
 
 
 class _Builder:
+    """Makes the parts: first one for each block, and then those along the wires.
+
+    ``pending`` has each block that takes an input, with its wire. ``named`` has the blocks by their
+    full names, and ``shared`` the parts of the wires by what they compute.
+    """
+
     def __init__(self, expand: bool) -> None:
         self.expand = expand
         self.parts: list[Part] = []
@@ -99,15 +110,18 @@ class _Builder:
         return part
 
     def place(self, diagram: Wiring, prefix: str, feed: Sum | None) -> None:
-        for own, block in diagram.named_parts.items():
-            name = prefix + own
+        """Add a part for each block; ``prefix`` and ``feed`` are a subsystem's name and input."""
+        for local_name, block in diagram.named_parts.items():
+            name = prefix + local_name
             wire = (
-                prefixed(diagram.input_wires[own], prefix) if own in diagram.input_wires else None
+                prefixed(diagram.input_wires[local_name], prefix)
+                if local_name in diagram.input_wires
+                else None
             )
             if isinstance(block, Wiring) and self.expand:
                 self.place(block, f"{name}.", wire)
                 part, wire = Part("through", [name]), prefixed(block.output_wire or (), f"{name}.")
-            elif own == diagram.input_name:
+            elif local_name == diagram.input_name:
                 part, wire = Part("through" if prefix else "input", [name]), feed
             else:
                 part = Part("block", [name], [block])
@@ -116,15 +130,21 @@ class _Builder:
                 self.pending.append((part, wire))
 
     def wire(self, wire: Sum) -> Part:
+        """Add the parts that compute a sum, and return the last."""
         if len(wire) == 1:
             return self._scaled(*wire[0])
-        terms = [(self._scaled(abs(w), term), -1 if w < 0 else 1) for w, term in wire]
+        terms = [
+            (self._scaled(abs(weight), term), -1 if weight < 0 else 1) for weight, term in wire
+        ]
         if len(terms) > _LONGEST_CHAIN:
             return self._once("sum", "", terms)
-        total = terms.pop(next((k for k, (_, sign) in enumerate(terms) if sign > 0), 0))
-        for added in terms:
-            total = self._once("sum", "", [total, added]), 1
-        return total[0]
+        # A row of junctions, which starts from a term that is added if there is one.
+        first = next((k for k, (_, sign) in enumerate(terms) if sign > 0), 0)
+        total, total_sign = terms.pop(first)
+        for signed_term in terms:
+            total = self._once("sum", "", [(total, total_sign), signed_term])
+            total_sign = 1
+        return total
 
     def _scaled(self, weight: float, term: Term) -> Part:
         part = self._term(term)
@@ -170,22 +190,22 @@ def folded(parts: list[Part], max_blocks: int) -> list[Part]:
     Parts start alike if they are of one type. Classes are then split by what feeds them, for as
     long as the drawing stays within the limit.
     """
-
-    def fits(symbols: Iterable[Part]) -> bool:
-        kinds = [part.kind for part in symbols]
-        ports = sum(len(part.inputs) for part in parts) if symbols is parts else 0
-        crowd = max(len(kinds), ports // 2)
-        return kinds.count("block") <= max_blocks and crowd <= _SYMBOLS_PER_BLOCK * max_blocks
-
-    if fits(parts):
+    if _fits(parts, max_blocks, wires=sum(len(part.inputs) for part in parts)):
         return parts
     representative = _representatives({p: (p.kind, *map(type, p.blocks)) for p in parts})
     while True:
         feeds = {p: frozenset((representative[s], sign) for s, sign in p.inputs) for p in parts}
         finer = _representatives({p: (representative[p], feeds[p]) for p in parts})
-        if finer == representative or not fits(set(finer.values())):
+        if finer == representative or not _fits(set(finer.values()), max_blocks):
             return _merged(parts, representative)
         representative = finer
+
+
+def _fits(parts: Iterable[Part], max_blocks: int, wires: int = 0) -> bool:
+    """Whether a drawing has few enough blocks and symbols; two wires count as one symbol."""
+    kinds = [part.kind for part in parts]
+    crowd = max(len(kinds), wires // 2)
+    return kinds.count("block") <= max_blocks and crowd <= _SYMBOLS_PER_BLOCK * max_blocks
 
 
 def _representatives(traits: dict[Part, Hashable]) -> dict[Part, Part]:
@@ -195,6 +215,7 @@ def _representatives(traits: dict[Part, Hashable]) -> dict[Part, Part]:
 
 
 def _merged(parts: list[Part], representative: dict[Part, Part]) -> list[Part]:
+    """Return one part for each class. If that has several feeds for one port, a bar joins them."""
     merged = {part: Part(part.kind) for part in parts if representative[part] is part}
     for part in parts:
         whole = merged[representative[part]]

@@ -19,7 +19,8 @@ FilePath: TypeAlias = str | os.PathLike[str]
 MOST_BYTES = 200_000_000
 DEEPEST = 100
 _ESCAPE = re.compile(r"\\.", re.DOTALL)
-_WIDTH = 100
+_WIDTH = 100  # characters on a line
+_MOST_ON_A_LINE = 30  # values, if some of them are lists or objects
 
 
 @contextmanager
@@ -90,12 +91,12 @@ def with_keys(
     value: Any, what: str, required: Collection[str], optional: Collection[str] = ()
 ) -> dict[str, Any]:
     """Return an object that has these keys and no others."""
-    found: dict[str, Any] = checked(value, dict, what)
-    if unknown := [key for key in found if key not in required and key not in optional]:
+    fields: dict[str, Any] = checked(value, dict, what)
+    if unknown := [key for key in fields if key not in required and key not in optional]:
         raise DesignFileError(f"{what} has the unknown field {unknown[0]!r:.60}")
-    if missing := [key for key in required if key not in found]:
+    if missing := [key for key in required if key not in fields]:
         raise DesignFileError(f"{what} lacks the field {missing[0]!r}")
-    return found
+    return fields
 
 
 def _check_length(length: int) -> None:
@@ -105,19 +106,21 @@ def _check_length(length: int) -> None:
 
 def _depths(text: str) -> Any:
     """Return the depth after each bracket outside strings, with no recursion."""
-    others = bytes(set(range(256)) - set(b'"[]{}'))
-    marks = np.frombuffer(_ESCAPE.sub("", text).encode().translate(None, others), np.uint8)
+    other_bytes = bytes(set(range(256)) - set(b'"[]{}'))
+    marks = np.frombuffer(_ESCAPE.sub("", text).encode().translate(None, other_bytes), np.uint8)
     quotes = marks == ord('"')
-    brackets = marks[~quotes & ~np.logical_xor.accumulate(quotes)]
+    in_string = np.logical_xor.accumulate(quotes)
+    brackets = marks[~quotes & ~in_string]
     opens = (brackets == ord("[")) | (brackets == ord("{"))
     return np.cumsum(2 * opens.astype(np.int8) - 1, dtype=np.int32)
 
 
 def _without_repeats(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
-    if len(found := dict(pairs)) < len(pairs):
+    fields = dict(pairs)
+    if len(fields) < len(pairs):
         key = Counter(key for key, _ in pairs).most_common(1)[0][0]
         raise DesignFileError(f"the key {key!r:.60} stands twice in one object")
-    return found
+    return fields
 
 
 def _no_constant(name: str) -> NoReturn:
@@ -125,26 +128,39 @@ def _no_constant(name: str) -> NoReturn:
 
 
 def _laid_out(value: Any, indent: str) -> str:
-    """Keep what is short, and any list of numbers, on one line."""
-    members = value.values() if isinstance(value, dict) else value
-    nested = isinstance(value, dict | list) and {dict, list} & set(map(type, members))
-    if not nested or _count(value, 30) < 30:
-        line = json.dumps(value, ensure_ascii=False, allow_nan=False)
-        if not nested or len(indent + line) <= _WIDTH:
+    """Return a value as JSON, with what is short, and any list of numbers, on one line."""
+    if not {dict, list} & set(map(type, _members(value))):
+        return _one_line(value)
+    if _count(value, _MOST_ON_A_LINE) < _MOST_ON_A_LINE:
+        line = _one_line(value)
+        if len(indent + line) <= _WIDTH:
             return line
     inner = indent + "  "
     if isinstance(value, list):
-        return "[\n" + ",\n".join(inner + _laid_out(own, inner) for own in value) + f"\n{indent}]"
-    lines = (f"{inner}{_laid_out(key, '')}: {_laid_out(own, inner)}" for key, own in value.items())
+        lines = [inner + _laid_out(member, inner) for member in value]
+        return "[\n" + ",\n".join(lines) + f"\n{indent}]"
+    lines = [
+        f"{inner}{_one_line(key)}: {_laid_out(member, inner)}" for key, member in value.items()
+    ]
     return "{\n" + ",\n".join(lines) + f"\n{indent}}}"
 
 
+def _one_line(value: Any) -> str:
+    return json.dumps(value, ensure_ascii=False, allow_nan=False)
+
+
+def _members(value: Any) -> Collection[Any]:
+    """Return the values directly within a list or an object; any other value has none."""
+    if isinstance(value, dict):
+        return value.values()
+    return value if isinstance(value, list) else ()
+
+
 def _count(value: Any, most: int) -> int:
-    """Count the values within, stopping at ``most``."""
+    """Count a value and all those within it, stopping at ``most``."""
     total = 1
-    if isinstance(value, dict | list):
-        for own in value.values() if isinstance(value, dict) else value:
-            if total >= most:
-                break
-            total += _count(own, most - total)
+    for member in _members(value):
+        if total >= most:
+            break
+        total += _count(member, most - total)
     return total

@@ -1,7 +1,8 @@
 """Blocks and their arguments as JSON's values, and back. It knows no class of block.
 
-``{"type": ...}`` is built by one of our own makers. ``{"user": ...}`` is never built from the file:
-it names what the caller has to hand in.
+``{"type": ...}`` is a recipe: the name of one of our own makers, and the arguments that it builds
+the object from. ``{"user": ...}`` is never built from the file: it names what the caller has to
+hand in, and holds that object's parameters, so that the wrong one is noticed.
 """
 
 import inspect
@@ -40,10 +41,12 @@ _DEEPEST_PARAMETER = 8
 def to_value(value: Any, users: list[Any] | None = None, depth: int = 0) -> Any:
     """Return JSON's own types, and list in ``users`` what would have to be handed back in.
 
-    Within a user's parameters (``depth`` > 0) an array is marked, so that it comes back as one.
+    ``depth`` says how deep within a user's parameters the value lies, and is 0 outside them.
+    Within them an array is marked, so that it comes back as one.
     """
-    inner = partial(to_value, users=users, depth=depth and depth + 1)
-    value = value.item() if isinstance(value, np.generic) else value
+    inner = partial(to_value, users=users, depth=depth + 1 if depth else 0)
+    if isinstance(value, np.generic):
+        value = value.item()
     if isinstance(value, float | complex) and not (type(value) is float and math.isfinite(value)):
         return {"type": "number", "text": str(value)}
     if value is None or isinstance(value, int | float | str):
@@ -51,8 +54,9 @@ def to_value(value: Any, users: list[Any] | None = None, depth: int = 0) -> Any:
     if isinstance(value, np.ndarray):
         finite = value.dtype.kind in "biuf" and np.isfinite(value).all()
         values = value.tolist() if finite else inner(value.tolist())
-        marked = {"type": "array", "shape": list(value.shape), "values": values}
-        return marked if depth or not value.size else values
+        if depth or not value.size:
+            return {"type": "array", "shape": list(value.shape), "values": values}
+        return values
     if sparse.issparse(value):
         parts = zip(Entries._fields, map(to_value, Entries.of(value)), strict=True)
         return {"type": "sparse", "shape": list(value.shape), **dict(parts)}
@@ -60,24 +64,27 @@ def to_value(value: Any, users: list[Any] | None = None, depth: int = 0) -> Any:
         with suppress(NashloopError):
             value = system_recipe(read_system(value), 0)
     if recipe := recipe_of(value):
-        arguments = {
-            name: to_value(own, users) if not depth else inner(own)
-            for name, own in recipe.arguments.items()
-        }
+        arguments = {name: inner(argument) for name, argument in recipe.arguments.items()}
         return {"type": recipe.maker, **arguments}
     if depth < _DEEPEST_PARAMETER:
         if isinstance(value, tuple | list):
-            return [inner(own) for own in value]
+            return [inner(member) for member in value]
         if isinstance(value, dict) and all(type(k) is str and k not in _TAGS for k in value):
-            return {key: inner(own) for key, own in value.items()}
+            return {key: inner(member) for key, member in value.items()}
     if users is not None:
         users.append(value)
-    parameters = _parameters(value) if depth < _DEEPEST_PARAMETER else {}
-    saved = {key: to_value(own, None, depth + 1) for key, own in parameters.items()}
-    return {"user": _name(value), "parameters": saved}
+    return _users_object(value, depth)
+
+
+def _users_object(subject: Any, depth: int) -> dict[str, Any]:
+    """Return the name and the parameters of something that a file cannot hold."""
+    parameters = _parameters(subject) if depth < _DEEPEST_PARAMETER else {}
+    saved = {name: to_value(value, None, depth + 1) for name, value in parameters.items()}
+    return {"user": _name(subject), "parameters": saved}
 
 
 def _name(subject: Any) -> str:
+    """Return the name of a function or a class; for any other object, that of its class."""
     named = inspect.isroutine(subject) or isinstance(subject, type | np.ufunc)
     return str(getattr(subject if named else type(subject), "__name__", "function"))
 
@@ -89,13 +96,16 @@ def _parameters(subject: Any) -> dict[str, Any]:
     if isinstance(subject, partial):
         return {"function": subject.func, "arguments": subject.args, **subject.keywords}
     if isinstance(subject, FunctionType):
-        taken = inspect.signature(subject).parameters.values()
-        found = {own.name: own.default for own in taken if own.default is not own.empty}
+        parameters = {
+            name: argument.default
+            for name, argument in inspect.signature(subject).parameters.items()
+            if argument.default is not argument.empty
+        }
         with suppress(ValueError):  # a variable that is not yet assigned
-            found |= inspect.getclosurevars(subject).nonlocals
-        return found
+            parameters |= inspect.getclosurevars(subject).nonlocals
+        return parameters
     if isinstance(subject, Mapping):
-        return {repr(key): own for key, own in subject.items()}
+        return {repr(key): member for key, member in subject.items()}
     if isinstance(subject, type) or inspect.ismodule(subject) or inspect.isroutine(subject):
         return {}
     return constructor_arguments(subject) if is_dataclass(subject) else attributes(subject)
@@ -107,24 +117,30 @@ def float_array(value: Any, what: str) -> Array:
 
 
 class ValueReader:
-    """Builds values. ``size_limit`` is the largest size that a file may declare."""
+    """Builds what `to_value` wrote, with the help of what the caller has ``handed`` in, by name.
+
+    ``size_limit`` is the largest size that a file may declare. As it reads, ``used`` gathers the
+    names that were needed, and ``missing`` a phrase for each block that lacks something.
+    """
 
     def __init__(self, handed: Mapping[str, Any], size_limit: int) -> None:
         self.handed, self.size_limit = handed, size_limit
         self.missing: list[str] = []
         self.used: set[str] = set()
         self._offered: list[Any] = []
+        """The user's objects in what was handed in under the name of the block being read."""
 
     def block(self, saved: Any, name: str) -> Block | None:
         """Return the block of that full name, or None if something is `missing` for it."""
-        given, self._offered = self.handed.get(name), []
-        if isinstance(given, Block):
+        handed = self.handed.get(name)
+        self._offered = []
+        if isinstance(handed, Block):
             self.used.add(name)
-            _compare(saved, to_value(given), "")
-            return given
-        if given is not None:
+            _compare(saved, to_value(handed), "")
+            return handed
+        if handed is not None:
             self.used.add(name)
-            to_value(given, self._offered)
+            to_value(handed, self._offered)  # only to list them
         try:
             block = self.value(saved)
         except _NotHandedIn as lack:
@@ -141,26 +157,36 @@ class ValueReader:
         except _NotHandedIn as lack:
             raise DesignFileError(f"{lack} stands in place of numbers") from None
 
-    def value(self, saved: Any, users: bool = False, holder: str = "") -> Any:
-        """Return a value; ``users`` says that it is a parameter of a user's class."""
+    def value(self, saved: Any, is_parameter: bool = False, holder: str = "") -> Any:
+        """Return a value, with a tuple for each list.
+
+        ``is_parameter`` says that it lies within the parameters of a user's class, and ``holder``
+        is the type of which it is an argument. Some types may stand only in a certain holder.
+        """
         if isinstance(saved, list):
             kinds = set(map(type, saved))
-            if bool in kinds and not users:
+            if bool in kinds and not is_parameter:
                 raise DesignFileError("a list holds true or false in place of a number")
-            values = (
-                [self.value(own, users, holder) for own in saved] if kinds & {list, dict} else saved
-            )
-            return tuple(values)
+            if not kinds & {list, dict}:
+                return tuple(saved)
+            return tuple(self.value(member, is_parameter, holder) for member in saved)
         if not isinstance(saved, dict):
             return saved
         if "user" in saved:
-            return self._users(with_keys(saved, "a user's object", ("user", "parameters")), users)
+            with_keys(saved, "a user's object", ("user", "parameters"))
+            return self._handed_object(saved, is_parameter)
         kind = checked(saved.get("type", ""), str, "a type")
-        if not users and HOLDERS.get(kind, holder) != holder:
+        if not is_parameter and HOLDERS.get(kind, holder) != holder:
             raise DesignFileError(f"the type {kind!r} may stand only in a {HOLDERS[kind]}")
-        arguments = {k: self.value(own, users, kind) for k, own in saved.items() if k != "type"}
-        if "type" not in saved:
-            return arguments
+        arguments = {
+            name: self.value(argument, is_parameter, kind)
+            for name, argument in saved.items()
+            if name != "type"
+        }
+        return self._made(kind, arguments) if "type" in saved else arguments
+
+    def _made(self, kind: str, arguments: dict[str, Any]) -> Any:
+        """Return the object of this type, built from exactly these arguments."""
         plain: dict[str, Any] = {"number": _number, "array": _array, "sparse": self._sparse}
         if kind not in plain and kind not in MAKERS:
             raise DesignFileError(f"the type {kind!r:.60} is unknown to this version of nashloop")
@@ -173,44 +199,51 @@ class ValueReader:
             raise DesignFileError(f"its {kind} is malformed: {error!s:.200}") from None
         if recipe := recipe_of(made):  # no default stands in for a field, and none is ignored
             with_keys(arguments, kind, recipe.arguments)
-            for key, own in recipe.arguments.items():
-                if isinstance(arguments[key], bool) != isinstance(own, bool):
-                    raise DesignFileError(f"{kind}'s {key} cannot be {arguments[key]!r:.60}")
+            for name, kept in recipe.arguments.items():
+                if isinstance(arguments[name], bool) != isinstance(kept, bool):
+                    raise DesignFileError(f"{kind}'s {name} cannot be {arguments[name]!r:.60}")
         return made
 
-    def _users(self, saved: dict[str, Any], is_parameter: bool) -> Any:
+    def _handed_object(self, saved: dict[str, Any], is_parameter: bool) -> Any:
+        """Return what was handed in for a user's object, if it matches what was saved.
+
+        A class that is handed in is called with the saved parameters.
+        """
         name = checked(saved["user"], str, "the name of a user's object")
         parameters = checked(saved["parameters"], dict, f"the parameters of {name!r:.60}")
         if self._offered:
-            given = self._offered.pop(0)
+            handed = self._offered.pop(0)
         elif name in self.handed:
-            given = self.handed[name]
+            handed = self.handed[name]
             self.used.add(name)
         else:
             raise _NotHandedIn(f"{name:.60}({', '.join(parameters):.100})")
         # A class is saved like an instance with no parameters, but only a parameter can be one.
-        if isinstance(given, type) and not (is_parameter and to_value(given) == saved):
-            arguments = {key: self.value(own, users=True) for key, own in parameters.items()}
+        if isinstance(handed, type) and not (is_parameter and to_value(handed) == saved):
+            arguments = {
+                key: self.value(value, is_parameter=True) for key, value in parameters.items()
+            }
             try:
-                given = given(**arguments)
+                handed = handed(**arguments)
             except TypeError as error:
                 raise DesignFileError(
-                    f"{given.__name__} does not take the saved parameters ({error}); "
+                    f"{handed.__name__} does not take the saved parameters ({error}); "
                     "hand in an instance"
                 ) from None
-        _compare(saved, to_value(given), "")
-        return given
+        _compare(saved, to_value(handed), "")
+        return handed
 
     def _sparse(self, shape: Any, rows: Any, columns: Any, values: Any) -> Any:
-        height, width = (whole_number(own, "a sparse matrix's size", 1) for own in shape)
+        height, width = (whole_number(size, "a sparse matrix's size", 1) for size in shape)
         if max(height, width) > self.size_limit:
             raise too_large(f"a {height:.3g} × {width:.3g} matrix")
         data = real_array(values, "a sparse matrix's values")
-        row, column = (real_array(own, "a sparse matrix's positions") for own in (rows, columns))
+        row = real_array(rows, "a sparse matrix's positions")
+        column = real_array(columns, "a sparse matrix's positions")
         if not data.shape == row.shape == column.shape == (data.size,):
             raise DesignFileError("a sparse matrix needs a row and a column for each value")
-        for own, size in ((row, height), (column, width)):
-            if ((own < 0) | (own >= size) | (own % 1 != 0)).any():
+        for positions, size in ((row, height), (column, width)):
+            if ((positions < 0) | (positions >= size) | (positions % 1 != 0)).any():
                 raise DesignFileError(f"a sparse matrix has a position outside 0 to {size - 1}")
         # The entries of a row keep their order, on which a product's rounding depends.
         order = np.argsort(row, kind="stable")
@@ -225,7 +258,7 @@ def too_large(what: str) -> DesignFileError:
 
 
 class _NotHandedIn(Exception):
-    pass
+    """A user's object is needed; the message is its name with those of its parameters."""
 
 
 def _number(text: str) -> float | complex:
@@ -238,22 +271,29 @@ def _array(shape: Any, values: Any) -> Any:
     return np.array(values).reshape(shape)
 
 
-def _compare(saved: Any, given: Any, where: str) -> None:
-    """Raise at the first place where what was handed in differs from what was saved."""
-    if saved == given:
+def _compare(saved: Any, handed: Any, where: str) -> None:
+    """Raise at the first place where what was handed in differs from what was saved.
+
+    ``where`` is the path to these two values, such as ".slopes[2]".
+    """
+    if saved == handed:
         return
-    if isinstance(saved, dict) and isinstance(given, dict):
-        for key in saved | given:
-            hidden = key in _TAGS or key in ("parameters", "values")
-            ours, theirs = (
-                own.get(key, own.get("type", own.get("user")) if key in _TAGS else "absent")
-                for own in (saved, given)
-            )
-            _compare(ours, theirs, where if hidden else f"{where}.{key:.60}")
-    if isinstance(saved, list) and isinstance(given, list) and len(saved) == len(given):
-        for index, pair in enumerate(zip(saved, given, strict=True)):
-            _compare(pair[0], pair[1], f"{where}[{index}]")
+    if isinstance(saved, dict) and isinstance(handed, dict):
+        for key in saved | handed:
+            is_format = key in _TAGS or key in ("parameters", "values")  # no name of the user's
+            path = where if is_format else f"{where}.{key:.60}"
+            _compare(_field(saved, key), _field(handed, key), path)
+    if isinstance(saved, list) and isinstance(handed, list) and len(saved) == len(handed):
+        for index in range(len(saved)):
+            _compare(saved[index], handed[index], f"{where}[{index}]")
     raise DesignFileError(
         f"{where.lstrip('.') or 'it'} was saved as {saved!r:.80}, "
-        f"but what was handed in has {given!r:.80}"
+        f"but what was handed in has {handed!r:.80}"
     )
+
+
+def _field(fields: dict[str, Any], key: str) -> Any:
+    """Return a field to compare. Either tag stands in for the other, as both name the class."""
+    if key in fields:
+        return fields[key]
+    return fields.get("type", fields.get("user")) if key in _TAGS else "absent"

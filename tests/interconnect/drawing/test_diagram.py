@@ -92,9 +92,9 @@ def test_random_wirings_are_drawn_cleanly(seed):
 @pytest.mark.parametrize("build", topologies.NAMED)
 @pytest.mark.parametrize("given_axes", [False, True])
 def test_text_meets_no_other_text_no_wire_and_no_outline(build, given_axes):
-    own = plt.subplots(figsize=(7, 5), dpi=300)[1] if given_axes else None
-    ax = diagram(build(), ax=own)
-    assert own in (None, ax)
+    axes = plt.subplots(figsize=(7, 5), dpi=300)[1] if given_axes else None
+    ax = diagram(build(), ax=axes)
+    assert axes in (None, ax)
     ax.figure.draw_without_rendering()
     to_data = ax.transData.inverted()
     texts = [

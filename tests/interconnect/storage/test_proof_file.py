@@ -44,14 +44,16 @@ def test_a_proof_reloads_exactly_and_verifies(name, path):
     (report := PROVED[name]().certify()).save(path)
     loaded = Report.load(path)
     assert loaded.verify()
-    for own in ("certified", "margin", "limit", "method", "assumptions"):
-        assert getattr(loaded, own) == getattr(report, own)
-    for own in fields(report.proof):
-        np.testing.assert_equal(getattr(loaded.proof, own.name), getattr(report.proof, own.name))
+    for attribute in ("certified", "margin", "limit", "method", "assumptions"):
+        assert getattr(loaded, attribute) == getattr(report, attribute)
+    for field in fields(report.proof):
+        np.testing.assert_equal(
+            getattr(loaded.proof, field.name), getattr(report.proof, field.name)
+        )
 
 
 def block(content, name):
-    return next(own for own in content["diagram"]["blocks"] if own["name"] == name)
+    return next(entry for entry in content["diagram"]["blocks"] if entry["name"] == name)
 
 
 CHANGES = {

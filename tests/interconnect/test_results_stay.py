@@ -116,26 +116,26 @@ def game_behind_a_lag(loop):
 
 def test_a_function_that_only_counts_its_calls_has_not_changed():
     calls = []
-    loop = paid_by(Function(lambda x: (calls.append(1), RPS @ x)[1]))
+
+    def counted_payoffs(x):
+        calls.append(1)
+        return RPS @ x
+
+    loop = paid_by(Function(counted_payoffs))
     point = loop.equilibrium()
     loop.simulate(1, START)
     assert point.bifurcations[0].value == pytest.approx(0.8694, abs=1e-4)
 
 
 def test_arrays_that_were_passed_in_are_copied(payoffs):
-    arrays = gain, wave, knots, start, times, steps, warm = (
-        np.eye(3),
-        np.ones(3),
-        np.array([[0.0, 0, 0], [1, 2, 3]]),
-        np.array([1.0, 0, 0]),
-        np.linspace(0, 5, 11),
-        np.full(10, 0.01),
-        np.array([2.0]),
-    )
+    gain, wave, start = np.eye(3), np.ones(3), np.array([1.0, 0, 0])
+    knots = np.array([[0.0, 0, 0], [1, 2, 3]])
+    times, steps = np.linspace(0, 5, 11), np.full(10, 0.01)
+    temperature = np.array([2.0])
     system = ct.ss(-1.0, 1.0, 1.0, 0.0)
 
     def results():
-        loop = schemes.exp_d_rl(Game.symmetric(payoffs), temperature=warm)
+        loop = schemes.exp_d_rl(Game.symmetric(payoffs), temperature=temperature)
         loop.connect(gain @ loop["x"], loop.add("k", Gain(gain)), loop.add("lag", LTI(system)))
         loop.add("s", Sine(wave))
         loop.add("ramp", Schedule([0, 1], knots))
@@ -149,7 +149,7 @@ def test_arrays_that_were_passed_in_are_copied(payoffs):
         return run.to_pandas().to_numpy(), run.final, tuple(run.outcome())
 
     expected, unread = list(map(read, results())), results()
-    for array in *arrays, payoffs, system.A, system.C:
+    for array in gain, wave, start, knots, times, steps, temperature, payoffs, system.A, system.C:
         array *= 0.5
     np.testing.assert_equal(list(map(read, unread)), expected)
 

@@ -8,6 +8,7 @@ import numpy as np
 import plain_sets
 import pytest
 from matplotlib import pyplot as plt
+from scipy import sparse
 from scipy.integrate import solve_ivp
 from scipy.optimize import approx_fprime
 
@@ -62,7 +63,7 @@ def test_a_limit_is_proved_named_and_reached(loop, limit, name, tmp_path):
     assert report.verify()
     assert not report.assumptions
     assert report.limit == name
-    digits = ", ".join(f"{own:.4f}" for own in limit)
+    digits = ", ".join(f"{amount:.4f}" for amount in limit)
     assert f"{name}, ({digits})" in str(report)
     assert f"{limit[0]:.4f}" in report.latex()
     rest = loop.equilibrium()
@@ -128,8 +129,6 @@ def test_a_run_starts_from_amounts(regulariser):
 
 @pytest.mark.parametrize("players", [2, 800])
 def test_mu_is_taken_along_each_sets_own_tangent_space(players):
-    from scipy import sparse
-
     crowding = np.array([[5.0, 6], [6, 5]])  # its eigenvalues are 11 along (1, 1), and −1 across
     matrix = sparse.block_diag([crowding] * (players - 1) + [crowding / 4])
     populations = [Simplex(2, 3)] * players
@@ -155,8 +154,8 @@ def test_a_witness_is_in_amounts(tmp_path):
     game = Game.affine([[0, 2], [2, 0]], [0.1, 0], [Box(-5, 5), Box(-3, 7)])
     schemes.mirror_descent(game).certify().save(tmp_path / "proof.json")
     report = Report.load(tmp_path / "proof.json")
-    found = sorted(map(tuple, report.witness.strategies))
-    assert np.array(found) == pytest.approx(np.array([[-5, -3], [-1 / 30, -1 / 15], [5, 7]]))
+    rest_points = sorted(map(tuple, report.witness.strategies))
+    assert np.array(rest_points) == pytest.approx(np.array([[-5, -3], [-1 / 30, -1 / 15], [5, 7]]))
     assert "(-5.0000, -3.0000)" in str(report)
     assert "-5.0000" in report.latex()
     assert report.converges

@@ -41,8 +41,8 @@ def test_a_bias_takes_the_name_away_at_any_width(kind, bound):
     for bias, name in (0.0, NAMES[kind]), (0.01, "rest point"):
         loop = learning(game, kind, bias)
         report, rest = loop.certify(), loop.equilibrium()
-        closed = (kind == "discounted") * np.eye(2) - SLOPES
-        assert rest["x"] == pytest.approx(np.linalg.solve(closed, np.add(OFFSET, [bias, 0])))
+        leak = np.eye(2) if kind == "discounted" else 0
+        assert rest["x"] == pytest.approx(np.linalg.solve(leak - SLOPES, np.add(OFFSET, [bias, 0])))
         assert report.certified
         assert (report.limit, rest.label) == (name, name)
 

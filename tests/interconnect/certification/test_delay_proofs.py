@@ -43,8 +43,8 @@ def test_the_threshold_is_just_above_the_critical_temperature():
     assert CRITICAL < late(1).certified_temperature(progress=False) < 1.001 * CRITICAL
     for temperature in (0.22106, 0.221, 0.2):
         report = late(temperature).certify()
-        assert not (report.converges)
-        assert not (report.refuted)
+        assert not report.converges
+        assert not report.refuted
         assert "is unstable" in report.evidence
 
 
@@ -117,8 +117,8 @@ def test_a_loop_that_no_rule_covers_names_the_reason(learner, wiring, reason):
     report = loop.certify()
     assert reason in report.reason
     assert reason in str(report)
-    assert not (report.converges)
-    assert not (report.refuted)
+    assert not report.converges
+    assert not report.refuted
     assert loop.certified_temperature(progress=False) is None
 
 

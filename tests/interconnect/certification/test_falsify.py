@@ -1,3 +1,5 @@
+"""Sampled tests break a false certificate, and let a true one stand."""
+
 from dataclasses import dataclass
 
 import numpy as np
@@ -65,13 +67,13 @@ def test_the_soft_max_constant_is_tight():
 @pytest.mark.parametrize(("declared", "broken"), [(0.9, True), (1.5, False)])
 def test_a_declared_mu(declared, broken):
     game = Game.from_function(lambda x: x**2, 3, hypomonotonicity=declared)
-    found = falsify(game)
-    assert (found is not None) == broken
+    example = falsify(game)
+    assert (example is not None) == broken
     if broken:
-        first, second = found.inputs
+        first, second = example.inputs
         move = second - first
         assert move @ (game.payoff(second) - game.payoff(first)) > declared * move @ move
-        assert "input_index" in str(found)
+        assert "input_index" in str(example)
 
 
 @dataclass

@@ -1,3 +1,5 @@
+"""Sampled tests break a false inequality, and let a true one stand."""
+
 from dataclasses import dataclass
 
 import numpy as np
@@ -73,6 +75,7 @@ def search(block, **options):
 
 
 def single(function):
+    """Return the function evaluated in single precision."""
     return lambda u: function(u.astype(np.float32))
 
 
@@ -148,14 +151,15 @@ def test_underflow_is_no_violation():
 
 
 def test_a_counterexample_can_be_checked():
-    found = search(Static(np.tanh, sector(0, 0.5)), trials=20)
-    du, dy = np.diff(found.inputs, axis=0)[0], np.diff(np.tanh(found.inputs), axis=0)[0]
-    assert found.observed == pytest.approx(dy @ (0.5 * du - dy) / (du @ du))
-    assert "lies in the sector [0.0, 0.5], but that inequality fails by" in str(found)
+    example = search(Static(np.tanh, sector(0, 0.5)), trials=20)
+    first, second = example.inputs
+    du, dy = second - first, np.tanh(second) - np.tanh(first)
+    assert example.observed == pytest.approx(dy @ (0.5 * du - dy) / (du @ du))
+    assert "lies in the sector [0.0, 0.5], but that inequality fails by" in str(example)
 
-    found = search(Static(lambda u: WIDE @ u, gain(2), (3, 2)), trials=20)
-    assert (found.claimed, found.observed) == (2, pytest.approx(3))
-    assert "need at least 3" in str(found)
+    example = search(Static(lambda u: WIDE @ u, gain(2), (3, 2)), trials=20)
+    assert (example.claimed, example.observed) == (2, pytest.approx(3))
+    assert "need at least 3" in str(example)
 
 
 def test_one_bad_channel_of_many_is_found():

@@ -53,10 +53,8 @@ def test_only_a_bias_before_the_integrator_moves_the_limit(bias, limit, gain):
 
 def test_a_large_filter_does_not_hide_a_small_bias():
     loop, z, x, u = learner(game=blocks.Game.symmetric(-1e-9 * np.eye(2)))
-    v, bias = (
-        loop.add("v", blocks.LTI(1e6 * S / (S + 1))),
-        loop.add("c", blocks.Constant([1e-9, 0])),
-    )
+    v = loop.add("v", blocks.LTI(1e6 * S / (S + 1)))
+    bias = loop.add("c", blocks.Constant([1e-9, 0]))
     loop.connect(u + bias - 1e-15 * v, z)
     loop.connect(z, x)
     loop.connect(x, u, v)
@@ -69,10 +67,8 @@ def test_rounding_in_a_realisation_is_no_bias():
 
 
 def test_a_huge_offset_does_not_hide_the_threshold():
-    assert (
-        wired(blocks.Game.symmetric(np.eye(2) + 1e13), 1).certified_temperature(effort="quick")
-        >= 0.5
-    )
+    loop = wired(blocks.Game.symmetric(np.eye(2) + 1e13), 1)
+    assert loop.certified_temperature(effort="quick") >= 0.5
 
 
 def test_a_bistable_watcher_refutes_nothing():

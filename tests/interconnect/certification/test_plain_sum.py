@@ -1,3 +1,5 @@
+"""The plain sum of the blocks' passivity inequalities, against margins known in closed form."""
+
 import tracemalloc
 
 import control as ct
@@ -71,11 +73,8 @@ def test_no_paper_loop_is_certified_where_it_cycles(example, order):
         if run[order]["outcome"] == "cycles":
             assert not paper_loop(example, order, run["temperature"]).certify(refute=False)
     threshold = paper_loop(example, order, 1).certified_temperature(effort="quick")
-    assert (
-        (example["critical_temperature"][order] or 0)
-        <= threshold
-        <= max(example["mu"], 0) / 2 + 1e-8
-    )
+    critical = example["critical_temperature"][order] or 0
+    assert critical <= threshold <= max(example["mu"], 0) / 2 + 1e-8
 
 
 def test_a_zero_margin_is_declined_and_the_next_float_is_not():
@@ -248,8 +247,8 @@ def test_a_fixed_opponent_is_a_constant():
     loop = Diagram()
     z, x = loop.add("z", DiscountedIntegrator(1)), loop.add("x", SoftMax(0.01))
     u = loop.add("u", GameMap(MP))
-    seats = stack(x, loop.add("rival", Constant([0.25, 0.75])))
-    for source, destination in [(u.player(0), z), (z, x), (seats, u)]:
+    both_players = stack(x, loop.add("rival", Constant([0.25, 0.75])))
+    for source, destination in [(u.player(0), z), (z, x), (both_players, u)]:
         loop.connect(source, destination)
     assert (loop.certify().certified, loop.certify().limit) == (True, "rest point")
 
@@ -302,9 +301,8 @@ def test_a_users_block_without_the_right_claims_stops_the_proof():
     unstable.stable = False
     assert "'v' has no certificate" in plain(wired(MP, 2, adjustment=Squash())).reason
     assert "stable=True" in plain(wired(MP, 2, adjustment=unstable)).reason
-    assert not wired(MP, 0.1, adjustment=DeclaredSquash(), drive=lambda u, v: u + v).certify(
-        refute=False
-    )
+    wrong_sign = wired(MP, 0.1, adjustment=DeclaredSquash(), drive=lambda u, v: u + v)
+    assert not wrong_sign.certify(refute=False)
 
 
 @pytest.mark.parametrize(("leak", "margin"), [(0.0, 2.0), (0.25, 1.0)])

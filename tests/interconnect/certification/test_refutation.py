@@ -43,6 +43,7 @@ def witness_of(loop, kind):
 
 
 def shares(loop):
+    """Return the first action's share at each of a witness's rest points, in order."""
     return sorted(point[0] for point in witness_of(loop, "several rest points").strategies)
 
 
@@ -78,8 +79,8 @@ def test_offsets_and_scales_change_no_witness(scale, offset):
 @pytest.mark.parametrize("choice", [SoftMax, SparseMax, EntMax])
 @pytest.mark.parametrize("temperature", [1e-2, 1e-6])
 def test_nearly_pure_rest_points(choice, temperature):
-    found = shares(wired(COORDINATION, 1).replace("x", choice(temperature)))
-    assert [found[0], found[-1]] == pytest.approx([0, 1], abs=1e-40)
+    first_shares = shares(wired(COORDINATION, 1).replace("x", choice(temperature)))
+    assert [first_shares[0], first_shares[-1]] == pytest.approx([0, 1], abs=1e-40)
 
 
 @pytest.mark.parametrize(("choice", "slope"), [(SparseMax, 1), (EntMax, 3**-0.5)])
@@ -98,8 +99,8 @@ def test_a_tensor_game(offset):
     agree[0, 0, 0] = agree[1, 1, 1] = 1
     loop = schemes.exp_d_rl(Game.from_tensors([agree + offset] * 3), [1, 2, 3], 0.25)
     low = brentq(lambda x: expit(4 * (2 * x - 1)) - x, 0, 0.4, xtol=1e-15)
-    found = shares(loop)
-    assert [found[0], found[-1]] == pytest.approx([low, 1 - low], abs=1e-13)
+    first_shares = shares(loop)
+    assert [first_shares[0], first_shares[-1]] == pytest.approx([low, 1 - low], abs=1e-13)
 
 
 def test_a_constant_moves_the_rest_points():
@@ -281,14 +282,14 @@ def test_witnesses_of_random_games_agree_with_plain_numpy(seed):
 def test_a_map_encloses_its_values_and_slopes_all_over_a_box(block):
     function = block.realise((3, 2, 2), (3, 2, 2)).output
     centre = np.array([0.5, 0.4, -1, 0.3, 0.1, 0.2, 0.6])
-    values, slopes = function.enclose(np.array([arb(own, 1e-3) for own in centre]))
-    assert max(float(arb(own).rad()) for own in [*values, *slopes.flat]) < 0.2
+    values, slopes = function.enclose(np.array([arb(entry, 1e-3) for entry in centre]))
+    assert max(float(arb(ball).rad()) for ball in [*values, *slopes.flat]) < 0.2
     for corner in centre + 9e-4 * np.random.default_rng(1).choice([-1, 1], size=(20, 7)):
         steps = 1e-6 * np.eye(7)
         differences = [function(0, corner + h) - function(0, corner - h) for h in steps]
         seen = [*function(0, corner), *(np.transpose(differences) / 2e-6).flat]
         balls = zip([*values, *slopes.flat], seen, strict=True)
-        assert all(arb(own, 1e-8).overlaps(arb(ball)) for ball, own in balls)
+        assert all(arb(value, 1e-8).overlaps(arb(ball)) for ball, value in balls)
 
 
 @pytest.mark.parametrize(("block", "edge"), [(SparseMax(), 1), (EntMax(), 2)])

@@ -1,3 +1,5 @@
+"""What a report offers: its recheck, its Lyapunov function, its JSON, and an open bound."""
+
 import json
 import subprocess
 import sys

@@ -134,18 +134,19 @@ def test_a_limit_shows_only_the_digits_that_hold():
 
     assert "one point, (0.4000, 0.6000)" in text(0.4)
     assert "one point, (0.031, 0.969)" in text(1 / 32)  # 0.03125 could round either way
-    own = RegularisedChoice(lambda y: np.exp(y) / np.exp(y).sum(), 2)
-    assert "one point, estimated as (0.4502, 0.5498)" in text(0.4, own)
+    users_soft_max = RegularisedChoice(lambda y: np.exp(y) / np.exp(y).sum(), 2)
+    assert "one point, estimated as (0.4502, 0.5498)" in text(0.4, users_soft_max)
 
 
 @pytest.mark.parametrize("scale", [1e-13, 1, 1e13])
 def test_the_threshold_scales_with_a_tensor_game(scale):
     tensors = np.random.default_rng(0).normal(size=(3, 2, 2, 2))
-    thresholds = [
-        schemes.exp_d_rl(Game.from_tensors(own * tensors)).certified_temperature(effort="quick")
-        for own in (2, scale)
-    ]
-    assert thresholds[1] == pytest.approx(thresholds[0] * scale / 2, rel=2e-3)
+
+    def threshold(factor):
+        loop = schemes.exp_d_rl(Game.from_tensors(factor * tensors))
+        return loop.certified_temperature(effort="quick")
+
+    assert threshold(scale) == pytest.approx(threshold(2) * scale / 2, rel=2e-3)
 
 
 def leak_by_hand():
@@ -247,11 +248,8 @@ def test_the_margin_does_not_depend_on_the_decimal_context():
 def test_the_ends_of_the_range_of_floats():
     assert wired(games.rock_paper_scissors(), 1e308).certify().verify()
     payoffs = 1e160 * games.rock_paper_scissors(8).matrix.toarray()
-    assert (
-        1.27e160
-        < wired(Game.symmetric(payoffs), 1).certified_temperature(effort="quick")
-        < 1.28e160
-    )
+    threshold = wired(Game.symmetric(payoffs), 1).certified_temperature(effort="quick")
+    assert 1.27e160 < threshold < 1.28e160
 
 
 def test_a_weak_declaration_is_not_reported_as_a_lack_of_passivity():

@@ -90,9 +90,11 @@ def check_case(seed):
         tags.append("checked: only that runs slow down")
     else:
         tags += check_limit(report.limit, text, model, *limit)
-        tags += [] if case.open else check_theorem(report.latex(), *limit)
+        if not case.open:
+            tags += check_theorem(report.latex(), *limit)
     assert report.limit != "rest point" or not case.faithful, "the limit has lost its name"
-    return [f"certified: {'open, ' * case.open}{report.method}", *tags]
+    method = f"open, {report.method}" if case.open else report.method
+    return [f"certified: {method}", *tags]
 
 
 def check_edge(seed):
@@ -120,8 +122,11 @@ def check_edge(seed):
     if case.scale == 1 and abs(case.offset) < 10 and falls_from_a_known_time(report):
         check_lyapunov(loop, report, rng, lossless=False)
         tags.append("checked: V falls")
-    tags += ["with an enclosure"] * bool(report.proof.enclosure)
-    return tags + ["in a tensor game"] * (case.payoffs.ndim > 2)
+    if report.proof.enclosure:
+        tags.append("with an enclosure")
+    if case.payoffs.ndim > 2:
+        tags.append("in a tensor game")
+    return tags
 
 
 def proved_by(rule, loop):
@@ -130,10 +135,14 @@ def proved_by(rule, loop):
         checker = Checker(CutLoop(closed_form(loop)))
     except RuleNotApplicable:
         return None
-    if not (found := Search(checker, Effort.named("normal")).first([rule])):
-        return None
+    proved = Search(checker, Effort.named("normal")).first([rule])
+    return report_with(loop, *proved) if proved else None
+
+
+def report_with(loop, proof, margin):
+    """Return the loop's report with this proof in place of the one that it would get."""
     plain = loop.certify(sharper=False, refute=False)
-    return replace(plain, proof=found[0], margin=found[1].stated, reason="")
+    return replace(plain, proof=proof, margin=margin.stated, reason="")
 
 
 def draw_with_edge(rng, kind):
@@ -166,6 +175,7 @@ def common_limit(model, rng, steps=4000):
 
 
 def check_limit(name, text, model, x, accuracy):
+    """The point x that runs reach is what the report names, or prints."""
     payoffs = model.payoff(x)
     slack = 30 * accuracy * (1 + np.abs(payoffs).max())
     if name == "Nash equilibrium":
@@ -188,7 +198,7 @@ def check_theorem(source, x, accuracy):
     if not (printed := re.search(r"The limit rounds to \$\((.*?)\)", source)):
         return []
     digits = printed[1].split(r",\allowbreak ")
-    unit = 10.0 ** -max(len(own.partition(".")[2]) or 1 for own in digits)
+    unit = 10.0 ** -max(len(number.partition(".")[2]) or 1 for number in digits)
     assert np.abs(np.array(digits, float) - x).max() <= unit / 2 + accuracy, "wrong digits"
     return ["checked: the theorem's limit"]
 
@@ -206,9 +216,8 @@ def check_lyapunov(loop, report, rng, lossless):
     times = np.concatenate([[0], np.geomspace(1e-3, 30, 40)])
     run = loop.simulate(30, far_start(loop, rng), times, rtol=1e-10, atol=1e-12, progress=False)
     values = report.lyapunov(run)[stays_enclosed(loop, report.proof.enclosure, run)]
-    assert np.diff(values).max(initial=0) <= (1e-6 if lossless else 1e-9) * values[:1].max(
-        initial=1
-    ), "V rises"
+    tolerance = (1e-6 if lossless else 1e-9) * values[:1].max(initial=1)
+    assert np.diff(values).max(initial=0) <= tolerance, "V rises"
 
 
 def check_witness(witness, model):
@@ -242,23 +251,26 @@ def test_reports_hold_in_plain_scipy():
 def test_loops_settle_at_the_edge_of_the_small_gain_rule(first):
     checked = 0
     for seed in range(first, first + 10):
-        case, edge = RandomLoop(generator := np.random.default_rng(seed)), None
+        generator = np.random.default_rng(seed)
+        case = RandomLoop(generator)
         if case.open:
             continue
         try:
             checker = Checker(CutLoop(closed_form(case.at(1))))
         except RuleNotApplicable:
             continue
+        edge = None
         for temperature in np.geomspace(300, 0.05, 40):
             cocoercivity = temperature * case.scale * checker.loop.constants
-            if not (found := Search(checker).first([SmallGain], cocoercivity)):
+            proved = Search(checker).first([SmallGain], cocoercivity)
+            if not proved:
                 break
-            edge, (proof, margin) = temperature, found
+            edge, last_proved = temperature, proved
         if edge is None:
             continue
-        loop, checked = case.at(edge), checked + 1
-        plain = loop.certify(sharper=False, refute=False)
-        report = replace(plain, proof=proof, margin=margin.stated, reason="")
+        checked += 1
+        loop = case.at(edge)
+        report = report_with(loop, *last_proved)
         assert report.verify()
         common_limit(case.model(edge), generator)
         if case.scale == 1 and abs(case.offset) < 10:

@@ -79,8 +79,10 @@ def random_loop(rng):
     somewhere = plain_sets.mirror(sets, "entropy", rng.normal(size=count))
     b = -A @ somewhere + unit * rng.choice([0.1, 0.1, 1]) * rng.normal(size=count)
     temperatures = 10 ** rng.uniform(-0.7, 0.3) * rng.uniform(0.7, 1.4, len(sets))
-    temperatures *= np.array(scales) / 3 if regulariser == "entropy" else 1
-    temperatures = np.ones(len(sets)) if scheme == "gradient play" else temperatures
+    if regulariser == "entropy":
+        temperatures *= np.array(scales) / 3
+    if scheme == "gradient play":
+        temperatures = np.ones(len(sets))
     gain = rng.choice([0, 0, 1, -0.3]) * rng.uniform(0.5, 2)
     return Loop(sets, A, b, str(regulariser), temperatures, str(scheme), gain)
 
@@ -98,11 +100,11 @@ def check_certificate(loop, report, rng):
     starts = rng.normal(size=(2, 2 * len(widths))) * np.tile(widths, 2) * 3
     states, precision = starts, {"rtol": 1e-8, "atol": 1e-10 * widths.min()}
     for _ in range(40):
-        runs = [solve_ivp(loop.rates, (0, 60), own, "LSODA", **precision) for own in states]
+        runs = [solve_ivp(loop.rates, (0, 60), state, "LSODA", **precision) for state in states]
         before = loop.choose(states[0][: len(widths)])
         states = [run.y[:, -1] for run in runs]
-        x, other = (loop.choose(own[: len(widths)]) for own in states)
-        if max(np.abs((x - own) / widths).max() for own in (other, before)) < 1e-6:
+        x, other = (loop.choose(state[: len(widths)]) for state in states)
+        if max(np.abs((x - point) / widths).max() for point in (other, before)) < 1e-6:
             break
     else:
         raise AssertionError("two runs do not meet")

@@ -59,9 +59,12 @@ class Loop:
         x = loop.add("x", (SoftMax if self.choose is softmax else SparseMax)(self.temperature))
         u = loop.add("u", GameMap(self.game))
         v = loop.add("v", LTI(control.ss(-self.a * eye, self.a * eye, -self.k * eye, self.k * eye)))
-        loop.connect(z, x), loop.connect(x, u), loop.connect(x, v)
+        loop.connect(z, x)
+        loop.connect(x, u, v)
         if self.cap < np.inf:
-            loop.connect(u, u := loop.add("s", Saturation(-self.cap, self.cap)))
+            clipped = loop.add("s", Saturation(-self.cap, self.cap))
+            loop.connect(u, clipped)
+            u = clipped
         loop.connect(u - v, z)
         return loop.discretise(self.step) if self.step else loop
 
@@ -132,12 +135,15 @@ def edge(basin, inside, direction):
     low, high = 1e-9, 1e4
     while high > 1.001 * low:
         middle = np.sqrt(low * high)
-        found = basin.contains(as_initial(inside + middle * direction))
-        low, high = (middle, high) if found else (low, middle)
+        if basin.contains(as_initial(inside + middle * direction)):
+            low = middle
+        else:
+            high = middle
     return inside + low * direction
 
 
 def follow(loop, basin, state):
+    """A run from this state stays in the basin, and reaches its limit."""
     for time in 0.01 * 4.0 ** np.arange(9):
         state = loop.advanced(state, time)
         assert basin.contains(as_initial(state))

@@ -56,11 +56,13 @@ def edge_game(games, layout, generator, *, nonlinear):
 
 def pairs_of(matrix, layout):
     player = owners(layout)
-    every = range(len(layout))
-    return {(p, q): matrix[player == p][:, player == q] for p in every for q in every}
+    players = range(len(layout))
+    return {(p, q): matrix[player == p][:, player == q] for p in players for q in players}
 
 
 def behind(payoff_filter, choice=SoftMax, adjustment=None):
+    """Return a function that wires a learner behind this filter, for games and a temperature."""
+
     def wired(games, temperature):
         loop = Diagram()
         z, x = loop.add("z", DiscountedIntegrator()), loop.add("x", choice(temperature))

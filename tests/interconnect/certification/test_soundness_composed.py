@@ -131,9 +131,12 @@ class Mixture:
     def _add_learner(self, loop, player):
         """Return the block that takes the payoffs, and the shares that the game sees."""
         kind, size = self.kinds[player], self.sizes[player]
-        makers = {"smith": protocols.smith, "bnn": protocols.bnn}
-        makers |= {"logit": partial(protocols.logit, self.temperature)}
-        makers |= {"imitation": protocols.imitation_of_success}
+        makers = {
+            "smith": protocols.smith,
+            "bnn": protocols.bnn,
+            "logit": partial(protocols.logit, self.temperature),
+            "imitation": protocols.imitation_of_success,
+        }
         if kind in makers:
             x = loop.add(f"x{player}", blocks.MeanDynamics(makers[kind]()), actions=size)
             return x, x
@@ -208,13 +211,15 @@ class Mixture:
                 elif extra == "saturation":
                     paid = np.clip(paid, *(self.scale * self.limits))
                 else:
-                    (A, B, C, D), given = systems[extra], paid if extra in IN_SERIES else x
+                    A, B, C, D = systems[extra]
+                    u = paid if extra in IN_SERIES else x
                     held = states[players + len(moves)].reshape(len(A), -1)
-                    moves.append((A @ held + B * given).ravel())
-                    output = (C @ held + D * given)[0]
+                    moves.append((A @ held + B * u).ravel())
+                    output = (C @ held + D * u)[0]
                     paid = output if extra in IN_SERIES else paid - output
-            each = zip(self.kinds, states, strategies, np.split(paid, self.cuts), strict=False)
-            return np.concatenate([*(rate_of(*parts, self.temperature) for parts in each), *moves])
+            learners = zip(self.kinds, states, strategies, np.split(paid, self.cuts), strict=False)
+            learner_rates = [rate_of(*learner, self.temperature) for learner in learners]
+            return np.concatenate([*learner_rates, *moves])
 
         learners = zip(self.kinds, self.starts(action), strict=True)
         first = [np.log(held) if kind == "imitation" else held for kind, held in learners]

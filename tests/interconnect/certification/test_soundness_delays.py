@@ -34,7 +34,8 @@ class Case:
     def random(cls, rng):
         shape = [(2,), (3,), (2, 2), (2, 2, 2)][rng.choice(4, p=[0.3, 0.3, 0.3, 0.1])]
         paid = rng.normal(size=(len(shape), *shape) if len(shape) > 1 else shape * 2)
-        paid = paid - 2 * np.eye(*shape) if len(shape) == 1 else paid
+        if len(shape) == 1:
+            paid -= 2 * np.eye(*shape)
         if len(shape) == 2:
             paid[1] -= 2 * paid[0]
         count = 1 + (sum(shape) < 4 and rng.random() < 0.5)
@@ -69,12 +70,12 @@ class Case:
         if len(self.shape) == 1:
             return x @ self.paid.T
         parts, axes = self.split(x), "abc"[: len(self.shape)]
-        found = []
+        payoffs = []
         for p, tensor in enumerate(self.paid):
             others = [q for q in range(len(parts)) if q != p]
             formula = ",".join([axes, *("r" + axes[q] for q in others)]) + "->r" + axes[p]
-            found.append(np.einsum(formula, tensor, *(parts[q] for q in others)))
-        return np.hstack(found)
+            payoffs.append(np.einsum(formula, tensor, *(parts[q] for q in others)))
+        return np.hstack(payoffs)
 
     def run(self, temperature, rng, horizon):
         """Return the strategies of several runs, by Heun's method from wild pasts."""
@@ -89,7 +90,7 @@ class Case:
                 return past[place][n - self.steps[place]]
 
             scores = self.split(read("scores", state[0]) / temperature)
-            x = np.hstack([softmax(own, axis=1) for own in scores])
+            x = np.hstack([softmax(z, axis=1) for z in scores])
             u = read("payoffs", self.payoffs(read("strategies", x)))
             v = read("filter", self.k * (x - state[1]))
             return np.array([self.gamma * (u - v - state[0]), self.a * (x - state[1])]), x
@@ -123,8 +124,8 @@ def functional(case, loop, proof, temperature, rng):
     delays = {place: steps * STEP for place, steps in case.steps.items()}
     times = 3 * sum(delays.values()) + np.linspace(0, 3, 16)
     past = {place: times[:, None] - delay * ago for place, delay in delays.items()}
-    grid = np.unique(np.concatenate([times, *(own.ravel() for own in past.values())]))
-    start = {name: own + rng.normal(size=len(own)) for name, own in rest.initial.items()}
+    grid = np.unique(np.concatenate([times, *(then.ravel() for then in past.values())]))
+    start = {name: state + rng.normal(size=len(state)) for name, state in rest.initial.items()}
     run = loop.simulate(times[-1], start, grid, rtol=1e-11, atol=1e-12)
     size, now, P = sum(case.shape), np.searchsorted(grid, times), proof.matrices["linear part"]
     order = (len(P) - 2 * size) // (size * len(delays))
@@ -161,7 +162,8 @@ def check_case(seed):
     assert report.verify(), "the proof does not verify"
     horizon = np.clip(-8 / rest.eigenvalues[0].real, 30, 300)
     misses = np.abs(case.run(temperature, rng, horizon) - rest["x"]).max(axis=(1, 2))
-    middle, end = (own.max() for own in np.array_split(misses, 6)[2::3])
+    sixths = np.array_split(misses, 6)
+    middle, end = sixths[2].max(), sixths[5].max()
     assert end < max(1e-3, 0.8 * middle), "a run does not converge"
     if report.proof.rule == "Popov with delays":
         values = functional(case, case.diagram(temperature), report.proof, temperature, rng)

@@ -27,13 +27,12 @@ FILTERS = [
 
 
 def choose(scores, sizes):
-    return np.concatenate([special.softmax(own) for own in np.split(scores, np.cumsum(sizes)[:-1])])
+    return np.concatenate([special.softmax(z) for z in np.split(scores, np.cumsum(sizes)[:-1])])
 
 
 def final(rate, start, until):
-    return solve_ivp(lambda _, y: rate(y), (0, until), start, "LSODA", rtol=1e-7, atol=1e-9).y[
-        :, -1
-    ]
+    run = solve_ivp(lambda _, y: rate(y), (0, until), start, "LSODA", rtol=1e-7, atol=1e-9)
+    return run.y[:, -1]
 
 
 def learner_case(rng, zero_sum):
@@ -51,13 +50,11 @@ def learner_case(rng, zero_sum):
         return "not certified"
     assert report.verify()
     matrices = signal.tf2ss(*fraction) if any(fraction[0]) else ([[-1]], [[0]], [[0]], [[0]])
-    count, limit = (
-        sizes.sum(),
-        np.array(re.search(r"\((\d.*?)\)", str(report))[1].split(","), float),
-    )
+    count = sizes.sum()
+    limit = np.array(re.search(r"\((\d.*?)\)", str(report))[1].split(","), float)  # as printed
     if rng.random() < 0.15:  # on the boundary this takes half a second
         np.testing.assert_allclose(loop.equilibrium()["x"], limit, atol=1e-4)
-    A, B, C, D = (np.kron(np.eye(count), own) for own in matrices)
+    A, B, C, D = (np.kron(np.eye(count), matrix) for matrix in matrices)
 
     def rate(y):
         x = choose(y[:count], sizes)
@@ -69,7 +66,7 @@ def learner_case(rng, zero_sum):
         return report.method
     # Runs may take very long here, but an orbit or a second equilibrium shows in the linearisation.
     earned, played = np.split(payoffs @ limit, sizes[:1]), limit > 0
-    behind = np.concatenate([own - own.max() for own in earned])
+    behind = np.concatenate([u - u.max() for u in earned])
     assert ((behind > -5e-3) == played).all(), "the limit is no quasi-strict equilibrium"
     same = np.equal.outer(*[np.repeat([0, 1], sizes)] * 2)
     limit = limit / (same @ limit)
@@ -81,10 +78,12 @@ def learner_case(rng, zero_sum):
 
 
 def price_case(rng):
+    """With integrators as prices, a loop is certified just if mixed strategies meet the limits."""
     size, count = rng.integers(3, 5), rng.integers(1, 3)
     root, skew = rng.normal(size=(2, size, size))
     payoffs, use = -root @ root.T / size + (skew - skew.T) / 2, rng.normal(size=(count, size))
-    limits, loop = use @ rng.dirichlet(np.ones(size)) + 0.4 * rng.normal(size=count), Diagram()
+    limits = use @ rng.dirichlet(np.ones(size)) + 0.4 * rng.normal(size=count)
+    loop = Diagram()
     z, x = loop.add("z", DiscountedIntegrator()), loop.add("x", SoftMax(0.5))
     u, q = loop.add("u", GameMap(Game.symmetric(payoffs))), loop.add("q", Integrator())
     load, toll = loop.add("load", Gain(use)), loop.add("toll", Gain(use.T))

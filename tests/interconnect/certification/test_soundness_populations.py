@@ -34,7 +34,7 @@ class Populations:
     def __init__(self, rng):
         self.sizes = rng.integers(2, 4, rng.integers(1, 3))
         size, ends = self.sizes.sum(), np.cumsum(self.sizes)
-        self.parts = [slice(end - own, end) for end, own in zip(ends, self.sizes, strict=True)]
+        self.parts = [slice(end - count, end) for end, count in zip(ends, self.sizes, strict=True)]
         self.kinds = [["smith", "bnn", 0.25, 1.0][k] for k in rng.integers(4, size=len(ends))]
         turn, root, noise = rng.integers(-2, 3, (3, size, size))
         terms = np.array([turn - turn.T, -root @ root.T / 4, noise / 2])
@@ -44,39 +44,40 @@ class Populations:
         self.matrix = np.repeat(rng.choice([1, 1, 3], len(ends)), self.sizes)[:, None] * matrix
         self.rate = rng.choice([0.5, 1, 2])
         paths = [(1, 0), (1, 0), (0, self.rate), (3, -2 * self.rate), (0.5, 0.5 * self.rate)]
-        own = [(0, 0), (0, 0), (0, 0), (1, -self.rate), (0, 1), (-1, self.rate)]
-        self.path, self.own = paths[rng.integers(5)], own[rng.integers(6)]
+        feedbacks = [(0, 0), (0, 0), (0, 0), (1, -self.rate), (0, 1), (-1, self.rate)]
+        self.path = paths[rng.integers(5)]  # (a, b)
+        self.feedback = feedbacks[rng.integers(6)]  # (c, d)
 
     def diagram(self):
         loop, parts = Diagram(), list(enumerate(self.parts))
         pairs = {(p, q): self.matrix[rows, columns] for p, rows in parts for q, columns in parts}
-        each = [
-            getattr(protocols, own)() if isinstance(own, str) else protocols.logit(own)
-            for own in self.kinds
+        revisions = [
+            getattr(protocols, kind)() if isinstance(kind, str) else protocols.logit(kind)
+            for kind in self.kinds
         ]
-        x = loop.add("x", MeanDynamics(each))
+        x = loop.add("x", MeanDynamics(revisions))
         loop.connect(x, payoffs := loop.add("u", GameMap(Game.polymatrix(pairs))))
         if self.path != (1, 0):
             loop.connect(payoffs, loop.add("p", LTI(ct.ss(-self.rate, 1, *self.path[::-1]))))
             payoffs = loop["p"]
-        if self.own != (0, 0):
-            loop.connect(x, loop.add("v", LTI(ct.ss(-self.rate, 1, *self.own[::-1]))))
+        if self.feedback != (0, 0):
+            loop.connect(x, loop.add("v", LTI(ct.ss(-self.rate, 1, *self.feedback[::-1]))))
             payoffs = payoffs - loop["v"]
         loop.connect(payoffs, x)
         return loop
 
     def start(self, rng):
-        return np.concatenate([rng.dirichlet(np.full(own, 0.3)) for own in self.sizes])
+        return np.concatenate([rng.dirichlet(np.full(size, 0.3)) for size in self.sizes])
 
     def run(self, rng):
         """Return the shares along a run. One lagged copy of x serves both filters."""
         identity = np.eye(len(self.matrix))
-        paid = np.hstack([self.path[k] * self.matrix - self.own[k] * identity for k in (0, 1)])
+        paid = np.hstack([self.path[k] * self.matrix - self.feedback[k] * identity for k in (0, 1)])
 
         def rates(state, t):
             (x, lagged), p = state.reshape(2, -1), paid @ state
-            each = zip(self.kinds, self.parts, strict=True)
-            flows = [flow(kind, x[own] / x[own].sum(), p[own]) for kind, own in each]
+            populations = zip(self.kinds, self.parts, strict=True)
+            flows = [flow(kind, x[part] / x[part].sum(), p[part]) for kind, part in populations]
             return np.concatenate([*flows, x - self.rate * lagged])
 
         start = np.append(self.start(rng), rng.normal(size=len(identity)))
@@ -87,7 +88,7 @@ class Populations:
         """Return the top eigenvalue of Herm W(L(jω) − κ) on the tangent space."""
         lag = [1, 1 / (1j * frequency + self.rate)]
         surplus = np.repeat([0 if isinstance(k, str) else 2 * k for k in self.kinds], self.sizes)
-        path = np.dot(self.path, lag) * self.matrix - np.diag(np.dot(self.own, lag) + surplus)
+        path = np.dot(self.path, lag) * self.matrix - np.diag(np.dot(self.feedback, lag) + surplus)
         tangent = linalg.block_diag(*(linalg.null_space(np.ones((1, n))) for n in self.sizes))
         form = tangent.T @ (np.repeat(weights, self.sizes)[:, None] * path) @ tangent
         return np.linalg.eigvalsh(form + form.conj().T)[-1]
@@ -95,7 +96,7 @@ class Populations:
 
 def fades(sizes, floor=1e-5):
     """Whether the last quarter of a run is clearly calmer than its second."""
-    _, early, _, late = (own.max() for own in np.array_split(sizes, 4))
+    _, early, _, late = (quarter.max() for quarter in np.array_split(sizes, 4))
     return late < 0.9 * early + floor
 
 

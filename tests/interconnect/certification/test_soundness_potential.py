@@ -24,7 +24,7 @@ def random_game(rng):
     shape = tuple(rng.integers(2, 4, rng.integers(2, 4)))
     potential = rng.integers(-8, 9, shape) / 8
     shifts = [rng.integers(-3, 4, shape).sum(axis=p, keepdims=True) for p in range(len(shape))]
-    paid = np.array([rng.integers(1, 6) * potential + own for own in shifts])
+    paid = np.array([rng.integers(1, 6) * potential + shift for shift in shifts])
     if spoiled := rng.random() < 0.25:
         paid[0] = rng.choice([-1, 1]) * paid[0] + rng.integers(-8, 9, shape) / 4
     return paid, not spoiled
@@ -33,36 +33,39 @@ def random_game(rng):
 def random_filter(rng):
     """Return a stable filter of either sign, often resonant, and often with a gain at s = 0."""
     centre, damping = 10 ** rng.uniform(-0.3, 0.5), 10 ** rng.uniform(-0.7, 0.3)
-    top = rng.normal(0.7, 1, 3) * [1, centre, centre**2] * (rng.random(3) < [0.7, 0.8, 0.3])
-    return ct.ss([[0, 1], [-(centre**2), -2 * damping * centre]], [[0], [1]], [[1, 0]], 0), top
+    numerator = rng.normal(0.7, 1, 3) * [1, centre, centre**2] * (rng.random(3) < [0.7, 0.8, 0.3])
+    return ct.ss(
+        [[0, 1], [-(centre**2), -2 * damping * centre]], [[0], [1]], [[1, 0]], 0
+    ), numerator
 
 
 def check_case(seed):
     rng = np.random.default_rng(seed)
-    (paid, has_potential), (lag, top) = random_game(rng), random_filter(rng)
+    paid, has_potential = random_game(rng)
+    lag, numerator = random_filter(rng)
     A, B, shape = lag.A, lag.B, paid.shape[1:]
-    C, D = top[:0:-1] + top[0] * A[1], top[0]
+    C, D = numerator[:0:-1] + numerator[0] * A[1], numerator[0]
     rates, temperatures = 10 ** rng.uniform(-0.3, 0.5, (2, len(shape))) * [[1], [0.15]]
     s = 1j * np.geomspace(1e-3, 1e3, 4000)
-    H = np.polyval(top, s) / np.polyval([1, *-A[1, ::-1]], s)
+    H = np.polyval(numerator, s) / np.polyval([1, *-A[1, ::-1]], s)
     shortage = max(0, -(H / s).real.min())
     if shortage > 0.01 and rng.random() < 0.7:  # a false proof would show first at the edge
         temperatures = rates * shortage / 2 * rng.choice([0.97, 1.03])
     system = ct.ss(A, B, C, D)
     loop = schemes.h_exp_d_rl(Game.from_tensors(paid), system, rates, temperatures)
     report = set_proof(loop, Effort.named("quick"))
-    room = (2 * temperatures / rates).min() - shortage
+    surplus = (2 * temperatures / rates).min() - shortage
     if report.method != "potential":
-        assert not (has_potential and room > 0.01 * shortage), "a proof is missed"
+        assert not (has_potential and surplus > 0.01 * shortage), "a proof is missed"
         return "no proof"
-    assert room > 0, "the filter's condition fails"
+    assert surplus > 0, "the filter's condition fails"
     assert report.verify(), "the proof does not verify"
 
     size, cuts = sum(shape), np.cumsum(shape)[:-1]
 
     def rhs(t, state):
         z, inner = state[:size], state[size:].reshape(size, 2)
-        x = [softmax(own / e) for own, e in zip(np.split(z, cuts), temperatures, strict=True)]
+        x = [softmax(scaled) for scaled in np.split(z / np.repeat(temperatures, shape), cuts)]
         u = []
         for p, tensor in enumerate(paid):
             for q in reversed(range(len(shape))):

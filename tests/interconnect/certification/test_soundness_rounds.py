@@ -60,7 +60,9 @@ class RandomLoop:
             loop.connect(u, last := loop.add("last", UnitDelay()))
             push = 2 * u - last
         if self.bound < np.inf:
-            loop.connect(push, push := loop.add("clip", Saturation(-self.bound, self.bound)))
+            clipped = loop.add("clip", Saturation(-self.bound, self.bound))
+            loop.connect(push, clipped)
+            push = clipped
         if self.gain:
             high_pass = control.ss(-self.corner, self.corner, -self.gain, self.gain, 0)
             loop.connect(x, v := loop.add("v", LTI(high_pass)))
@@ -183,7 +185,8 @@ def check_case(seed):
     starts = rng.normal(size=(3, len(rest))) * np.array([[0.5], [3], [20 if plain.discount else 1]])
     check_storage(plain, loop, report, starts[0])
     followed = check_runs(plain, rest, step, local, starts)
-    return [f"{kind}, {claim}: certified", *["runs followed"] * followed]
+    verdict = f"{kind}, {claim}: certified"
+    return [verdict, "runs followed"] if followed else [verdict]
 
 
 def test_steps_and_rates_hold_in_plain_numpy():

@@ -23,9 +23,8 @@ def test_the_equations_are_recursions():
     filtered = schemes.h_exp_d_rl(PENNIES, filters.high_pass()).discretise(0.1)
     assert "s &= (q - 1)/h" in filtered.latex()
     assert r"\dot" not in filtered.latex()
-    assert (
-        r"H(q) &= \frac{q-1}{q}" in filtered.replace("v", LTI(ct.tf([1, -1], [1, 0], True))).latex()
-    )
+    differenced = filtered.replace("v", LTI(ct.tf([1, -1], [1, 0], True)))
+    assert r"H(q) &= \frac{q-1}{q}" in differenced.latex()
 
 
 def test_the_picture_gives_the_step():
@@ -36,8 +35,8 @@ def test_the_picture_gives_the_step():
 def test_extragradient_is_saved_whole(tmp_path):
     loop = schemes.extragradient(PENNIES, 0.25, discount=0.5)
     loop.save(path := tmp_path / "design.json")
-    first, second = (own.simulate(5, {"z": [1, 0, 0, 0]}) for own in (loop, Diagram.load(path)))
-    assert (first.states == second.states).all()
+    start = {"z": [1, 0, 0, 0]}
+    assert (loop.simulate(5, start).states == Diagram.load(path).simulate(5, start).states).all()
 
 
 def test_a_discrete_response_is_read_on_the_circle():

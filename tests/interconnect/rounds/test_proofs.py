@@ -72,8 +72,8 @@ def holder(content, key):
             for inner in value.values():
                 yield from objects(inner)
 
-    (found,) = (candidate for candidate in objects(content) if key in candidate)
-    return found
+    (only,) = (candidate for candidate in objects(content) if key in candidate)
+    return only
 
 
 # The soft-max's slope at rest is 1/(nε), and the games' eigenvalues are ±2j and ±√3j.

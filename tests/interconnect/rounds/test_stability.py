@@ -49,7 +49,7 @@ def optimistic(*arguments):
 
 
 @pytest.mark.parametrize(
-    ("loop", "wanted", "digits", "plain"),
+    ("loop", "wanted", "tolerance", "plain"),
     [
         (schemes.exp_d_rl(PENNIES, temperature=0.5), 0.4, 1e-7, (PENNIES, 0.5)),
         (schemes.exp_d_rl(PENNIES, temperature=0.1), 2 / 101, 1e-7, (PENNIES, 0.1)),
@@ -65,9 +65,10 @@ def optimistic(*arguments):
         (schemes.extragradient(PENNIES, 0.3), 1, 1e-7, (PENNIES, 1, 0, "extragradient")),
     ],
 )
-def test_the_critical_step(loop, wanted, digits, plain):
-    step, (game, *settings) = loop.critical_step(), plain
-    assert step == pytest.approx(wanted, rel=digits)
+def test_the_critical_step(loop, wanted, tolerance, plain):
+    step = loop.critical_step()
+    game, *settings = plain
+    assert step == pytest.approx(wanted, rel=tolerance)
     assert plain_growth(game, 0.995 * step, *settings) < 1
     assert plain_growth(game, 1.005 * step, *settings) > 1
 
@@ -97,9 +98,9 @@ def test_eigenvalues_are_those_of_a_round_and_of_the_linear_model():
 def test_a_neimark_sacker_point_along_the_step_and_the_temperature():
     loop = schemes.exp_d_rl(PENNIES, temperature=0.5)
     branch = loop.branch("step", 0.2, 0.6)
-    (found,) = branch.bifurcations
-    assert (found.kind, found.value) == ("Neimark-Sacker", pytest.approx(0.4))
-    assert found.frequency == pytest.approx(np.angle(0.6 + 0.8j) / 0.4)
+    (crossing,) = branch.bifurcations
+    assert (crossing.kind, crossing.value) == ("Neimark-Sacker", pytest.approx(0.4))
+    assert crossing.frequency == pytest.approx(np.angle(0.6 + 0.8j) / 0.4)
     assert branch.growth_rate[0] == pytest.approx(np.log(0.8) / 0.4)
     assert loop.discretise(0.4).critical_temperature() == pytest.approx(0.5)
 
@@ -107,14 +108,18 @@ def test_a_neimark_sacker_point_along_the_step_and_the_temperature():
 def test_a_flip():
     # At equal shares the eigenvalue is −1 − 1/(2ε), so the multiplier is −1 at a step of 1/3.
     loop = schemes.exp_d_rl(Game.symmetric(-np.eye(2)), temperature=0.1)
-    found = loop.bifurcation("step", 0.1, 1)
-    assert (found.kind, found.value, found.frequency) == ("flip", pytest.approx(1 / 3), None)
+    crossing = loop.bifurcation("step", 0.1, 1)
+    assert (crossing.kind, crossing.value, crossing.frequency) == (
+        "flip",
+        pytest.approx(1 / 3),
+        None,
+    )
     assert loop.discretise(0.5).equilibrium().eigenvalues[0] == pytest.approx(-2)
 
 
 def test_a_pitchfork_is_where_it_is_in_continuous_time():
-    found = schemes.exp_d_rl(Game.symmetric(np.eye(2))).discretise(0.5).bifurcation()
-    assert (found.kind, found.value) == ("branch point", pytest.approx(0.5))
+    crossing = schemes.exp_d_rl(Game.symmetric(np.eye(2))).discretise(0.5).bifurcation()
+    assert (crossing.kind, crossing.value) == ("branch point", pytest.approx(0.5))
 
 
 def test_a_discrete_filter_made_by_eulers_rule_changes_nothing():

@@ -19,7 +19,9 @@ def chain(**blocks):
     loop = Diagram()
     signal = loop.add("source", Constant([1.0]))
     for name, block in blocks.items():
-        loop.connect(signal, signal := loop.add(name, block))
+        following = loop.add(name, block)
+        loop.connect(signal, following)
+        signal = following
     return loop
 
 

@@ -1,4 +1,8 @@
-"""Equilibria on the boundary, at which the strategies rest while unplayed scores fall for ever."""
+"""Equilibria on the boundary, at which the strategies rest while unplayed scores fall for ever.
+
+Behind an integrator, dz/dt = u, such an equilibrium is no rest point of the scores. So the falling
+scores are held far behind the others, and only the remaining equations are solved.
+"""
 
 from dataclasses import replace
 
@@ -24,53 +28,64 @@ def boundary_point(system: RestEquations) -> Point | None:
     """
     if not (system.choices and system.integrates and system.size <= DENSE_SIZE):
         return None
+    y, near = _approach_by_leak(system)
+    system, unplayed = near.system, _distance_to_boundary(near) == 0
+    to_scores = np.vstack([dense(system.readers[k])[:, : system.size] for k in system.choices])
+    # A falling state moves nothing any more, and is read only by the scores of unplayed actions.
+    falling = ~dense(near.jacobian).any(axis=0)
+    falling &= to_scores[unplayed].any(axis=0) & ~to_scores[~unplayed].any(axis=0)
+    if not falling.any():
+        return None
+    y[falling] *= _BEHIND / -_behind_best(near, to_scores @ y)[unplayed].max()
+
+    def with_falling_held(y: Array, parameter: float) -> Point:
+        point = system.family(y, parameter)
+        jacobian = dense(point.jacobian) * ~falling[:, None] - np.diag(1.0 * falling)
+        return replace(point, residual=point.residual * ~falling, jacobian=jacobian)
+
+    point = newton(with_falling_held, y)
+    if point is None:
+        return None
+    released = try_evaluate(system.family, point.y, 0.0)
+    if released is None:
+        return None
+    rates = _behind_best(near, to_scores @ released.residual)
+    score_units = np.concatenate([choice.score_units for choice in system.choices.values()])
+    noise = 1e-9 * (np.abs(to_scores) @ released.terms).max() / score_units
+    shares = _distance_to_boundary(point)
+    dies_out = (rates < -noise) & (shares == 0)
+    stays_in_use = (rates >= -noise) & (shares > 1e-9)
+    if not np.where(unplayed, dies_out, stays_in_use).all():
+        return None
+    jacobian, dt = dense(point.jacobian).copy(), system.flat.dt
+    if dt:  # a round multiplies such a share by exp(dt·rate), however long the step
+        rates = np.expm1(dt * rates) / dt
+    jacobian[falling, falling] = rates[np.abs(to_scores[:, falling]).argmax(axis=0)]
+    return replace(point, jacobian=jacobian)
+
+
+def _approach_by_leak(system: RestEquations) -> tuple[Array, Point]:
+    """Return where the state tends as a leak on the integrators vanishes, and the point there.
+
+    Each player's scores are measured from one action's, which has to be an action that is played.
+    So a first pass finds such actions, and a second works in coordinates that use them.
+    """
     flat = system.flat
-    # Scores are measured from a pivot, which has to be an action that is played.
     for _ in range(2):
         y = vanishing_leak(system.family, system.family(system.start, 0.0))
         near = system.family(y, 0.0)
         state = system.common_modes.restore(near.work)[: flat.size]
         system = RestEquations(flat, Quotient.of(flat, preference=state))
-    system, unplayed = near.system, _room(near) == 0
-    falling = ~dense(near.jacobian).any(axis=0)
-    reads = np.vstack([dense(system.readers[k])[:, : system.size] for k in system.choices])
-    falling &= reads[unplayed].any(axis=0) & ~reads[~unplayed].any(axis=0)
-    if not falling.any():
-        return None
-    y[falling] *= _BEHIND / -_behind(near, reads @ y)[unplayed].max()
-
-    def on_face(y: Array, parameter: float) -> Point:
-        point = system.family(y, parameter)
-        jacobian = dense(point.jacobian) * ~falling[:, None] - np.diag(1.0 * falling)
-        return replace(point, residual=point.residual * ~falling, jacobian=jacobian)
-
-    if not ((point := newton(on_face, y)) and (free := try_evaluate(system.family, point.y, 0.0))):
-        return None
-    rates = _behind(near, reads @ free.residual)
-    noise = (
-        1e-9
-        * (np.abs(reads) @ free.terms).max()
-        / np.concatenate([choice.score_units for choice in system.choices.values()])
-    )
-    shares = _room(point)
-    if not np.where(
-        unplayed, (rates < -noise) & (shares == 0), (rates >= -noise) & (shares > 1e-9)
-    ).all():
-        return None
-    jacobian = dense(point.jacobian).copy()
-    if flat.dt:  # a round multiplies such a share by exp(dt·rate), however long the step
-        rates = np.expm1(flat.dt * rates) / flat.dt
-    jacobian[falling, falling] = rates[np.abs(reads[:, falling]).argmax(axis=0)]
-    return replace(point, jacobian=jacobian)
+    return y, near
 
 
-def _room(point: Point) -> Array:
+def _distance_to_boundary(point: Point) -> Array:
     """Return each action's share, or how far a quantity is from its nearer bound."""
     choices = point.system.choices.items()
     return np.concatenate([c.sets.room(point.work[point.system.spans[k]]) for k, c in choices])
 
 
-def _behind(point: Point, scores: Array) -> Array:
+def _behind_best(point: Point, scores: Array) -> Array:
     """Return (z − max z)/ε for every player; in a box, ±z/ε for a quantity at a bound."""
     system, parts = point.system, []
     cuts = np.cumsum([len(choice.owners) for choice in system.choices.values()])[:-1]

@@ -1,4 +1,9 @@
-"""Following a rest point along a parameter, and the bifurcations on the way."""
+"""Following a rest point along a parameter, and the bifurcations on the way.
+
+Continuation works on a *family* of rest-point equations, ``family(y, parameter)``. Its parameter is
+not the user's value: for the temperature it is log(1/ε), and otherwise it runs from 0 at the start
+of the range. The *principal* rest point is the one that `Diagram.equilibrium` finds.
+"""
 
 from __future__ import annotations
 
@@ -29,11 +34,13 @@ from .tabular import Columns, Signals, Tabular, with_signals
 _LOWEST_TEMPERATURE = 1e-6
 """By default, as a share of the payoff scale."""
 LARGEST_SPECTRUM = 3000
-_MOST_GROWING = 12
+"""The most states whose eigenvalues are all computed."""
+_MOST_GROWING = 12  # more modes than at the start, on a branch with a true delay
 _SHORTEST_RANGE = 5.0  # of the family's parameter, which a step moves by 0.25 at most
 
 
 Maker: TypeAlias = Callable[[float], Block] | None
+"""A user's function from the parameter's value to a block, if a whole block varies."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -63,10 +70,10 @@ class ContinuationProblem:
             backwards=backwards,
         )
         try:
-            found = with_crossings(self.family, steps)
-            yield from (
-                _while_few_grow(found, self.start) if self.start.system.flat.delays else found
-            )
+            items = with_crossings(self.family, steps)
+            if self.start.system.flat.delays:
+                items = _while_few_grow(items, self.start)
+            yield from items
         except LostBranchError as lost:
             where = self.value((lost.point or self.start).parameter)
             raise LostBranchError(
@@ -76,14 +83,16 @@ class ContinuationProblem:
             ) from None
 
 
-def _while_few_grow(found: Iterator[Point | Crossing], start: Point) -> Iterator[Point | Crossing]:
+def _while_few_grow(items: Iterator[Point | Crossing], start: Point) -> Iterator[Point | Crossing]:
     """End a branch with a true delay, which may have no end of crossings."""
     last, most = start, start.spectrum.growing + _MOST_GROWING
     try:
-        for item in found:
+        for item in items:
             yield item
-            if isinstance(item, Point) and (last := item).spectrum.growing > most:
-                raise LostBranchError(f"the delay makes over {most} modes grow", last)
+            if isinstance(item, Point):
+                last = item
+                if last.spectrum.growing > most:
+                    raise LostBranchError(f"the delay makes over {most} modes grow", last)
     except TooManyRootsError as error:
         raise LostBranchError(str(error), last) from None
 
@@ -122,57 +131,69 @@ def continuation_problem(
 def _along_temperature(
     loop: Wiring, start: float | None, stop: float | None
 ) -> ContinuationProblem:
+    """Return the problem in which all players share one temperature, which by default falls."""
     if any(end is not None and end <= 0 for end in (start, stop)):
         raise AnalysisError(f"temperatures must be positive; got start={start}, stop={stop}")
     system = RestEquations(flat_form(loop), common=True)
-    if not system.choices or (start is not None and stop is not None and start < stop):
+    rising = start is not None and stop is not None and start < stop
+    if rising or not system.choices:
         temperature = Parameter.named(loop, TEMPERATURE, AnalysisError)
         if start is None or stop is None:
             # Shares, unlike scores, cannot hold the tiny probabilities of a low temperature.
             scale = _population_payoff_scale(system.flat, temperature.blocks)
             start, stop = start or 100 * scale, stop or scale / 100
         return _rebuilt(TEMPERATURE, partial(temperature.applied, loop), start, stop)
-    family, high = system.family, high_temperature_parameter(system)
+    hot = high_temperature_parameter(system)
     if stop is None:
-        own = min(choice.temperatures.min() for choice in system.choices.values())
-        stop = min(
-            _LOWEST_TEMPERATURE * (_payoff_scale(system) or own), own, (start or math.inf) / 10
-        )
+        coldest = min(choice.temperatures.min() for choice in system.choices.values())
+        scale = _payoff_scale(system) or coldest
+        stop = min(_LOWEST_TEMPERATURE * scale, coldest, (start or math.inf) / 10)
     if start is None:
-        high = min(high, -math.log(10 * stop))
-        point = find_rest_point(family, system.start, high)
-        # A resonant filter can undamp the loop far above the scale of the payoffs.
-        while point and len(point.y) <= LARGEST_SPECTRUM and not point.spectrum.decaying:
-            higher = newton(family, point.y, point.parameter - 5)
-            if not higher or higher.parameter < high - 30:
-                break
-            if not system.at(point.y, 0.0).spectrum.decaying:  # even at infinite temperature
-                break
-            point = higher
+        point = _hot_rest_point(system, min(hot, -math.log(10 * stop)))
     else:
         at_start = RestEquations(flat_form(at_temperature(loop, start)), system.quotient)
         reached, _ = principal(at_start)
-        point = newton(family, reached.y, -math.log(start))
+        point = newton(system.family, reached.y, -math.log(start))
     if point is None:
         raise AnalysisError(explain_no_rest_point(system))
+    # With no start given, the branch may also turn back to higher temperatures.
     first = point.parameter - (10 if start is None else 0)
     return ContinuationProblem(
-        TEMPERATURE, family, point, (first, -math.log(stop)), lambda p: math.exp(-p)
+        TEMPERATURE, system.family, point, (first, -math.log(stop)), lambda p: math.exp(-p)
     )
+
+
+def _hot_rest_point(system: RestEquations, parameter: float) -> Point | None:
+    """Return the rest point at this log(1/ε), or at a higher temperature if that makes it stable.
+
+    A resonant filter can undamp the loop far above the scale of the payoffs.
+    """
+    point = find_rest_point(system.family, system.start, parameter)
+    while point and len(point.y) <= LARGEST_SPECTRUM and not point.spectrum.decaying:
+        hotter = newton(system.family, point.y, point.parameter - 5)
+        if not hotter or hotter.parameter < parameter - 30:
+            break
+        if not system.at(point.y, 0.0).spectrum.decaying:  # even at infinite temperature
+            break
+        point = hotter
+    return point
 
 
 def _payoff_scale(system: RestEquations) -> float:
     """Return the static loop gain at equal shares; failing that, the spread of the scores."""
-    cut = newton(lambda y, _: system.at(y, 0.0), system.start)
-    if cut is None:
+    uniform = newton(lambda y, _: system.at(y, 0.0), system.start)
+    if uniform is None:
         return 0.0
-    spread = max(float(np.ptp(system.readers[k] @ cut.work)) for k in system.choices)
+    spread = max(float(np.ptp(system.readers[k] @ uniform.work)) for k in system.choices)
     probe = 1e-3 / (spread or 1.0)
-    feedback = system.at(cut.y, probe).jacobian - cut.jacobian
-    vector, gains = np.random.default_rng(0).standard_normal(system.size) * cut.scale, []
+    feedback = system.at(uniform.y, probe).jacobian - uniform.jacobian
+    # Power iteration, of which the first two steps are left out.
+    vector, gains = np.random.default_rng(0).standard_normal(system.size) * uniform.scale, []
     for _ in range(8):
-        (vector,) = solve(cut, feedback @ vector / (np.linalg.norm(vector / cut.scale) or 1.0))
-        gains.append(np.linalg.norm(vector / cut.scale) / probe)
+        (vector,) = solve(
+            uniform, feedback @ vector / (np.linalg.norm(vector / uniform.scale) or 1.0)
+        )
+        gains.append(np.linalg.norm(vector / uniform.scale) / probe)
     gain = float(np.prod(np.array(gains[2:]) ** (1 / 6)))
     return gain if gain > 1e-10 * spread else spread
 
@@ -188,11 +209,14 @@ def _rebuilt(
     name: str, build: Callable[[float], Wiring], start: float, stop: float
 ) -> ContinuationProblem:
     """Return a problem that flattens the diagram anew at each value."""
+    # Unlike the ends or the middle, this value is unlikely to be a special one, such as 0.
     typical = flat_form(build(start + 0.382 * (stop - start)))
     # A delay of 0 has no states: begin just inside such an end.
     inset = 1e-4 * (stop - start)
-    start += inset * (flat_form(build(start)).size != typical.size)
-    stop -= inset * (flat_form(build(stop)).size != typical.size)
+    if flat_form(build(start)).size != typical.size:
+        start += inset
+    if flat_form(build(stop)).size != typical.size:
+        stop -= inset
     quotient = Quotient.of(typical)
     geometric = start * stop > 0
     end = max(_SHORTEST_RANGE, abs(math.log(stop / start))) if geometric else 2 * _SHORTEST_RANGE
@@ -212,7 +236,7 @@ def _rebuilt(
 
     def family(y: Array, parameter: float) -> Point:
         point = system(parameter).at(y, 1.0, parameter)
-        delta = math.copysign(1e-6, end / 2 - parameter)
+        delta = math.copysign(1e-6, end / 2 - parameter)  # towards the middle of the range
         nearby = system(parameter + delta).at(y)
         return point.varying(
             (nearby.residual - point.residual) / delta, (nearby.work - point.work) / delta
@@ -324,13 +348,13 @@ class Branch(Tabular):
         self.parameter, self.flat = problem.name, problem.start.system.flat
         self.cut_short: str | None = None
         rows: list[tuple[float, Stability, float, str, Array]] = []
-        special = []
+        bifurcations = []
         try:
             for item in problem.trace():
                 point, kind = (item, "") if isinstance(item, Point) else (item.point, item.kind)
                 stability = point.spectrum.stability
                 if isinstance(item, Crossing):
-                    special.append(Bifurcation._of(problem, item))
+                    bifurcations.append(Bifurcation._of(problem, item))
                     stability = "unstable" if min(item.growing) else "marginal"
                 rate = growth_rate(point.spectrum.values, point.system.flat.dt)
                 value = problem.value(point.parameter)
@@ -342,7 +366,7 @@ class Branch(Tabular):
         self.stability: tuple[Stability, ...] = verdicts
         self.stable: NDArray[np.bool_] = np.array(verdicts) == "stable"
         self.growth_rate: Array = np.array(rates)
-        self.bifurcations = tuple(special)
+        self.bifurcations = tuple(bifurcations)
         self._outputs = np.array(outputs)
 
     def __getitem__(self, name: str) -> Array:
@@ -372,7 +396,8 @@ def first_bifurcation(
 ) -> Bifurcation | None:
     """Return where stability is first lost, or gained; ``None`` only if the start is stable."""
     problem = continuation_problem(loop, parameter, start, stop, block)
-    stable, may_gain = True, start is not None
+    stable = True
+    may_gain = start is not None
     for item in problem.trace():
         if isinstance(item, Crossing) and not min(item.growing):
             return Bifurcation._of(problem, item)
@@ -382,11 +407,11 @@ def first_bifurcation(
                 break
     if stable:
         return None
+    never = ", and never becomes stable" if may_gain else ""
     raise AnalysisError(
         f"the rest point is already {problem.start.spectrum.stability} at {problem.name} = "
-        f"{problem.value(problem.start.parameter):.6g}, where the search starts"
-        + (", and never becomes stable" if may_gain else "")
-        + "; branch() shows the whole range"
+        f"{problem.value(problem.start.parameter):.6g}, where the search starts{never}; "
+        "branch() shows the whole range"
     )
 
 

@@ -51,23 +51,23 @@ def to_control(loop: Wiring, outputs: Signals) -> Any:
     """Return the whole diagram as a ``control.NonlinearIOSystem``."""
     import control
 
-    closed, results = _closed(loop, outputs)
+    closed, output_names = _closed(loop, outputs)
     flat, port = flat_form(closed), loop.input_name
     flat.refuse_delays("to_control")
-    leaving, output_labels = _channels(flat, results)
+    leaving, output_labels = _channels(flat, output_names)
     rows = flat.outputs[leaving]
 
-    def work(t: float, state: Array, given: Array) -> Array:
+    def work_vector(t: float, state: Array, u: Array) -> Array:
         # A static system is handed a dummy state.
-        return flat.work(t, state[: flat.size], held=None if port is None else {port: given})
+        return flat.work(t, state[: flat.size], held=None if port is None else {port: u})
 
-    def update(t: float, state: Array, given: Array, _: object) -> Array:
-        rate = np.asarray(flat.dynamics @ work(t, state, given))
+    def update(t: float, state: Array, u: Array, _: object) -> Array:
+        rate = np.asarray(flat.dynamics @ work_vector(t, state, u))
         return state + flat.dt * rate if flat.dt else rate
 
     return control.NonlinearIOSystem(
         update if flat.size else None,
-        lambda t, x, u, _: rows @ work(t, x, u),
+        lambda t, x, u, _: rows @ work_vector(t, x, u),
         inputs=0 if port is None else _channels(flat, [port])[1],
         outputs=output_labels,
         states=_labels(flat.states) if flat.size else None,
@@ -90,6 +90,7 @@ def _closed(loop: Wiring, outputs: Signals) -> tuple[Wiring, list[str]]:
 
 
 def _linearised_at(loop: Wiring, at: OperatingPoint) -> WeightedStates:
+    """Return the states to linearise at, from a user's ``at``; by default the rest point's."""
     flat = flat_form(loop)
     if at is None:
         at = equilibrium(loop, boundary=False)
@@ -104,6 +105,7 @@ def _linearised_at(loop: Wiring, at: OperatingPoint) -> WeightedStates:
 
 
 def _labels(spans: Mapping[str, slice]) -> list[str]:
+    """Return a name for each channel, such as ``z[0]``."""
     # python-control keeps the dot for its own use.
     return [f"{name.replace('.', '/')}[{i}]" for name in spans for i in range(length(spans[name]))]
 

@@ -23,25 +23,30 @@ def critical_step(loop: Wiring) -> float | None:
     """Return the step above which the rest point first is unstable; see `Diagram.critical_step`."""
     rest = equilibrium(discretised(loop, step_of(loop) or 1.0))
 
-    harmless, was_stable = 0.0, False
+    last_safe, was_stable = 0.0, False
     for step in (_shortest_time(rest) * _STEPS).tolist():
         if (verdict := _stability(loop, rest, step)) == "unstable":
             break
-        harmless, was_stable = step, was_stable or verdict == "stable"
-    if harmless and not was_stable:
+        last_safe, was_stable = step, was_stable or verdict == "stable"
+    if last_safe and not was_stable:
         raise AnalysisError(
-            f"the rest point is marginal at every step up to {harmless:.3g}, so its linearisation "
+            f"the rest point is marginal at every step up to {last_safe:.3g}, so its linearisation "
             "does not tell which steps are safe; simulate the diagram in rounds"
         )
     if verdict != "unstable":
         return None
-    while harmless and step - harmless > _TOLERANCE * step:
-        middle = (harmless + step) / 2
+    return _bisect(loop, rest, last_safe, step) if last_safe else 0.0
+
+
+def _bisect(loop: Wiring, rest: Equilibrium, safe: float, unstable: float) -> float:
+    """Return the longest step between these two at which the rest point is not unstable."""
+    while unstable - safe > _TOLERANCE * unstable:
+        middle = (safe + unstable) / 2
         if _stability(loop, rest, middle) == "unstable":
-            step = middle
+            unstable = middle
         else:
-            harmless = middle
-    return float(harmless)
+            safe = middle
+    return float(safe)
 
 
 def _stability(loop: Wiring, rest: Equilibrium, step: float) -> Stability:

@@ -1,6 +1,7 @@
 """How much more delay a stable rest point can bear."""
 
 import math
+from collections.abc import Callable, Iterator
 from itertools import pairwise
 
 import numpy as np
@@ -13,14 +14,18 @@ from ..numerics.spectrum import Eigenvalues
 from .linear_model import WeightedStates, linear_model
 from .tabular import Signals, signal_names
 
-_PER_DECADE = 30
-_LOWEST = 1e-4  # beside the slowest mode
+_PER_DECADE = 30  # frequencies on the grid
+_LOWEST = 1e-4  # the lowest frequency, as a share of the slowest mode's
 
 
 def delayed_channels(flat: FlatForm, at: Signals) -> Indices:
     """Return the outputs to delay: by default the true delays', or else the games'."""
-    games = [name for name, node in flat.network.nodes.items() if node.is_game]
-    if not (names := (list(flat.delays) or games) if at is None else signal_names(flat, at)):
+    if at is None:
+        games = [name for name, node in flat.network.nodes.items() if node.is_game]
+        names = list(flat.delays) or games
+    else:
+        names = signal_names(flat, at)
+    if not names:
         raise AnalysisError("name a block whose output is to be delayed, as in delay_margin('x')")
     return np.concatenate([channels(flat.output_rows(name)) for name in names])
 
@@ -30,30 +35,45 @@ def delay_margin(flat: FlatForm, at: WeightedStates, opened: Indices) -> float:
 
     There an eigenvalue of the loop's response L(jω) has size 1, and the delay cancels its phase.
     """
-    from scipy.optimize import brentq, minimize_scalar
-
     A, B, C, D = linear_model(flat, at, opened, opened, cut=True)
-    own = DelayLoop.of(A, flat.delay_times)
-    B = B * np.where(own.late, own.times, 1.0)[:, None]
-    late, times = np.append(own.late, np.ones(len(D), bool)), np.pad(own.times, (0, len(D)))
-    rates = np.abs(np.linalg.eigvals(own.part(~own.late).matrix))
-    slowest = min([*rates[rates > 1e-9 * rates.max(initial=0.0)], *(1 / own.times[own.late]), 1.0])
-    loop = DelayLoop(np.block([[own.matrix, B], [C, D]]), late, times)
-    highest = loop.radius(_LOWEST * slowest)
+    # The opened diagram may hold true delays already; ``late`` marks their states.
+    plant = DelayLoop.of(A, flat.delay_times)
+    B = B * np.where(plant.late, plant.times, 1.0)[:, None]
+    rates = np.abs(np.linalg.eigvals(plant.part(~plant.late).matrix))
+    nonzero_rates = rates[rates > 1e-9 * rates.max(initial=0.0)]
+    slowest = min([*nonzero_rates, *(1 / plant.times[plant.late]), 1.0])
+    # Closed through any further delay, the loop has no root on the axis above this frequency.
+    late = np.append(plant.late, np.ones(len(D), bool))
+    times = np.pad(plant.times, (0, len(D)))
+    closed = DelayLoop(np.block([[plant.matrix, B], [C, D]]), late, times)
+    highest = closed.radius(_LOWEST * slowest)
 
     def gains(frequency: float) -> Eigenvalues:
-        left = np.where(own.late, np.exp(1j * frequency * own.times), 1j * frequency)
-        response = C @ np.linalg.solve(np.diag(left) - own.matrix, B) + D
+        """Return the eigenvalues of L(jω)."""
+        diagonal = np.where(plant.late, np.exp(1j * frequency * plant.times), 1j * frequency)
+        response = C @ np.linalg.solve(np.diag(diagonal) - plant.matrix, B) + D
         return np.linalg.eigvals(response).astype(complex)
+
+    grid = _frequencies(plant, highest, _LOWEST * min(slowest, highest))
+    margin = math.inf
+    for frequency in _crossover_frequencies(gains, grid):
+        eigenvalues = gains(frequency)
+        miss = np.abs(np.abs(eigenvalues) - 1)
+        phases = np.angle(eigenvalues[miss <= miss.min() + 1e-9]) % (2 * np.pi)
+        margin = min(margin, float(phases.min() / frequency))
+    return margin
+
+
+def _crossover_frequencies(gains: Callable[[float], Eigenvalues], grid: Array) -> Iterator[float]:
+    """Yield the frequencies at which one of the gains has size 1, taking them in order of size."""
+    from scipy.optimize import brentq, minimize_scalar
 
     def excess(frequency: float, rank: int, sign: float = 1.0) -> float:
         return sign * float(np.sort(np.abs(gains(frequency)))[rank] - 1)
 
-    grid = _frequencies(own, highest, _LOWEST * min(slowest, highest))
     sampled = np.array([np.sort(np.abs(gains(frequency))) - 1 for frequency in grid])
-    margin = math.inf
     for rank, values in enumerate(sampled.T):
-        known = dict(zip(grid, values, strict=True))
+        excess_at = dict(zip(grid, values, strict=True))
         # A peak or a dip between two samples may just reach 1.
         sizes, bends = np.abs(values), np.abs(np.diff(values, 2))
         turns = (sizes[1:-1] <= np.minimum(sizes[:-2], sizes[2:])) & (sizes[1:-1] < bends)
@@ -62,15 +82,10 @@ def delay_margin(flat: FlatForm, at: WeightedStates, opened: Indices) -> float:
             turn = minimize_scalar(
                 excess, bounds=grid[[k, k + 2]], args=(rank, sign), options=options
             )
-            known[turn.x] = sign * turn.fun
-        for low, high in pairwise(sorted(known)):
-            if (known[low] > 0) != (known[high] > 0):
-                frequency = brentq(excess, low, high, args=(rank,), xtol=1e-14 * low)
-                found = gains(frequency)
-                miss = np.abs(np.abs(found) - 1)
-                phases = np.angle(found[miss <= miss.min() + 1e-9]) % (2 * np.pi)
-                margin = min(margin, float(phases.min() / frequency))
-    return margin
+            excess_at[turn.x] = sign * turn.fun
+        for low, high in pairwise(sorted(excess_at)):
+            if (excess_at[low] > 0) != (excess_at[high] > 0):
+                yield brentq(excess, low, high, args=(rank,), xtol=1e-14 * low)
 
 
 def _frequencies(loop: DelayLoop, highest: float, lowest: float) -> Array:

@@ -34,11 +34,11 @@ def strategy_table(flat: FlatForm, columns: Mapping[str, Callable[[str], Array]]
     strategies = flat.strategies
     shares = {*strategies.names, *strategies.choosers} if strategies.are_shares else set()
     for name in names:
-        if (room := MOST_ROWS - len(rows)) <= 0:
+        if (rows_left := MOST_ROWS - len(rows)) <= 0:
             break
-        values = zip(*(read(name)[:room].tolist() for read in columns.values()), strict=True)
-        for labels, own in zip(channel_labels(flat.network, name, room), values, strict=True):
-            cells = (_share(value) if name in shares else f"{value:.6g}" for value in own)
+        values = zip(*(read(name)[:rows_left].tolist() for read in columns.values()), strict=True)
+        for labels, row in zip(channel_labels(flat.network, name, rows_left), values, strict=True):
+            cells = (_share(value) if name in shares else f"{value:.6g}" for value in row)
             rows.append([*map(shortened, (name, *labels)), *cells])
     count = sum(sum(flat.network.nodes[name].layout) for name in names)
     headings = ["signal", "player", "action", *columns]
@@ -46,34 +46,42 @@ def strategy_table(flat: FlatForm, columns: Mapping[str, Callable[[str], Array]]
 
 
 def _share(value: float) -> Cell:
+    """Return a probability as a cell, with a bar of that length."""
     text = f"{value:.2e}" if 0 < abs(value) < 1e-4 else f"{value + 0.0:.6f}"
     return Cell(text, BLUE, min(max(value, 0.0), 1.0))
 
 
 def outcome_tables(axes: Mapping[str, NDArray[Any]], outcome: NDArray[np.str_]) -> str:
     """Return the count of each outcome, and where it falls along the first two axes."""
-    counts = Counter(outcome.ravel().tolist()).most_common()
-    totals = [(k, Cell(f"{n:,}", _COLOURS.get(k, GREY), n / outcome.size)) for k, n in counts]
+    totals = [
+        (kind, Cell(f"{count:,}", _COLOURS.get(kind, GREY), count / outcome.size))
+        for kind, count in Counter(outcome.ravel().tolist()).most_common()
+    ]
     text = table(["outcome", "points"], totals)
-    if not axes:
-        return text
-    keys = list(axes)[:2]
-    picks = [
-        np.linspace(0, size - 1, min(size, most)).round().astype(int)
-        for size, most in zip(outcome.shape, (MOST_ROWS, _MOST_COLUMNS), strict=False)
-    ]
-    labels = [list(map(_label, axes[k][own].tolist())) for k, own in zip(keys, picks, strict=True)]
-    grid = outcome[np.ix_(*picks)].reshape(len(picks[0]), -1, np.prod(outcome.shape[2:], dtype=int))
+    return text + _outcome_grid(axes, outcome) if axes else text
+
+
+def _outcome_grid(axes: Mapping[str, NDArray[Any]], outcome: NDArray[np.str_]) -> str:
+    """Return the outcomes at evenly spread values of the first two axes."""
+    names = list(axes)[:2]
+    picks, labels, omissions = [], [], ""
+    for name, size, most in zip(names, outcome.shape, (MOST_ROWS, _MOST_COLUMNS), strict=False):
+        picked = np.linspace(0, size - 1, min(size, most)).round().astype(int)
+        picks.append(picked)
+        labels.append([_label(value) for value in axes[name][picked].tolist()])
+        omissions += left_out(len(picked), size, f"values of {name}")
+    per_cell = np.prod(outcome.shape[2:], dtype=int)
+    grid = outcome[np.ix_(*picks)].reshape(len(picks[0]), -1, per_cell)
     rows: list[list[str | Cell]] = [
-        [name, *map(_commonest, own)] for name, own in zip(labels[0], grid, strict=True)
+        [label, *map(_commonest, cells)] for label, cells in zip(labels[0], grid, strict=True)
     ]
-    if len(keys) == 2:
-        text += paragraph(f"Rows: {keys[0]}. Columns: {keys[1]}.")
-    text += table(["", *labels[1]] if len(keys) == 2 else [keys[0], "outcome"], rows)
+    if len(names) == 2:
+        text = paragraph(f"Rows: {names[0]}. Columns: {names[1]}.") + table(["", *labels[1]], rows)
+    else:
+        text = table([names[0], "outcome"], rows)
     if len(axes) > 2:
         text += paragraph(f"Each cell has the commonest outcome over {', '.join(list(axes)[2:])}.")
-    sizes = zip(keys, picks, outcome.shape, strict=False)
-    return text + "".join(left_out(len(own), size, f"values of {k}") for k, own, size in sizes)
+    return text + omissions
 
 
 def _label(value: object) -> str:
@@ -81,6 +89,7 @@ def _label(value: object) -> str:
 
 
 def _commonest(outcomes: Sequence[str]) -> Cell:
+    """Return a cell with the commonest outcome, and its count unless all agree."""
     kind, count = Counter(map(str, outcomes)).most_common(1)[0]
     text = kind if count == len(outcomes) else f"{kind} {count}/{len(outcomes)}"
     return Cell(text, _COLOURS.get(kind, GREY), count / len(outcomes))

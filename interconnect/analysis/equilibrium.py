@@ -1,4 +1,11 @@
-"""A checked rest point."""
+"""A checked rest point, and what can be asked of it.
+
+It wraps the solver's `Point`. The *work vector* is the flat state followed by the outputs of the
+nonlinear blocks; every signal is linear in it. The *common modes* shift all of a player's scores
+alike, so the solver leaves them out. A *kink* is a place where the equations are not
+differentiable. The *origin* is the rest point at a high temperature from which this one was
+followed, if it was.
+"""
 
 from __future__ import annotations
 
@@ -26,6 +33,9 @@ from .linear_model import WeightedStates
 from .tabular import Columns, Signals, Tabular, signal_names, with_signals
 
 _QUICK_SPECTRUM = 1000
+"""The most states whose eigenvalues are computed without being asked for."""
+_QUICK_REMARKS = 50
+"""The most states for which printing also looks for kinks and bifurcations."""
 
 
 class Equilibrium(Tabular):
@@ -83,7 +93,7 @@ class Equilibrium(Tabular):
         self.state: Array = self._work[: self.flat.size]
         self.drifts = bool(len(point.system.common_modes.drifting))
         self._readings = Readings(self.flat, [(0.0, self.state)])
-        if self.flat.fingerprints:  # a user's code may read other values later
+        if self.flat.fingerprints:  # answer now, as a user's code may read other values later
             _ = self.label
             if len(point.y) <= _QUICK_SPECTRUM:
                 with suppress(AnalysisError):
@@ -113,11 +123,10 @@ class Equilibrium(Tabular):
         decays if its eigenvalue lies inside the unit circle.
         """
         if len(self._point.y) > LARGEST_SPECTRUM:
+            advice = "" if self.flat.delays else "; read .stability, which needs none"
             raise AnalysisError(
                 f"{len(self._point.y)} coupled states are too many to list all eigenvalues (the "
-                f"limit is {LARGEST_SPECTRUM})"
-                + "; read .stability, which needs none"
-                * (not self.flat.delays)
+                f"limit is {LARGEST_SPECTRUM}){advice}"
             )
         values = self._linearisation.point.spectrum.values
         return multipliers(values, self.flat.dt) if self.flat.dt else values.copy()
@@ -128,7 +137,9 @@ class Equilibrium(Tabular):
         self._readings.require_unchanged("stability")
         point, system = self._point, self._point.system
         # A dense matrix's flow is no cheaper than its eigenvalues.
-        most = LARGEST_SPECTRUM if isinstance(point.jacobian, np.ndarray) else _QUICK_SPECTRUM
+        most_for_eigenvalues = (
+            LARGEST_SPECTRUM if isinstance(point.jacobian, np.ndarray) else _QUICK_SPECTRUM
+        )
         if self.flat.delays and system.size > LARGEST_SPECTRUM:
             raise AnalysisError(
                 f"with a true delay stability needs a dense matrix, and {system.size} states are "
@@ -138,7 +149,7 @@ class Equilibrium(Tabular):
             with np.errstate(all="ignore"):
                 verdict = self._kink.growth.stability
             return worst([verdict, system.common_modes.spectrum.stability])
-        if system.size > most and not self.flat.delays:
+        if system.size > most_for_eigenvalues and not self.flat.delays:
             verdict = stability_by_flow(point.jacobian, self.flat.dt)
             verdict = worst([verdict, system.common_modes.spectrum.stability])
             if verdict != "marginal" or system.size > LARGEST_SPECTRUM:
@@ -190,14 +201,14 @@ class Equilibrium(Tabular):
             return None
         self._readings.require_unchanged("the search for bifurcations")
         system = self._point.system
-        own = min(float(choice.temperatures.min()) for choice in system.choices.values())
+        coldest = min(float(choice.temperatures.min()) for choice in system.choices.values())
         bounds = (self._origin.parameter - 10, 0.0)
         problem = ContinuationProblem(
-            "temperature", system.family, self._origin, bounds, lambda p: own / math.exp(p)
+            "temperature", system.family, self._origin, bounds, lambda p: coldest / math.exp(p)
         )
         with np.errstate(all="ignore"):
-            found = [item for item in problem.trace() if isinstance(item, Crossing)]
-        return tuple(Bifurcation._of(problem, crossing) for crossing in found)
+            crossings = [item for item in problem.trace() if isinstance(item, Crossing)]
+        return tuple(Bifurcation._of(problem, crossing) for crossing in crossings)
 
     def delay_margin(self, at: Signals = None) -> float:
         """Return the least extra delay at which this rest point loses stability.
@@ -306,13 +317,11 @@ class Equilibrium(Tabular):
         return float(nash.exploitability(self.flat, self.__getitem__, game))
 
     def _columns(self, signals: Signals) -> Columns:
-        rows = [
-            (name, channel, player, action, value)
-            for name in signal_names(self.flat, signals)
-            for channel, (value, (player, action)) in enumerate(
-                zip(self[name], channel_labels(self.flat.network, name), strict=True)
-            )
-        ]
+        rows = []
+        for name in signal_names(self.flat, signals):
+            values = self[name]
+            for channel, (player, action) in enumerate(channel_labels(self.flat.network, name)):
+                rows.append((name, channel, player, action, values[channel]))
         headings = ("signal", "channel", "player", "action", "value")
         return {heading: [row[k] for row in rows] for k, heading in enumerate(headings)}
 
@@ -331,16 +340,16 @@ class Equilibrium(Tabular):
             return self.label
         try:
             return f"{self.label}, {self.stability}"
-        except AnalysisError as error:  # as in a neutral loop
+        except AnalysisError as error:  # as when a delay lies on a loop with no lag in it
             return f"{self.label}; {error}"
 
     def _remarks(self) -> list[str]:
         lines = []
-        if len(self._point.y) <= 50:
+        if len(self._point.y) <= _QUICK_REMARKS:
             if self._kink:
                 lines.append("It lies on a kink, so its eigenvalues do not hold on every side.")
             with suppress(AnalysisError):
-                lines += [f"passed: {special}" for special in self.bifurcations or ()]
+                lines += [f"passed: {bifurcation}" for bifurcation in self.bifurcations or ()]
         return lines + nash.inputs_cut_back(self.flat, self.__getitem__)
 
 
@@ -368,11 +377,12 @@ class Equilibria(list[Equilibrium], Tabular):
         if not self:
             return columns
         return with_signals(
-            columns, self[0].flat, signals, lambda n: np.array([p[n] for p in self])
+            columns, self[0].flat, signals, lambda name: np.array([rest[name] for rest in self])
         )
 
     def _repr_html_(self) -> str:
-        shown = {f"[{k}] {own._title()}": own.__getitem__ for k, own in enumerate(self[:6])}
+        shown = {f"[{k}] {rest._title()}": rest.__getitem__ for k, rest in enumerate(self[:6])}
         parts = [strategy_table(self[0].flat, shown)] if self else []
-        title = f"{len(self)} rest point{'s' * (len(self) != 1)} found; there may be others"
+        noun = "rest point" if len(self) == 1 else "rest points"
+        title = f"{len(self)} {noun} found; there may be others"
         return card(title, [*parts, left_out(len(shown), len(self), "rest points")])

@@ -1,4 +1,10 @@
-"""What strategies are to the game: how exploitable, and which kind of equilibrium."""
+"""What strategies are to the game: how exploitable, and which kind of equilibrium.
+
+``signal(name)`` gives a block's output, as a vector or with a row for each time. A game's input
+need not be the strategies themselves, as a filter may stand in between. The *origin* of a channel
+is the nonlinear block's output that it comes from, as a place in the *work vector*: the flat state
+followed by those outputs. An origin is negative if there is no single one.
+"""
 
 from collections.abc import Callable
 from functools import cache, partial
@@ -16,7 +22,8 @@ from ..model.strategies import MIXED
 from ..numerics.rest_equations import Point
 
 _SOLVER_ERROR = 1e-3  # how far a rough run may carry strategies off the simplices
-_CLOSE = 1e-9
+_CLOSE = 1e-9  # the relative difference below which two numbers count as equal
+_NUDGE = 1e-3  # the relative move of the strategies by which the payoffs' slopes are estimated
 
 
 def _games(flat: FlatForm) -> dict[str, Node]:
@@ -32,10 +39,13 @@ def input_of(network: Network, node: Node, signal: Callable[[str], Array]) -> Ar
 
 def _played(flat: FlatForm, game: Node, signal: Callable[[str], Array]) -> Array:
     """Return the strategies of a game's players, as a vector or as rows."""
-    played, seats = input_of(flat.network, game, signal).copy(), flat.strategies.seated(game)
-    for node in map(flat.network.nodes.__getitem__, flat.strategies.names):
-        if (own := (seats >= node.outputs.start) & (seats < node.outputs.stop)).any():
-            played[..., own] = signal(node.name)[..., seats[own] - node.outputs.start]
+    played = input_of(flat.network, game, signal).copy()
+    behind = flat.strategies.seated(game)  # for each input, the output with its strategy, or −1
+    for name in flat.strategies.names:
+        outputs = flat.network.nodes[name].outputs
+        from_block = (behind >= outputs.start) & (behind < outputs.stop)
+        if from_block.any():
+            played[..., from_block] = signal(name)[..., behind[from_block] - outputs.start]
     return played
 
 
@@ -49,6 +59,7 @@ def _payoffs(game: Node, strategies: Array) -> Array:
 
 
 def _regrets(payoffs: Array, layout: Layout) -> Array:
+    """Return how much less each action earns than its player's best."""
     best = np.maximum.reduceat(payoffs, offsets(layout)[:-1], axis=-1)
     return np.asarray(np.repeat(best, layout, axis=-1) - payoffs)
 
@@ -70,7 +81,8 @@ def measured_game(flat: FlatForm, name: str | None, measure: str) -> str:
         # A scheme may also try its game at other points than the strategies.
         sources, strategy_names = flat.network.graph.sources, set(flat.strategies.names)
         played = [block for block in games if strategy_names == set(sources(block))]
-        if len(candidates := played or list(games)) == 1:
+        candidates = played or list(games)
+        if len(candidates) == 1:
             (name,) = candidates
     if name is None or name not in games:
         known = f"name one of {quoted(games)} as game=" if games else "there is none"
@@ -108,15 +120,17 @@ def _as_shares(flat: FlatForm, game: Node, x: Array, measure: str) -> Array:
         )
     missing = 1 - np.repeat(np.add.reduceat(x, offsets(layout)[:-1], axis=-1), layout, axis=-1)
     # A gain or a sum of populations may give the game a mass other than 1 on purpose.
-    single = strategies.filtered(game) & (strategies.origins(game, inputs=True) != MIXED)
-    unit = single | (strategies.seated(game) >= 0)
-    if not min(x.min(), (missing * unit).min()) >= -_SOLVER_ERROR:
+    from_one_block = strategies.filtered(game) & (strategies.origins(game, inputs=True) != MIXED)
+    has_unit_mass = from_one_block | (strategies.seated(game) >= 0)
+    if not min(x.min(), (missing * has_unit_mass).min()) >= -_SOLVER_ERROR:
         raise AnalysisError(
             f"what plays the game '{name}' is not always a mixed strategy, so it has no "
             f"{measure}; say which blocks put out the strategies, with set_strategies"
         )
     # An average that starts at zero counts as starting from equal shares.
-    return x + np.where(unit & (missing > TOLERANCE), missing / np.repeat(layout, layout), 0.0)
+    return x + np.where(
+        has_unit_mass & (missing > TOLERANCE), missing / np.repeat(layout, layout), 0.0
+    )
 
 
 def _require_same_payoffs(game: Node, inputs: Array, kept: Array) -> None:
@@ -138,10 +152,10 @@ def inputs_cut_back(flat: FlatForm, signal: Callable[[str], Array]) -> list[str]
             fed = input_of(flat.network, game, signal)
             if game.action_sets.are_shares:
                 totals = np.add.reduceat(fed, offsets(game.layout)[:-1], axis=-1)
-                domain, outside = "the simplex", max(-fed.min(), np.abs(totals - 1).max())
+                domain, distance = "the simplex", max(-fed.min(), np.abs(totals - 1).max())
             else:
-                domain, outside = "its domain", game.action_sets.distance(fed).max()
-            if outside > _SOLVER_ERROR:
+                domain, distance = "its domain", game.action_sets.distance(fed).max()
+            if distance > _SOLVER_ERROR:
                 notes.append(
                     f"The input of '{name}' leaves {domain}, and is brought back to it "
                     "for the payoff function."
@@ -150,48 +164,67 @@ def inputs_cut_back(flat: FlatForm, signal: Callable[[str], Array]) -> list[str]
 
 
 class _Profile(NamedTuple):
-    """Everyone's strategies, the stage outputs behind them, and where each game reads them."""
+    """Everyone's stacked strategies x, with each player once however many games it is in."""
 
     x: Array
     sets: ActionSets
     origins: Indices
-    seats: list[tuple[Node, Indices]]
+    games: list[tuple[Node, Indices]]
+    """Each game, with the entries of x that it reads."""
 
     def payoffs(self, x: Array) -> Array:
         """Return each player's payoffs, summed over its games."""
         total = np.zeros(len(x))
-        for game, own in self.seats:
-            total[own] += _payoffs(game, x[own])
+        for game, entries in self.games:
+            total[entries] += _payoffs(game, x[entries])
         return total
 
 
 def _profile(flat: FlatForm, work: Array) -> _Profile | None:
     """Return who plays what, or None unless each player has one strategy in all its games."""
-    if not (games := list(_games(flat).values())):
+    games = list(_games(flat).values())
+    if not games:
         return None
-    played = np.concatenate([_played(flat, g, partial(flat.signal, work=work)) for g in games])
+    # All the games' inputs are stacked, so a player of several games occurs several times.
+    signal = partial(flat.signal, work=work)
+    played = np.concatenate([_played(flat, game, signal) for game in games])
     origins = np.concatenate([flat.strategies.origins(game, inputs=True) for game in games])
     sets = ActionSets(sum((game.action_sets.players for game in games), ()))
-    layout = sets.layout
-    first = np.arange(len(played))
+    first = np.arange(len(played))  # for each channel, where it first occurs
     if len(games) > 1:  # a player is known by the origin of its strategy
-        _, firsts, kinds = np.unique(origins, return_index=True, return_inverse=True)
-        first = firsts[kinds]
-    kept, place = np.unique(first, return_inverse=True)
-    seat, starts = owners(layout), offsets(layout)[:-1]
-    seats = list(
-        zip(games, np.split(place, np.cumsum([sum(g.layout) for g in games])), strict=False)
+        if origins.min() < 0:
+            return None
+        _, first_by_origin, origin_number = np.unique(
+            origins, return_index=True, return_inverse=True
+        )
+        first = first_by_origin[origin_number]
+    distinct, entries = np.unique(first, return_inverse=True)
+    by_game = np.split(entries, np.cumsum([sum(game.layout) for game in games])[:-1])
+    if any(len(np.unique(read)) < len(read) for read in by_game):
+        return None  # one strategy plays against itself
+    if not (_occurrences_agree(sets, played, first) and _lies_in(sets, played)):
+        return None
+    players = np.unique(owners(sets.layout)[distinct])
+    return _Profile(
+        played[distinct],
+        ActionSets(tuple(sets.players[player] for player in players)),
+        origins[distinct],
+        list(zip(games, by_game, strict=True)),
     )
-    fits = (
-        (len(games) == 1 or origins.min() >= 0)
-        and (seat[first] == seat[first[starts]][seat]).all()
-        and all(len(np.unique(own)) == len(own) for _, own in seats)
+
+
+def _occurrences_agree(sets: ActionSets, played: Array, first: Indices) -> bool:
+    """Whether each player repeats one earlier player, with the same action set and strategy.
+
+    ``first`` gives, for each channel, the place where it first occurs.
+    """
+    player_of, starts = owners(sets.layout), offsets(sets.layout)[:-1]
+    repeated = player_of[first[starts]]
+    return bool(
+        (player_of[first] == repeated[player_of]).all()
         and (np.abs(played - played[first]) <= _CLOSE * sets.widths).all()
-        and all(sets.players[s] == sets.players[seat[first[k]]] for s, k in enumerate(starts))
-        and _lies_in(sets, played)
+        and all(sets.players[p] == sets.players[q] for p, q in enumerate(repeated))
     )
-    players = ActionSets(tuple(sets.players[s] for s in np.unique(seat[kept])))
-    return _Profile(played[kept], players, origins[kept], seats) if fits else None
 
 
 def _lies_in(sets: ActionSets, x: Array) -> bool:
@@ -207,12 +240,7 @@ def label(point: Point, work: Array) -> str:
     if (profile := _profile(flat, work)) is None:
         return "rest point"
     payoffs = profile.payoffs(profile.x)
-    entries = (np.abs(game.equations.D.values).max(initial=0.0) for game, _ in profile.seats)
-    # A box may be far wider than the quantities that matter, so its bounds are no yardstick.
-    reach = np.where(profile.sets.in_box, np.maximum(np.abs(profile.x), 1.0), np.inf)
-    largest = np.minimum(profile.sets.scales, reach).max()
-    size = max(np.abs(profile.sets.tangent(payoffs)).max(), max(entries) * largest)
-    rounding = 64 * (EPS * np.abs(payoffs).max() + (EPS + point.strategy_error) * size)
+    rounding = _payoff_rounding(profile, payoffs, point.strategy_error)
     names = _regularised(flat, work, profile, payoffs, rounding)
     name = "rest point"
     if names and not point.system.integrates:
@@ -222,10 +250,23 @@ def label(point: Point, work: Array) -> str:
     error = max(point.system.accuracy, _CLOSE)
     if not profile.sets.are_shares:
         return "Nash equilibrium" if _stands_still(profile, error, rounding) else name
-    for x in profile.x, profile.x * (profile.x > error):
+    without_traces = profile.x * (profile.x > error)
+    for x in profile.x, without_traces:
         if _best_replies(profile, x, error, rounding):
             return "Nash equilibrium"
     return name
+
+
+def _payoff_rounding(profile: _Profile, payoffs: Array, strategy_error: float) -> float:
+    """Return how far rounding, here and in the strategies, may have moved a payoff."""
+    largest_entry = max(
+        np.abs(game.equations.D.values).max(initial=0.0) for game, _ in profile.games
+    )
+    # A box may be far wider than the quantities that matter, so its bounds are no yardstick.
+    reach = np.where(profile.sets.in_box, np.maximum(np.abs(profile.x), 1.0), np.inf)
+    largest_amount = np.minimum(profile.sets.scales, reach).max()
+    size = max(np.abs(profile.sets.tangent(payoffs)).max(), largest_entry * largest_amount)
+    return float(64 * (EPS * np.abs(payoffs).max() + (EPS + strategy_error) * size))
 
 
 def _is_gradient_play(flat: FlatForm, profile: _Profile) -> bool:
@@ -234,7 +275,7 @@ def _is_gradient_play(flat: FlatForm, profile: _Profile) -> bool:
     Its rest points are Nash equilibria, even where they happen to be regularised ones as well.
     """
     wires = flat.network.wires
-    played = np.concatenate([wires[game.inputs].indices for game, _ in profile.seats])
+    played = np.concatenate([wires[game.inputs].indices for game, _ in profile.games])
     nodes = flat.network.nodes
     readers = [name for name, node in nodes.items() if node.choice and node.choice.projects]
     if not profile.sets.are_shares:  # `gradient_play` has a lag in between
@@ -247,31 +288,31 @@ def _best_replies(profile: _Profile, x: Array, error: float, rounding: float) ->
 
     The largest payoff is no yardstick for that: an offset or a penalty would hide a real gain.
     """
-    layout, nudge = profile.sets.layout, 1e-3
+    layout = profile.sets.layout
     starts, players = offsets(layout)[:-1], owners(layout)
     x = onto_simplices(x, starts, players)
     payoffs, slopes = profile.payoffs(x), np.zeros(len(layout))
     for move in np.random.default_rng(0).normal(size=(3, len(x))):
-        change = profile.payoffs(onto_simplices(x + nudge * move * x, starts, players)) - payoffs
+        change = profile.payoffs(onto_simplices(x + _NUDGE * move * x, starts, players)) - payoffs
         change -= np.add.reduceat(x * change, starts)[players]
-        slopes += np.add.reduceat(x * np.abs(change), starts) / nudge
+        slopes += np.add.reduceat(x * np.abs(change), starts) / _NUDGE
     regrets = _regrets(payoffs, layout) * (x > error)
     return bool((regrets <= rounding + 10 * error * slopes[players]).all())
 
 
 def _stands_still(profile: _Profile, error: float, rounding: float) -> bool:
     """Whether a step along the payoffs is projected back to x, but for a relative ``error``."""
-    sets, x, nudge = profile.sets, profile.x, 1e-3
+    sets, x = profile.sets, profile.x
     starts, players = offsets(sets.layout)[:-1], owners(sets.layout)
 
-    def largest(values: Array) -> Array:
+    def largest_by_player(values: Array) -> Array:
         return np.asarray(np.maximum.reduceat(np.abs(values), starts)[players])
 
-    sizes = np.maximum(largest(x), np.minimum(largest(sets.widths), 1.0))
+    sizes = np.maximum(largest_by_player(x), np.minimum(largest_by_player(sets.widths), 1.0))
     payoffs, noise = sets.tangent(profile.payoffs(x)), np.full(len(x), rounding + 1e-300)
     for move in np.random.default_rng(0).normal(size=(3, len(x))):
-        moved = sets.tangent(profile.payoffs(sets.project(x + nudge * move * sizes)))
-        noise += 10 * error * largest(moved - payoffs) / nudge
+        moved = sets.tangent(profile.payoffs(sets.project(x + _NUDGE * move * sizes)))
+        noise += 10 * error * largest_by_player(moved - payoffs) / _NUDGE
     # The step is so long that a payoff at the level of the noise moves x by the error allowed.
     allowed = 10 * error * sizes
     return bool((np.abs(sets.project(x + allowed * payoffs / noise) - x) <= allowed).all())
@@ -281,26 +322,28 @@ def _regularised(
     flat: FlatForm, work: Array, profile: _Profile, payoffs: Array, rounding: float
 ) -> set[str]:
     """Return the choice maps' names for x = σ(U(x)/ε), or none unless it holds for all players."""
-    channel = np.full(flat.width + 2, -1)  # the last two take what has no one origin
-    channel[profile.origins] = np.arange(len(payoffs))
+    # For each origin, its entry of x. The two spare places at the end take the negative origins.
+    entry_of = np.full(flat.width + 2, -1)
+    entry_of[profile.origins] = np.arange(len(payoffs))
     names, covered = set(), 0
     for stage in flat.stages:
-        node, own = flat.network.nodes[stage.name], channel[channels(stage.outputs)]
+        node, entries = flat.network.nodes[stage.name], entry_of[channels(stage.outputs)]
         choice = node.population.rest_choice if node.population else node.choice
-        if choice is None or (own < 0).any():
+        if choice is None or (entries < 0).any():
             continue
-        x, bounds = profile.x[own], np.array(profile.sets.bounds)[:, own]
-        if choice.sets.are_shares and profile.sets.on_simplex[own].all():
+        x, bounds = profile.x[entries], np.array(profile.sets.bounds)[:, entries]
+        if choice.sets.are_shares and profile.sets.on_simplex[entries].all():
             x = x / bounds[1]  # a gain may turn its shares into amounts
         elif not np.array_equal(choice.sets.bounds, bounds):
             continue  # it chooses from another set than the game's
         close = _CLOSE * np.maximum(np.abs(x), np.minimum(choice.sets.widths, 1.0))
-        holds = (np.abs(choice(0.0, payoffs[own]) - x) <= close).all()
-        put_out = (np.abs(work[stage.outputs] - x) <= close).all()
-        if not holds and put_out and choice is stage.map:  # 1/ε magnifies rounding; scores do not
-            gap = choice.sets.tangent(flat.stage_inputs[stage.inputs] @ work - payoffs[own])
+        holds = (np.abs(choice(0.0, payoffs[entries]) - x) <= close).all()
+        puts_out_x = (np.abs(work[stage.outputs] - x) <= close).all()
+        if not holds and puts_out_x and choice is stage.map:
+            # 1/ε magnifies rounding, so compare the map's scores with the payoffs instead.
+            gap = choice.sets.tangent(flat.stage_inputs[stage.inputs] @ work - payoffs[entries])
             holds = (np.abs(gap) <= rounding + _CLOSE * choice.temperatures[choice.owners]).all()
         if holds:
             names.add(choice.rest_point)
-            covered += len(own)
+            covered += len(entries)
     return names if covered == len(payoffs) else set()

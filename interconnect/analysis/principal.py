@@ -1,6 +1,11 @@
 """Finding the principal rest point: the one that continuation from a high temperature reaches.
 
 Where that fails, or there is no temperature, Newton's method is helped by homotopies.
+
+A *family* is the rest-point equations F(y, parameter) = 0. Here y is the state less the *common
+modes*, which shift all of a player's scores alike. In ``system.family`` the parameter is the
+logarithm of a factor on 1/ε: 0 is the diagram as it stands, and negative values are hotter. The
+*work vector* is y followed by the outputs of the nonlinear blocks.
 """
 
 import math
@@ -17,11 +22,14 @@ from nashloop.blocks.core import AnalysisError, Array
 
 from ..model import Wiring, flat_form, replaced, wiring
 from ..numerics import blas_threads
-from ..numerics.continuation import LARGEST_STRATEGY_ERROR, LostBranchError, follow
+from ..numerics.continuation import LARGEST_STRATEGY_ERROR, LostBranchError, Step, follow
 from ..numerics.newton import Family, newton, try_evaluate
 from ..numerics.rest_equations import Point, RestEquations
 
-_MANY_KINKS = 100
+_MANY_KINKS = 100  # states, beyond which a choice map with kinks has too many to pass one by one
+_LEAK_DECADES = 12  # by how many powers of ten the leak falls
+_LARGEST_SECANT = 100  # the most states for the secant method
+_MOST_HOMOTOPY_STEPS = 300
 _INFINITE_TEMPERATURE = -1000.0  # as a log inverse temperature: its exponential is 0
 _TEMPERATURE_TOO_LOW = (
     "the temperature is so small beside the scores that double precision cannot represent a "
@@ -59,8 +67,10 @@ def principal(system: RestEquations, loop: Wiring | None = None) -> tuple[Point,
 
 
 def _principal(system: RestEquations, loop: Wiring | None) -> tuple[Point, Point | None]:
+    """Try in turn: the form in scores, falling temperatures, and a direct search."""
     family, y = system.family, system.start
-    if scored_form := loop and _in_scores(system, loop):
+    scored_form = None if loop is None else _in_scores(system, loop)
+    if scored_form is not None:
         with suppress(AnalysisError):
             scored, _ = principal(RestEquations(flat_form(scored_form)))
             y = _from_scores(system, scored.system, scored.system.common_modes.restore(scored.work))
@@ -69,13 +79,7 @@ def _principal(system: RestEquations, loop: Wiring | None) -> tuple[Point, Point
                 return point, None
     if start := high_temperature_start(system):
         try:
-            kinked = any(choice.smoothness == "kinked" for choice in system.choices.values())
-            many = kinked and system.size > _MANY_KINKS
-            ahead = _natural_continuation(family, start) if many else start
-            (last,) = deque(follow(family, ahead, (start.parameter - 10, 0.0)), maxlen=1)
-            if last.point.parameter == 0 and (point := newton(family, last.point.y)):
-                if not _fits_the_state(point):
-                    raise AnalysisError(_TEMPERATURE_TOO_LOW)
+            if point := _cooled(system, start):
                 return point, start
         except LostBranchError as lost:
             if lost.point and lost.point.strategy_error > LARGEST_STRATEGY_ERROR / 100:
@@ -85,6 +89,25 @@ def _principal(system: RestEquations, loop: Wiring | None) -> tuple[Point, Point
     if point := find_rest_point(family, y, 0.0):
         return point, None
     raise AnalysisError(explain_no_rest_point(system))
+
+
+def _cooled(system: RestEquations, start: Point) -> Point | None:
+    """Follow a rest point from a high temperature down to the diagram's, if it gets there."""
+    family, ahead = system.family, start
+    kinked = any(choice.smoothness == "kinked" for choice in system.choices.values())
+    if kinked and system.size > _MANY_KINKS:
+        ahead = _natural_continuation(family, start)
+    end = _last_point(follow(family, ahead, (start.parameter - 10, 0.0)))
+    if end.parameter != 0:
+        return None
+    point = newton(family, end.y)
+    if point and not _fits_the_state(point):
+        raise AnalysisError(_TEMPERATURE_TOO_LOW)
+    return point
+
+
+def _last_point(steps: Iterator[Step]) -> Point:
+    return deque(steps, maxlen=1)[0].point
 
 
 def _natural_continuation(family: Family, point: Point) -> Point:
@@ -116,7 +139,7 @@ def _perturbed_continuation(family: Family, stuck: Point) -> Point | None:
     with suppress(LostBranchError):
         if start := newton(perturbed, stuck.system.start, first):
             steps = follow(perturbed, start, (first - 10, 0.0), check_index=False)
-            return polish(family, deque(steps, maxlen=1)[0].point.y)
+            return polish(family, _last_point(steps).y)
     return None
 
 
@@ -124,8 +147,8 @@ def _fits_the_state(point: Point) -> bool:
     """Whether the strategies survive adding the common modes back to the scores."""
     system = point.system
     work = system.common_modes.restore(point.work)
-    again = system.flat.work(0.0, work[: system.flat.size])
-    moved = np.abs(again - work)[system.chosen + system.flat.size - system.size]
+    recomputed = system.flat.work(0.0, work[: system.flat.size])
+    moved = np.abs(recomputed - work)[system.chosen + system.flat.size - system.size]
     return bool((moved < 1e-3 * system.widths).all())
 
 
@@ -144,14 +167,12 @@ def explain_no_rest_point(system: RestEquations) -> str:
     )
 
 
-_LEAK_DECADES = 12
-_LARGEST_SECANT = 100
-
-
 def find_rest_point(family: Family, y: Array, parameter: float) -> Point | None:
     """Return a rest point at one value of the parameter, by the first method that finds one."""
-    points = (polish(family, guess, parameter) for guess in _guesses(family, y, parameter))
-    return next(filter(None, points), None)
+    for guess in _guesses(family, y, parameter):
+        if point := polish(family, guess, parameter):
+            return point
+    return None
 
 
 def polish(family: Family, y: Array, parameter: float = 0.0) -> Point | None:
@@ -175,11 +196,13 @@ def _is_sound(point: Point) -> bool:
 
 
 def _guesses(family: Family, y: Array, parameter: float) -> Iterator[Array]:
+    """Yield starts for Newton's method, the cheapest first."""
     origin = family(y, parameter)
     # A population also rests on every face of its simplex, where Newton's method tends to land.
     if origin.within_rounding or not origin.system.populations:
         yield y
-    yield (near := vanishing_leak(family, origin))
+    near = vanishing_leak(family, origin)
+    yield near
     if len(y) <= _LARGEST_SECANT:
         yield _by_secants(family, near, origin)
     yield _newton_homotopy(family, origin)
@@ -212,8 +235,8 @@ def _by_secants(family: Family, y: Array, origin: Point) -> Array:
         point = try_evaluate(family, scaled * origin.scale, origin.parameter)
         return point.residual / origin.terms if point else np.ones(len(y))
 
-    found = root(error, y / origin.scale, tol=1e-15, options={"maxfev": 200 + 10 * len(y)})
-    return np.asarray(found.x * origin.scale)
+    solution = root(error, y / origin.scale, tol=1e-15, options={"maxfev": 200 + 10 * len(y)})
+    return np.asarray(solution.x * origin.scale)
 
 
 def _newton_homotopy(family: Family, origin: Point) -> Array:
@@ -243,7 +266,7 @@ def _end_of(family: Family, y: Array, end: float) -> Array:
     with suppress(LostBranchError):
         for count, step in enumerate(follow(family, start, (-end, end), check_index=False)):
             best = max(best, step.point, key=lambda point: point.parameter)
-            if count > 300:
+            if count > _MOST_HOMOTOPY_STEPS:
                 break
     return best.y
 

@@ -18,7 +18,10 @@ _TOLERANCE = 1e-9
 
 
 def gains(flat: FlatForm, signal: Callable[[str], Array], game: str | None) -> tuple[Array, Layout]:
-    """Return each action's payoff less its player's own, and the players' sizes."""
+    """Return each action's payoff less what its player earns, and the players' sizes.
+
+    That is m·uᵢ − x·u, where m is the player's mass, which is 1 for a mixed strategy.
+    """
     name = measured_game(flat, game, "regret")
     if not flat.network.nodes[name].action_sets.masses.all():
         raise AnalysisError(
@@ -41,16 +44,20 @@ def of_best_action(total_gains: Array, layout: Layout) -> Array:
 
 
 def summed(gains_at: Gains, rounds: Array, dt: float, width: int) -> Array:
-    """Return dt times the gains of all the rounds before each of these."""
+    """Return dt times the gains of all the rounds before each of these.
+
+    ``width`` is how many numbers one round takes to compute, which limits the rounds held at once.
+    """
     last, stride = int(rounds[-1]), max(1, int(_NUMBERS_AT_ONCE / width))
-    found, before = [], np.zeros(1)
+    parts, before = [], np.zeros(1)
     for first in range(0, last + 1, stride):
         count = min(stride, last + 1 - first)
-        each = dt * gains_at(dt * np.arange(first, first + count, dtype=np.float64))
-        sums = before + np.vstack([0 * each[:1], np.cumsum(each, axis=0)])
-        found.append(sums[rounds[(first <= rounds) & (rounds < first + count)].astype(int) - first])
+        per_round = dt * gains_at(dt * np.arange(first, first + count, dtype=np.float64))
+        sums = before + np.vstack([0 * per_round[:1], np.cumsum(per_round, axis=0)])
+        wanted = rounds[(first <= rounds) & (rounds < first + count)]
+        parts.append(sums[wanted.astype(int) - first])
         before = sums[-1]
-    return np.vstack(found)
+    return np.vstack(parts)
 
 
 def integrated(gains_at: Gains, times: Array, steps: int, width: int) -> Array:
@@ -61,8 +68,11 @@ def integrated(gains_at: Gains, times: Array, steps: int, width: int) -> Array:
     edges = np.union1d(times, np.linspace(0, times[-1], max(_FEWEST_PANELS, steps) + 1))
     if len(edges) == 1:
         return 0 * gains_at(times)
-    starts, ends, least = edges[:-1], edges[1:], times[-1] / len(edges) / 100
-    stride, scale, totals = max(1, int(_NUMBERS_AT_ONCE / (5 * width))), 0.0, None
+    starts, ends = edges[:-1], edges[1:]
+    narrowest = times[-1] / len(edges) / 100  # a narrower panel may err as much, so a jump passes
+    stride = max(1, int(_NUMBERS_AT_ONCE / (5 * width)))
+    scale = 0.0
+    totals = None  # the integral between each time and the one before
     for _ in range(_MOST_HALVINGS):
         parts = [
             _panels(gains_at, starts[k : k + stride], ends[k : k + stride])
@@ -70,16 +80,15 @@ def integrated(gains_at: Gains, times: Array, steps: int, width: int) -> Array:
         ]
         values, errors, sizes = (np.concatenate(part) for part in zip(*parts, strict=True))
         scale = max(scale, sizes.max())
-        done = errors <= _TOLERANCE * scale * np.maximum(ends - starts, least)
-        totals = np.zeros((len(times), values.shape[1])) if totals is None else totals
+        done = errors <= _TOLERANCE * scale * np.maximum(ends - starts, narrowest)
+        if totals is None:
+            totals = np.zeros((len(times), values.shape[1]))
         np.add.at(totals, times.searchsorted(ends[done]), values[done])
         if done.all():
             return np.cumsum(totals, axis=0)
         middles = (starts + ends)[~done] / 2
-        starts, ends = (
-            np.sort(np.append(starts[~done], middles)),
-            np.sort(np.append(ends[~done], middles)),
-        )
+        starts = np.sort(np.append(starts[~done], middles))
+        ends = np.sort(np.append(ends[~done], middles))
         if len(starts) > _MOST_PANELS:
             break
     raise AnalysisError("the payoffs vary too roughly to be integrated; simulate with a lower rtol")

@@ -1,6 +1,8 @@
 """Searching for one rest point of a diagram, or for all from seeded random starts.
 
-Trial points may overflow, so NumPy's warnings are off here; every result is checked instead.
+The solver's coordinates y are the state less the shifts of all of a player's scores. Its *work
+vector* is y followed by the outputs of the nonlinear blocks, the strategies among them. Trial
+points may overflow, so NumPy's warnings are off here; every result is checked instead.
 """
 
 from collections.abc import Iterator
@@ -47,8 +49,9 @@ def equilibrium(loop: Wiring, initial: Initial = None, *, boundary: bool = True)
     flat = flat_form(loop)
     if initial is not None:
         return Equilibrium(_near(flat, flat.start(initial)))
-    search = _first if boundary else principal
-    return Equilibrium(*search(_from_default_start(flat), loop))
+    search = _principal_or_boundary if boundary else principal
+    point, origin = search(_from_default_start(flat), loop)
+    return Equilibrium(point, origin)
 
 
 def _from_default_start(flat: FlatForm) -> RestEquations:
@@ -84,16 +87,18 @@ def equilibria(loop: Wiring, tries: int = 60, seed: int = 0) -> Equilibria:
     tries = whole_number(tries, "tries", 0, error=AnalysisError)
     seed = whole_number(seed, "seed", 0, error=AnalysisError)
     system = _from_default_start(flat_form(loop))
-    found: list[tuple[Point, Point | None]] = []
+    # Each rest point, with the one at a high temperature that led to it, if any.
+    rests: list[tuple[Point, Point | None]] = []
     with suppress(AnalysisError):
-        found.append(_first(system, loop))
+        rests.append(_principal_or_boundary(system, loop))
     family, rng = system.family, np.random.default_rng(seed)
 
     def try_from(y: Array) -> bool:
+        """Keep the rest point that Newton's method reaches from y; tell whether it is new."""
         point = polish(family, y)
-        if point is None or any(_same(point, known) for known, _ in found):
+        if point is None or any(_same(point, known) for known, _ in rests):
             return False
-        found.append((point, None))
+        rests.append((point, None))
         return True
 
     # Within a proof's budget, it stops with the rest points so far.
@@ -101,21 +106,21 @@ def equilibria(loop: Wiring, tries: int = 60, seed: int = 0) -> Equilibria:
         for y in islice(_starts(system, rng), tries):
             try_from(y)
         # A saddle lies between two attractors, where random starts seldom land.
-        for first, second in islice(combinations([point for point, _ in found], 2), tries):
+        for first, second in islice(combinations([point for point, _ in rests], 2), tries):
             strategies = (first.work + second.work) / 2
             try_from(_state_for(system, (first.y + second.y) / 2, strategies))
         failures = 0
-        for y in islice(_recombined(system, found), _MOST_RECOMBINED * tries):
+        for y in islice(_recombined(system, rests), _MOST_RECOMBINED * tries):
             if not try_from(y):
                 failures += 1
             if failures == tries:
                 break
-    if not found:
+    if not rests:
         raise AnalysisError(explain_no_rest_point(system))
-    return Equilibria(Equilibrium(*pair) for pair in found)
+    return Equilibria(Equilibrium(*pair) for pair in rests)
 
 
-def _first(system: RestEquations, loop: Wiring) -> tuple[Point, Point | None]:
+def _principal_or_boundary(system: RestEquations, loop: Wiring) -> tuple[Point, Point | None]:
     """Return the principal rest point, or failing that an equilibrium on the boundary."""
     try:
         return principal(system, loop)
@@ -155,8 +160,8 @@ def _starts(system: RestEquations, rng: np.random.Generator) -> Iterator[Array]:
             yield y + solve(frozen, -point.residual)[0]
 
 
-def _recombined(system: RestEquations, found: list[tuple[Point, Point | None]]) -> Iterator[Array]:
-    """Yield rest points with one player's strategy taken from another; ``found`` may grow.
+def _recombined(system: RestEquations, rests: list[tuple[Point, Point | None]]) -> Iterator[Array]:
+    """Yield rest points with one player's strategy taken from another; ``rests`` may grow.
 
     Where players hardly affect one another, most such mixtures lie near further rest points. Their
     number is a product over the players, which random starts cannot keep up with.
@@ -166,12 +171,12 @@ def _recombined(system: RestEquations, found: list[tuple[Point, Point | None]]) 
         return
     strategies = np.concatenate(players)
     tried: list[Array] = []
-    for base, _ in found:
+    for base, _ in rests:
         for player in players:
-            for strategy in _distinct([point.work[player] for point, _ in found]):
+            for strategy in _distinct([point.work[player] for point, _ in rests]):
                 work = base.work.copy()
                 work[player] = strategy
-                known = [point.work[strategies] for point, _ in found]
+                known = [point.work[strategies] for point, _ in rests]
                 if _is_new(work[strategies], known + tried):
                     tried.append(work[strategies])
                     yield _state_for(system, work[: system.size], work)
@@ -186,6 +191,7 @@ def _distinct(strategies: list[Array]) -> list[Array]:
 
 
 def _is_new(strategy: Array, known: list[Array]) -> bool:
+    """Whether a strategy differs by more than `_ALIKE` from every known one."""
     return not known or bool(np.abs(np.array(known) - strategy).max(axis=1).min() > _ALIKE)
 
 
@@ -209,7 +215,8 @@ def _random_strategies(layout: Layout, rng: np.random.Generator) -> Array:
     """Draw strategies on a random face; the supports of an equilibrium tend to be of one size."""
     players, starts = owners(layout), offsets(layout)[:-1]
     ranks = np.argsort(np.argsort(players + rng.random(len(players)))) - starts[players]
-    sizes = rng.integers(1, max(layout) + 1, len(layout) if rng.random() < 0.5 else 1)
+    one_size_each = rng.random() < 0.5
+    sizes = rng.integers(1, max(layout) + 1, len(layout) if one_size_each else 1)
     used = ranks < np.broadcast_to(sizes, len(layout))[players]
     weights = rng.gamma(2.0, size=len(players)) * used
     return np.asarray(weights / np.add.reduceat(weights, starts)[players])
@@ -227,8 +234,9 @@ def _state_for(system: RestEquations, y: Array, work: Array) -> Array:
         scores = choice.scaled_scores(x)
         reader = sparse.csr_array(system.readers[k][:, : system.size])
         gap = scores * choice.temperatures[choice.owners] - reader @ y
+        # On a simplex only differences count, so take each score less its player's first.
         first = choice.starts[choice.owners]
-        shifts = sparse.diags_array(1.0 * choice.sets.on_simplex)  # which only a simplex ignores
+        shifts = sparse.diags_array(1.0 * choice.sets.on_simplex)
         reader, gap = reader - shifts @ reader[first], gap - shifts @ gap[first]
         y += lsmr(reader, gap, atol=1e-12, btol=1e-12)[0]
     return y

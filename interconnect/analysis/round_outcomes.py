@@ -1,6 +1,7 @@
 """Motions that only rounds have: cycles of a whole number of rounds, and jumps that never repeat.
 
 `verdict` interpolates between samples, so it cannot judge these. Here a row is a round.
+The *swing* is the largest range, from lowest to highest, of any channel.
 """
 
 import numpy as np
@@ -21,7 +22,11 @@ def is_every_round(t: Array, dt: float) -> bool:
 
 
 def judge_rounds(codes: Indices, values: Array, tolerances: Array) -> None:
-    """Settle the verdicts that were left open; the arrays have the kernel's axes."""
+    """Decide, in ``codes``, the verdicts that `verdict` left open.
+
+    ``values`` has the axes (batch, round, channel, lane), where a batch and a lane pick one run.
+    ``codes`` and ``tolerances`` have the axes (batch, lane).
+    """
     still_open = np.isin(codes, (UNDECIDED, TOO_SPARSE, ROUGHLY_CYCLING))
     for batch, lane in np.argwhere(still_open):
         rounds = values[batch, :, :, lane]

@@ -1,4 +1,8 @@
-"""The branches of rest points beside the principal one, each followed from a point on it."""
+"""The branches of rest points beside the principal one, each followed from a point on it.
+
+To compare branches, each point has a *place*: how far along the range its parameter is, from 0 to
+1, and then its strategies. A branch's *curve* is the places of its points, as rows.
+"""
 
 from __future__ import annotations
 
@@ -16,12 +20,15 @@ from ..numerics.newton import newton
 from ..numerics.rest_equations import Point
 from .branch import Branch, ContinuationProblem, Maker, continuation_problem
 
-_ON_CURVE, _MEETS = 4e-3, 1e-3
-"""Distances in probability and in shares of the range. A curve's chords miss it by less than the
-first; a branch ends within the second of another."""
-_ALLOWANCE, _PER_LENGTH, _MOST_CRAWLS = 400.0, 3000, 2
-"""Along a kink the steps stay tiny. So evaluations come from an allowance, which progress refills;
-once it has run out so often, rest points are only listed."""
+_ON_CURVE = 4e-3
+"""A place this near to a curve lies on it, as the curve's chords miss it by less."""
+_MEETS = 1e-3
+"""A branch that comes this near to another ends there."""
+
+# Along a kink the steps stay tiny. So evaluations come from an allowance, which progress refills.
+_ALLOWANCE = 400.0
+_PER_LENGTH = 3000  # the evaluations earned by a unit of distance
+_MOST_CRAWLS = 2  # once the allowance has run out so often, rest points are only listed
 
 
 class _CrawlError(Exception):
@@ -66,8 +73,10 @@ class Branches:
         items: list[Point | Crossing] = [seed]
         if self._crawls < _MOST_CRAWLS:
             ahead, closed = self._followed(side, backwards=False)
-            behind = [] if closed else self._followed(side, backwards=True)[0][:0:-1]
-            items = [*map(_turned, behind), *ahead]
+            items = ahead
+            if not closed:
+                behind, _ = self._followed(side, backwards=True)
+                items = [*map(_turned, reversed(behind[1:])), *ahead]  # both begin at the seed
         branch = Branch(_Traced(**vars(side), items=items))
         if np.ptp(self._curve(branch), axis=0).max() < _ON_CURVE:  # too short to be seen as a curve
             branch = Branch(_Traced(**vars(side), items=[seed]))
@@ -75,10 +84,11 @@ class Branches:
         self._curves.append(self._curve(branch))
 
     def _counted(self, y: Array, parameter: float) -> Point:
-        if (allowance := self._allowance) <= 0:
+        """Evaluate the equations, at the cost of one from the allowance."""
+        if self._allowance <= 0:
             self._crawls += 1
             raise _CrawlError
-        self._allowance = allowance - 1
+        self._allowance -= 1
         return self._problem.family(y, parameter)
 
     def _followed(
@@ -87,32 +97,36 @@ class Branches:
         """Return the points from the seed on, and whether they come back to it."""
         items: list[Point | Crossing] = []
         seed = last = self._place(side.start)
-        left = False
+        has_left_seed = False
         self._allowance = _ALLOWANCE
         with suppress(AnalysisError, _CrawlError):
             for item in side.trace(backwards=backwards):
                 point = item if isinstance(item, Point) else item.point
                 here = self._place(point)
-                if left and distances(seed[None], np.array([last, here]))[0] < _MEETS:
+                if has_left_seed and distances(seed[None], np.array([last, here]))[0] < _MEETS:
                     return [*items, side.start], True
                 if self._distance(here) < _MEETS:  # a crossing here is the other branch's
                     return [*items, point], False
                 items.append(item)
                 earned = _PER_LENGTH * float(np.linalg.norm(here - last))
                 self._allowance = min(self._allowance + earned, _ALLOWANCE)
-                left, last = left or bool(np.linalg.norm(here - seed) > _ON_CURVE), here
+                if np.linalg.norm(here - seed) > _ON_CURVE:
+                    has_left_seed = True
+                last = here
         return items or [side.start], False
 
     def _parameter(self, value: float) -> float:
+        """Return the continuation's parameter at which the user's has this value."""
         from scipy.optimize import brentq
 
         low, high = self._problem.bounds
-        ends = self._problem.value(low) - value, self._problem.value(high) - value
-        if ends[0] * ends[1] >= 0:
-            return low if abs(ends[0]) < abs(ends[1]) else high
-        return float(brentq(lambda own: self._problem.value(own) - value, low, high))
+        misses = self._problem.value(low) - value, self._problem.value(high) - value
+        if misses[0] * misses[1] >= 0:
+            return low if abs(misses[0]) < abs(misses[1]) else high
+        return float(brentq(lambda parameter: self._problem.value(parameter) - value, low, high))
 
     def _share(self, parameter: float) -> float:
+        """Return how far along the range a parameter is, from 0 to 1."""
         low, high = self._problem.bounds
         return (parameter - low) / (high - low)
 
@@ -126,10 +140,12 @@ class Branches:
         return np.column_stack([shares, *(branch[name] for name in self._watched)])
 
     def _distance(self, place: Array) -> float:
+        """Return how far a place is from the nearest known curve."""
         return float(min(distances(place[None], curve)[0] for curve in self._curves))
 
 
 def _turned(item: Point | Crossing) -> Point | Crossing:
+    """Return an item as it is met from the other direction."""
     return item._replace(growing=item.growing[::-1]) if isinstance(item, Crossing) else item
 
 

@@ -96,6 +96,7 @@ class Tabular(ABC):
 
 
 def _inert(cell: object) -> object:
+    """Return a cell as a plain value that no spreadsheet takes for a formula."""
     if not isinstance(cell, str):
         return cell.item() if isinstance(cell, np.generic) else cell
     risky = cell.startswith(("\t", "\r")) or cell.lstrip().startswith(("=", "+", "-", "@"))
@@ -116,12 +117,13 @@ def with_signals(
 ) -> Columns:
     """Add a column for each channel, headed ``x[rock]`` or ``x[player 0: rock]``."""
     for name in signal_names(flat, signals):
-        values, alone = read(name), len(flat.network.nodes[name].layout) == 1
+        values, one_player = read(name), len(flat.network.nodes[name].layout) == 1
         labels = channel_labels(flat.network, name)
         for (player, action), column in zip(labels, values.T, strict=True):
-            heading = plain = f"{name}[{action}]" if alone else f"{name}[{player}: {action}]"
+            heading = plain = f"{name}[{action}]" if one_player else f"{name}[{player}: {action}]"
             copy = 1
             while heading in columns:
-                heading = f"{plain} #{(copy := copy + 1)}"
+                copy += 1
+                heading = f"{plain} #{copy}"
             columns[heading] = column
     return columns

@@ -1,4 +1,8 @@
-"""A diagram's states over time, and what can be read from them."""
+"""A diagram's states over time, and what can be read from them.
+
+Signals are read from the *work vector*: the flat state followed by the outputs of the nonlinear
+blocks. A *code* is an outcome's number in `outcome.KINDS`.
+"""
 
 from __future__ import annotations
 
@@ -31,6 +35,7 @@ from .round_outcomes import is_every_round, whole_period
 from .tabular import Columns, Signals, Tabular, with_signals
 
 LAST_ROWS = 20
+"""At how many last times the state's slopes are compared with what the samples show."""
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -147,8 +152,8 @@ class Trajectory(Tabular):
         # The final value stands for the limit only if the run has all but stopped.
         if tail < 0 or gaps[tail:].max() > limit / 10 or will_move_again(self._samples(), names):
             return None
-        goes_on = KINDS[outcome_codes(self._samples(), signal).item()] in MOVING
-        if goes_on or (signal is None and self._diverges):
+        keeps_moving = KINDS[outcome_codes(self._samples(), signal).item()] in MOVING
+        if keeps_moving or (signal is None and self._diverges):
             return None
         outside = np.flatnonzero(gaps > limit)
         if not len(outside):
@@ -191,6 +196,7 @@ class Trajectory(Tabular):
         return nash.exploitability(self.flat, self.__getitem__, game)
 
     def _judged(self, signal: str | None) -> tuple[list[str], Array]:
+        """Return the names of the signals to judge, and their values side by side."""
         names = self.flat.strategies.watched if signal is None else [signal]
         return names, np.hstack([self[name] for name in names])
 
@@ -199,6 +205,8 @@ class Trajectory(Tabular):
         return bool(diverging(self.t, self.states))
 
     def _samples(self, late: slice | None = None) -> Samples:
+        """Return this run as a batch of one, to be judged on the rows ``late`` or its last half."""
+
         def signal(names: list[str], rows: Indices) -> Array:
             return np.hstack([self[name][rows] for name in names])[None, :, :, None]
 
@@ -210,6 +218,7 @@ class Trajectory(Tabular):
         return outcome_codes(self._samples(), signal, tolerance).item(), self
 
     def _measured(self, code: int, signal: str | None) -> Outcome:
+        """Return the outcome that has this code, with the period and amplitude of its motion."""
         late, period = last_half(self.t), 0.0
         values = self._judged(signal)[1]
         repeats = KINDS[code] == "cycling" and is_every_round(self.t[late], self.flat.dt)
@@ -217,7 +226,8 @@ class Trajectory(Tabular):
             amplitude = float(np.ptp(values[late], axis=0).max()) / 2
             return Outcome("cycling", rounds * self.flat.dt, amplitude)
         if KINDS[code] == "cycling" and not self._aliased():
-            period = verdicts(self.t, values[None, :, :, None], late, np.zeros((1, 1)))[1].item()
+            _, periods = verdicts(self.t, values[None, :, :, None], late, np.zeros((1, 1)))
+            period = periods.item()
         return measured(code, self.t[late], values[late], period)
 
     def _aliased(self) -> bool:
@@ -252,6 +262,7 @@ class Trajectory(Tabular):
 
 
 def _share(value: float, what: str) -> float:
+    """Return a user's number, which must lie between 0 and 1."""
     number = real_number(value, what)
     if not 0 < number < 1:
         raise AnalysisError(f"{what} must lie between 0 and 1; got {number:g}")

@@ -49,14 +49,17 @@ def test_the_slope_keeps_its_digits_near_a_pure_strategy():
     [
         np.diag([1, 1.001]),  # a near tie, where another branch passes close by
         np.array([[4, 0], [3, 2]]),
-        *(own + own.T + 3 * np.eye(4) for own in np.random.default_rng(2).normal(size=(4, 4, 4))),
+        *(
+            matrix + matrix.T + 3 * np.eye(4)
+            for matrix in np.random.default_rng(2).normal(size=(4, 4, 4))
+        ),
     ],
 )
 def test_copies_of_each_action_leave_the_principal_point_alone(payoffs):
     copies = 240 // len(payoffs)
     small, large = (
-        schemes.exp_d_rl(Game.symmetric(own), temperature=0.1)
-        for own in (payoffs, np.kron(payoffs, np.ones((copies, copies))))
+        schemes.exp_d_rl(Game.symmetric(matrix), temperature=0.1)
+        for matrix in (payoffs, np.kron(payoffs, np.ones((copies, copies))))
     )
     assert len(small.equilibria(tries=10)) > 1
     shares = large.equilibrium()["x"].reshape(-1, copies).sum(axis=1)

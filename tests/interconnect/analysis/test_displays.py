@@ -20,15 +20,23 @@ MARKUP = "<script>&'\"$a$"
 def parsed(subject):
     """Parse strictly, and allow nothing but our own elements, and no colour for the text."""
     root = ElementTree.fromstring(subject._repr_html_())
-    assert {own.tag for own in root.iter()} <= {"div", "table", "thead", "tbody", "tr", "th", "td"}
-    assert {key for own in root.iter() for key in own.attrib} <= {"class", "style"}
+    assert {element.tag for element in root.iter()} <= {
+        "div",
+        "table",
+        "thead",
+        "tbody",
+        "tr",
+        "th",
+        "td",
+    }
+    assert {key for element in root.iter() for key in element.attrib} <= {"class", "style"}
     assert set(re.findall(r'[;"]color:(\w+)', subject._repr_html_())) <= {"inherit"}
     return root
 
 
 def tables(subject):
     found = parsed(subject).iter("table")
-    return [[[cell.text or "" for cell in row] for row in own.iter("tr")] for own in found]
+    return [[[cell.text or "" for cell in row] for row in table.iter("tr")] for table in found]
 
 
 def words(subject):
@@ -41,8 +49,10 @@ def test_a_game_is_its_table():
     assert tables(game)[0][1:] == [["0", "1, 7", "2, 8", "3, 9"], ["1", "4, 0", "5, 0.5", "6, -1"]]
     tensors = np.arange(24).reshape(3, 2, 2, 2)
     assert tables(Game.from_tensors(tensors))[0][1 + 0b110] == ["1", "1", "0", "6", "14", "22"]
-    own = Game.polymatrix({(0, 0): [[5]], (0, 1): [[1]], (1, 0): [[2]]})  # no bimatrix game
-    assert [row[1:] for row in tables(own)[0][1:]] == [["5", "1"], ["2", "0"]]
+    meets_itself = Game.polymatrix(
+        {(0, 0): [[5]], (0, 1): [[1]], (1, 0): [[2]]}
+    )  # no bimatrix game
+    assert [row[1:] for row in tables(meets_itself)[0][1:]] == [["5", "1"], ["2", "0"]]
 
 
 def test_showing_a_game_does_not_call_its_function():
@@ -69,7 +79,9 @@ def test_a_run_shows_its_ends_and_its_outcome():
 def test_equilibria_show_their_strategies_and_stability():
     loop = schemes.exp_d_rl(Game.symmetric(np.eye(2)), temperature=0.05)
     headings, first, _ = tables(loop.equilibria())[0]
-    assert sorted(own.rpartition(" ")[2] for own in headings[3:]) == ["stable"] * 2 + ["unstable"]
+    assert sorted(heading.rpartition(" ")[2] for heading in headings[3:]) == ["stable"] * 2 + [
+        "unstable"
+    ]
     assert sorted(first[3:]) == ["0.500000", "1.000000", "2.06e-09"]  # e⁻²⁰
     assert words(loop.equilibrium()).startswith(repr(loop.equilibrium()).splitlines()[0])
     (found := loop.equilibria()).clear()
@@ -108,9 +120,16 @@ def test_users_text_is_shown_and_never_read_as_markup(name):
     loop.connect(x, u := loop.add("u", blocks.GameMap(game)))
     loop.connect(u, z)
     sweep = loop.sweep({name: {name: blocks.SoftMax(2)}}, 1, progress=False)
-    for own in game, loop.certify(), loop.simulate(1), sweep, loop.equilibrium(), loop.equilibria():
-        assert name in words(own)
-        assert "mathjax_ignore" in parsed(own).get("class")
+    for shown in (
+        game,
+        loop.certify(),
+        loop.simulate(1),
+        sweep,
+        loop.equilibrium(),
+        loop.equilibria(),
+    ):
+        assert name in words(shown)
+        assert "mathjax_ignore" in parsed(shown).get("class")
 
 
 def test_large_things_are_shown_briefly_and_say_so():

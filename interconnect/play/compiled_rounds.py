@@ -1,6 +1,9 @@
 """The compiled rounds of play, on the simulation kernel's stages and in its style.
 
-Arrays are bare pointers, and a number is a float for one replica or a pack for several.
+Arrays are bare pointers, and ``after(array, k)`` is the array from its entry k on. A number is a
+float for one replica, or a pack with a *lane* for each of several; ``scalars`` reads packs as
+floats. A *stage* is a nonlinear block's map, and ``work`` is the state followed by the stages'
+outputs. `payoff_table` names the entries of a game's row, of a player's, and of ``counts``.
 """
 
 from typing import Any
@@ -23,7 +26,7 @@ from ..simulation.kernel.simd import (
     where,
     zero,
 )
-from . import payoff_table as of
+from . import payoff_table as table
 
 
 def play_rounds(
@@ -57,42 +60,51 @@ def play_rounds(
     drawn and recorded, but moves nothing.
     """
     diagram, columns = (plan, values, links), (column_starts, column_rows, column_values)
-    first, record, floor, lanes = counts[of.ROUND], counts[of.RECORD], floors[0], lane_count(work)
-    size, draw_count, game_count = plan[at.STATES], counts[of.DRAWS], counts[of.GAMES]
+    first, record, floor, lanes = (
+        counts[table.ROUND],
+        counts[table.RECORD],
+        floors[0],
+        lane_count(work),
+    )
+    size, draw_count, game_count = plan[at.STATES], counts[table.DRAWS], counts[table.GAMES]
     rows = after(plan, plan[at.ROWS] + plan[at.HEIGHT])
-    for k in range(first, counts[of.LAST]):
-        counts[of.ROUND] = k
+    for k in range(first, counts[table.LAST]):
+        counts[table.ROUND] = k
         for lane in range(lanes):
-            own = min(lane, counts[of.REPLICAS] - 1)  # the last replica fills spare lanes
-            drawn = after(uniforms, own * counts[of.UNIFORMS] + (k - first) * draw_count)
+            replica = min(lane, counts[table.REPLICAS] - 1)  # the last replica fills spare lanes
+            drawn = after(uniforms, replica * counts[table.UNIFORMS] + (k - first) * draw_count)
             for i in range(draw_count):
                 scalars(draws)[i * lanes + lane] = drawn[i]
         t, stage, lowest = zero(work) + times[k], 0, zero(work) + 1.0
+        # Evaluate the stages up to each game's, and sample that game; at last, all that remain.
         for g in range(game_count + 1):
-            game = after(games, g * of.GAME)
-            until = game[of.STAGE] + 1 if g < game_count else plan[at.STAGES]
+            game = after(games, g * table.GAME)
+            until = game[table.STAGE] + 1 if g < game_count else plan[at.STAGES]
             evaluate_stages(diagram, stage, until, t, work)
             if g == game_count:
                 break
-            stage, x = until, after(work, plan[at.HEADER + at.RECORD * game[of.STAGE] + at.GIVEN])
-            own_players = after(players, game[of.FIRST_PLAYER] * of.PLAYER)
-            own_actions = after(actions, game[of.FIRST_PLAYER])
-            u = after(work, game[of.FIRST_OUTPUT])
-            if not _sample_actions(game, own_players, x, draws, played, own_actions):
+            stage, x = (
+                until,
+                after(work, plan[at.HEADER + at.RECORD * game[table.STAGE] + at.GIVEN]),
+            )
+            game_players = after(players, game[table.FIRST_PLAYER] * table.PLAYER)
+            game_actions = after(actions, game[table.FIRST_PLAYER])
+            u = after(work, game[table.FIRST_OUTPUT])
+            if not _sample_actions(game, game_players, x, draws, played, game_actions):
                 return g
-            if game[of.KIND] == of.MATRIX:
+            if game[table.KIND] == table.MATRIX:
                 _add_columns(game, columns, played, u)
-            elif game[of.KIND] == of.TENSORS:
-                _look_up(game, own_players, after(tensors, game[of.OFFSET]), own_actions, u)
-            if floor > 0:
-                for i in range(game[of.SIZE]):
+            elif game[table.KIND] == table.TENSORS:
+                _look_up(game, game_players, after(tensors, game[table.OFFSET]), game_actions, u)
+            if floor > 0:  # only the action played is paid, over its probability
+                for i in range(game[table.SIZE]):
                     u[i] = where(played[i] > 0.0, u[i] / larger(x[i], floor), 0.0)
                     lowest = smaller(x[i], lowest)
         if k == recorded[record]:
-            _keep(work, record, counts[of.KEPT], kept_work, counts)
-            _keep(actions, record, counts[of.ALL_PLAYERS], kept_actions, counts)
+            _keep(work, record, counts[table.KEPT], kept_work, counts)
+            _keep(actions, record, counts[table.ALL_PLAYERS], kept_actions, counts)
             record += 1
-        if k < counts[of.ROUNDS]:
+        if k < counts[table.ROUNDS]:  # the Euler step
             floored[0] = floored[0] + where(lowest < floor, 1.0, 0.0)
             multiply(rows, after(plan, plan[at.COLUMNS]), values, size, work, slope)
             total = zero(work)
@@ -100,17 +112,21 @@ def play_rounds(
                 work[i] = fused(steps[k], slope[i], work[i])
                 total += absolute(work[i])
             if any_lane(smaller(total, HUGE) >= HUGE):
-                counts[of.ROUND] = k + 1
-                return of.BLEW_UP
-    return of.DONE
+                counts[table.ROUND] = k + 1
+                return table.BLEW_UP
+    return table.DONE
 
 
 @inlined
 def _sample_actions(game: Any, players: Any, x: Any, draws: Any, played: Any, actions: Any) -> bool:
-    """Write each player's action, and in ``played`` a 1 there, then likewise for its opponent."""
-    for p in range(game[of.PLAYERS]):
-        player = after(players, p * of.PLAYER)
-        start, count = player[of.START], player[of.ACTIONS]
+    """Draw each player's action; return False if x holds no mixed strategies.
+
+    The first half of ``played`` gets the actions as pure strategies. The second half gets the
+    opponent that is drawn for a population which meets itself.
+    """
+    for p in range(game[table.PLAYERS]):
+        player = after(players, p * table.PLAYER)
+        start, count = player[table.START], player[table.ACTIONS]
         strategy, total, lowest = after(x, start), zero(x), zero(x)
         for i in range(count):
             total += larger(0.0, strategy[i])
@@ -120,28 +136,30 @@ def _sample_actions(game: Any, players: Any, x: Any, draws: Any, played: Any, ac
             (smaller(absolute(total - 1.0), 1.0) > (count + 1) * TOLERANCE) | (lowest < -TOLERANCE)
         ):
             return False
-        actions[p] = _pick(strategy, count, draws[player[of.DRAW]] * total, after(played, start))
-        if player[of.OPPONENT_DRAW] >= 0:
-            met = after(played, game[of.SIZE] + start)
-            _pick(strategy, count, draws[player[of.OPPONENT_DRAW]] * total, met)
+        actions[p] = _pick(strategy, count, draws[player[table.DRAW]] * total, after(played, start))
+        if player[table.OPPONENT_DRAW] >= 0:
+            met = after(played, game[table.SIZE] + start)
+            _pick(strategy, count, draws[player[table.OPPONENT_DRAW]] * total, met)
     return True
 
 
 @inlined
 def _pick(strategy: Any, count: int, target: Any, pure: Any) -> Any:
-    reach, action, before = zero(pure), zero(pure), zero(pure) + 1.0
+    """Return the first action whose cumulative share exceeds ``target``; mark it in ``pure``."""
+    cumulative, action, passed_before = zero(pure), zero(pure), zero(pure) + 1.0
     for i in range(count):
-        reach += larger(0.0, strategy[i])
-        passed = where(reach <= target, 1.0, 0.0)
-        pure[i], before = before - passed, passed
+        cumulative += larger(0.0, strategy[i])
+        passed = where(cumulative <= target, 1.0, 0.0)
+        pure[i], passed_before = passed_before - passed, passed
         action += passed
     return action
 
 
 @inlined
 def _add_columns(game: Any, columns: Any, played: Any, u: Any) -> None:
-    starts, rows, payoffs = after(columns[0], game[of.OFFSET]), columns[1], columns[2]
-    for j in range(2 * game[of.SIZE]):
+    """Add to u the columns of a matrix game that belong to the actions played."""
+    starts, rows, payoffs = after(columns[0], game[table.OFFSET]), columns[1], columns[2]
+    for j in range(2 * game[table.SIZE]):
         # Skipping a short column would cost more, in mispredicted branches, than adding zeros.
         if starts[j + 1] - starts[j] <= 8 or any_lane(played[j] > 0.0):
             for k in range(starts[j], starts[j + 1]):
@@ -150,25 +168,26 @@ def _add_columns(game: Any, columns: Any, played: Any, u: Any) -> None:
 
 @inner
 def _look_up(game: Any, players: Any, tensors: Any, actions: Any, u: Any) -> None:
+    """Write to u what each action pays against the others' actions, from the payoff tensors."""
     lanes, chosen, paid = lane_count(u), scalars(actions), scalars(u)
     for lane in range(lanes):
         profile, profiles = 0, 1
-        for p in range(game[of.PLAYERS]):
-            count = players[p * of.PLAYER + of.ACTIONS]
+        for p in range(game[table.PLAYERS]):
+            count = players[p * table.PLAYER + table.ACTIONS]
             profile, profiles = profile * count + int(chosen[p * lanes + lane]), profiles * count
         stride = 1
-        for p in range(game[of.PLAYERS] - 1, -1, -1):
-            player = after(players, p * of.PLAYER)
+        for p in range(game[table.PLAYERS] - 1, -1, -1):
+            player = after(players, p * table.PLAYER)
             first = p * profiles + profile - int(chosen[p * lanes + lane]) * stride
-            for i in range(player[of.ACTIONS]):
-                paid[(player[of.START] + i) * lanes + lane] = tensors[first + i * stride]
-            stride *= player[of.ACTIONS]
+            for i in range(player[table.ACTIONS]):
+                paid[(player[table.START] + i) * lanes + lane] = tensors[first + i * stride]
+            stride *= player[table.ACTIONS]
 
 
 @inlined
 def _keep(vector: Any, record: int, size: int, out: Any, counts: Any) -> None:
     """Copy into an array with the axes (replica, record, channel)."""
-    for lane in range(counts[of.REPLICAS]):
-        row = after(out, (lane * counts[of.RECORDS] + record) * size)
+    for lane in range(counts[table.REPLICAS]):
+        row = after(out, (lane * counts[table.RECORDS] + record) * size)
         for i in range(size):
             row[i] = scalars(vector)[i * lane_count(vector) + lane]

@@ -28,14 +28,17 @@ def replies_behind(flat: FlatForm, game: Node) -> Indices | None:
     if not flat.strategies.filtered(game).all():
         return None
     choices = [stage for stage in flat.stages if nodes[stage.name].starting_choice]
+    # An origin is a place among the state and the stages' outputs; map it to a block's channel.
     output_of = np.full(flat.width, -1)
     for stage in choices:
         output_of[stage.outputs] = channels(nodes[stage.name].outputs)
     origins = flat.strategies.origins(game, inputs=True)
     if origins.min() < 0 or output_of[origins].min() < 0:
         return None
-    at_once = (_upstream(flat.network, stage.name, through_states=False) for stage in choices)
-    if any(node.holds_beliefs for node in filters) or any(game.name in s for s in at_once):
+    replies_at_once = any(
+        game.name in _upstream(flat.network, stage.name, through_states=False) for stage in choices
+    )
+    if replies_at_once or any(node.holds_beliefs for node in filters):
         return output_of[origins]
     return None
 
@@ -57,6 +60,7 @@ def with_actions(network: Network, game: Node, replies: Indices) -> Network:
     drawn = replace(
         game, name=name, equations=Realisation(output=blank), inputs=inputs, outputs=outputs
     )
+    # The filters before the game read the drawn actions in place of the replies.
     averaging = np.zeros(height, dtype=bool)
     for source in _upstream(network, game.name, through_states=True):
         node = network.nodes[source]
@@ -75,12 +79,16 @@ def _is_filter(node: Node) -> bool:
 
 
 def _upstream(network: Network, name: str, *, through_states: bool) -> set[str]:
-    """Return the blocks that feed this one: through linear filters, or else with no lag."""
-    found, waiting = set[str](), [name]
+    """Return the blocks that feed this one, directly or through others.
+
+    Those others are linear filters if ``through_states``, and otherwise blocks with no lag.
+    """
+    feeding, waiting = set[str](), [name]
     while waiting:
-        for source in set(network.graph.sources(waiting.pop())) - found:
-            found.add(source)
+        for source in set(network.graph.sources(waiting.pop())) - feeding:
+            feeding.add(source)
             node = network.nodes[source]
-            if _is_filter(node) if through_states else node.passes_at_once:
+            passes = _is_filter(node) if through_states else node.passes_at_once
+            if passes:
                 waiting.append(source)
-    return found
+    return feeding

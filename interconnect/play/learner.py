@@ -1,4 +1,8 @@
-"""A designed rule as an agent in someone else's environment."""
+"""A designed rule as an agent in someone else's environment.
+
+The *work vector* is the flat state followed by the outputs of the nonlinear blocks, or *stages*.
+The environment is one such stage, whose output is held at what was observed.
+"""
 
 from __future__ import annotations
 
@@ -62,12 +66,15 @@ class Learner:
         loop.flat.refuse_delays("play in rounds")
         self._loop, self._floor = loop, floor
         self._step = step if callable(step) else checked_steps(step)
-        self.round, self.t, self.state, self.seed = 0, 0.0, state, seed
+        self.round, self.t = 0, 0.0
+        self.state, self.seed = state, seed
         self._players = loop.chosen(player, state)
         self._layout = loop.layout[self._players]
-        self._own = slice(*offsets(loop.layout)[[self._players.start, self._players.stop]])
-        self._random, self._check = generator(seed, 0), StepCheck(loop.flat, state)
-        self._played: Indices | None = None
+        starts = offsets(loop.layout)
+        self._channels = slice(starts[self._players.start], starts[self._players.stop])
+        self._random = generator(seed, 0)
+        self._check = StepCheck(loop.flat, state)
+        self._played: Indices | None = None  # the channels of this round's actions, once drawn
         self._move_to(self.t, state, np.zeros(sum(loop.layout)))
 
     @property
@@ -101,7 +108,7 @@ class Learner:
         2
         """
         draws, parts = self._random.random(len(self._layout)), player_slices(self._layout)
-        actions = [_drawn(self._strategy[own], draws[p]) for p, own in enumerate(parts)]
+        actions = [_drawn(self._strategy[part], draws[p]) for p, part in enumerate(parts)]
         self._played = offsets(self._layout)[:-1] + actions
         return actions[0] if len(actions) == 1 else tuple(actions)
 
@@ -155,9 +162,9 @@ class Learner:
                 )
             stacked = self._profile(actions)
         elif actions is None:
-            stacked[self._own] = self._estimate(real_array(payoffs, "payoffs"))
+            stacked[self._channels] = self._estimate(real_array(payoffs, "payoffs"))
         else:
-            stacked[self._own] = self._against(actions)[self._own]
+            stacked[self._channels] = self._against(actions)[self._channels]
         step = self._next_step()
         self._check.warn(step, stacklevel=2)
         with np.errstate(over="ignore", invalid="ignore"):
@@ -165,13 +172,16 @@ class Learner:
         if not np.isfinite(state).all():
             raise SimulationError(f"the state overflows in round {self.round}; take smaller steps")
         self._move_to(self.t + float(step), state, stacked)
-        self.round, self._played = self.round + 1, None
+        self.round += 1
+        self._played = None
 
     def _move_to(self, t: float, state: Array, payoffs: Array) -> None:
+        """Take on a new time and state, unless they give no mixed strategy."""
         work, strategies = self._loop.strategies(t, state, payoffs)
-        if fault := simplex_fault(strategies[self._own], self._layout):
+        if fault := simplex_fault(strategies[self._channels], self._layout):
             raise SimulationError(f"the learner's output must be a mixed strategy, but {fault}")
-        self.t, self.state, self._work, self._strategy = t, state, work, strategies[self._own]
+        self.t, self.state = t, state
+        self._work, self._strategy = work, strategies[self._channels]
 
     def _next_step(self) -> Array:
         if callable(self._step):
@@ -181,6 +191,7 @@ class Learner:
         return np.asarray(self._step[self.round] if self._step.ndim else self._step)
 
     def _estimate(self, payoffs: Array) -> Array:
+        """Return a payoff for each action: as given, or estimated from the one received."""
         if payoffs.shape == self._strategy.shape:
             return payoffs
         if np.atleast_1d(payoffs).shape != (len(self._layout),):
@@ -195,8 +206,9 @@ class Learner:
         return estimate
 
     def _against(self, actions: ArrayLike) -> Array:
+        """Return what each action pays in the loop's game against these actions."""
         game = self._loop.game
-        if game is None or not self._loop.finite:
+        if game is None or not self._loop.has_payoff_table:
             raise SimulationError("this learner has no payoff table to look actions up in")
         return game.payoff(self._profile(actions))
 
@@ -223,8 +235,9 @@ class Learner:
 
 
 def _drawn(strategy: Array, draw: float) -> int:
-    reach = np.cumsum(np.maximum(strategy, 0.0))
-    return int(np.searchsorted(reach, draw * reach[-1], side="right"))
+    """Return the action that a uniform number in [0, 1) picks."""
+    cumulative = np.cumsum(np.maximum(strategy, 0.0))
+    return int(np.searchsorted(cumulative, draw * cumulative[-1], side="right"))
 
 
 @dataclass(frozen=True)
@@ -260,16 +273,16 @@ class OpenLoop:
             name, self.game = _only_game(diagram)
             if players not in (None, self.game.actions):
                 raise WiringError(f"the game has actions {self.game.actions}; leave actions= out")
-            whole = flat_form(diagram)
-            game = whole.network.nodes[name]
-            if (replies := replies_behind(whole, game)) is None:
+            closed_flat = flat_form(diagram)
+            game = closed_flat.network.nodes[name]
+            if (replies := replies_behind(closed_flat, game)) is None:
                 self.flat = flat_form(replaced(diagram, name, _Environment(self.game.actions)))
             else:
-                self.flat = flatten(with_actions(whole.network, game, replies))
+                self.flat = flatten(with_actions(closed_flat.network, game, replies))
                 self.has_beliefs, name = True, actions_of(name)
         if fault := why_not_drawn(self.flat.network):
             raise WiringError(fault)
-        self.finite = self.game is not None and has_table(self.game)
+        self.has_payoff_table = self.game is not None and has_table(self.game)
         self.layout = self.flat.network.nodes[name].layout
         self._stage = next(stage for stage in self.flat.stages if stage.name == name)
         self._reader = self.flat.stage_inputs[self._stage.inputs]
@@ -289,11 +302,12 @@ class OpenLoop:
         if player is None:
             return slice(0, total)
         player = whole_number(player, "player", 0, total - 1, SimulationError)
-        own = owners(self.layout) == player
+        of_player = owners(self.layout) == player
         if total > 1 and not self.has_beliefs:
-            others = channels(self._stage.outputs)[~own]
-            distances = dijkstra(self._influence(state), indices=others, min_only=True)
-            if np.isfinite(distances[self._reader[np.flatnonzero(own)].indices]).any():
+            other_payoffs = channels(self._stage.outputs)[~of_player]
+            distances = dijkstra(self._influence(state), indices=other_payoffs, min_only=True)
+            behind_strategy = self._reader[np.flatnonzero(of_player)].indices
+            if np.isfinite(distances[behind_strategy]).any():
                 raise WiringError(
                     f"player {player} cannot learn alone: the wiring makes their strategy depend "
                     "on the others' payoffs; leave player= out, and act for all of them"
@@ -308,19 +322,24 @@ class OpenLoop:
         for point in (nearby, nearby - state):
             inputs = flat.stage_inputs @ flat.work(0.0, point)
             for stage in flat.stages:
-                if stage is not self._stage and len(values := inputs[stage.inputs]):
+                values = inputs[stage.inputs]
+                if stage is not self._stage and len(values):
                     slope = abs(sparse.csr_array(stage.jacobian(0.0, values)))
                     reach = slope @ abs(flat.stage_inputs[stage.inputs])
                     parts.append(Entries.of(reach).shifted(stage.outputs.start, 0))
         rows, columns, _ = Entries.join(parts)
-        ends = columns.astype(np.int32), rows.astype(np.int32)  # all that older SciPy searches
+        ends = columns.astype(np.int32), rows.astype(np.int32)  # older SciPy needs 32 bits here
         return sparse.csr_array((np.ones(len(rows)), ends), shape=(flat.width, flat.width))
 
 
 def _only_game(diagram: Wiring) -> tuple[str, Game]:
+    """Return the name of the loop's one game block, and its game."""
     require_one_game(diagram)
-    described = ((placed.name, placed.block.self_description()) for placed in placements(diagram))
-    games = {n: g for n, d in described if d.role == "game" and (g := d.parameters.get("game"))}
+    games = {}
+    for placed in placements(diagram):
+        description = placed.block.self_description()
+        if description.role == "game" and description.parameters.get("game"):
+            games[placed.name] = description.parameters["game"]
     if len(games) != 1:
         raise WiringError(
             f"a learner takes the place of a loop's one game, but there are {len(games)}; "

@@ -2,6 +2,8 @@
 
 The samples are unbiased. So it has if the state's derivative is affine in them, and as a rule not
 otherwise: the mean of a reply to random payoffs is not the reply to their mean.
+
+A *stage* is a nonlinear block's map. A *work vector* is the state followed by the stages' outputs.
 """
 
 from collections.abc import Collection
@@ -14,7 +16,7 @@ from nashloop.blocks.core import Array, quoted
 from ..model import FlatForm
 from ..model.stages import Stage
 
-_TRIALS = 30
+_TRIALS = 30  # the recorded rounds at which a block is tested for being affine
 
 
 class MeanField(NamedTuple):
@@ -25,7 +27,7 @@ class MeanField(NamedTuple):
 
     @classmethod
     def of(
-        cls, flat: FlatForm, sampled: Collection[str], times: Array, works: Array
+        cls, flat: FlatForm, sampled: Collection[str], times: Array, work_vectors: Array
     ) -> "MeanField":
         """Judge one replica's records; ``sampled`` names the stages that hold the samples."""
         samples = [stage for stage in flat.stages if stage.name in sampled]
@@ -36,16 +38,23 @@ class MeanField(NamedTuple):
         trials = np.unique(np.linspace(1, len(times) - 1, _TRIALS).astype(int)).tolist()
         for k in trials:
             # At one state: the last record's samples, this round's, and halfway between them.
-            before, now = works[k - 1], works[k]
+            before, now = work_vectors[k - 1], work_vectors[k]
             first, middle, last = (
-                flat.work(times.item(k), now[: flat.size], {s.name: w[s.outputs] for s in samples})
-                for w in (before, (before + now) / 2, now)
+                flat.work(
+                    times.item(k),
+                    now[: flat.size],
+                    {sample.name: work[sample.outputs] for sample in samples},
+                )
+                for work in (before, (before + now) / 2, now)
             )
-            bends, sizes = np.abs(first + last - 2 * middle), np.abs(first) + np.abs(last)
+            second_difference, sizes = (
+                np.abs(first + last - 2 * middle),
+                np.abs(first) + np.abs(last),
+            )
             read = abs(flat.stage_inputs) @ sizes
             for stage in readers:
                 rounding = 1e-9 * (sizes[stage.outputs].max() + read[stage.inputs].max())
-                if bends[stage.outputs].max() > rounding:
+                if second_difference[stage.outputs].max() > rounding:
                     return cls(names, stage.name)
         return cls(names)
 
@@ -74,15 +83,17 @@ class MeanField(NamedTuple):
 
 def _readers(flat: FlatForm, samples: list[Stage]) -> list[Stage]:
     """Return the other stages that a round's samples reach, and that move the state."""
-    random, reached = np.zeros(flat.width), []
+    is_random, reached = np.zeros(flat.width), []
     reads = abs(flat.stage_inputs)
     for stage in flat.stages:
         if stage in samples:
-            random[stage.outputs] = 1.0
-        elif (reads[stage.inputs] @ random).any():
-            random[stage.outputs] = 1.0
+            is_random[stage.outputs] = 1.0
+        elif (reads[stage.inputs] @ is_random).any():
+            is_random[stage.outputs] = 1.0
             reached.append(stage)
-    moves, readers = abs(flat.dynamics).sum(axis=0), list[Stage]()
+    # Backwards, keep the stages that the state's derivative reads, or that a kept stage reads.
+    moves = abs(flat.dynamics).sum(axis=0)
+    readers: list[Stage] = []
     for stage in reversed(reached):
         if moves[stage.outputs].any():
             moves = moves + reads[stage.inputs].sum(axis=0)

@@ -1,4 +1,8 @@
-"""The games of a diagram as arrays: who plays, and what each profile of actions pays."""
+"""The games of a diagram as arrays: who plays, and what each profile of actions pays.
+
+`compiled_rounds` reads these. A *stage* is a nonlinear block's map in the flat form. Every game
+that is sampled must be one, so that its output can be replaced by the payoffs that were drawn.
+"""
 
 from collections import Counter
 from collections.abc import Container, Hashable
@@ -21,10 +25,11 @@ STAGE, FIRST_OUTPUT, SIZE, FIRST_PLAYER, PLAYERS, KIND, OFFSET, GAME = range(8)
 """The entries of a game's row, and their number."""
 START, ACTIONS, DRAW, OPPONENT_DRAW, PLAYER = range(5)
 """The same for a player. OPPONENT_DRAW is −1, except in a population that meets itself."""
-ROUND, LAST, RECORD, ROUNDS, RECORDS, KEPT, GAMES, ALL_PLAYERS, DRAWS, REPLICAS, UNIFORMS = range(
-    11
-)
-"""The counts that the compiled rounds are given: where they stand, and their arrays' sizes."""
+ROUND, LAST, RECORD = range(3)
+"""The first counts that the compiled rounds are given: the next round, the end, the next record."""
+ROUNDS, RECORDS, KEPT, GAMES, ALL_PLAYERS, DRAWS, REPLICAS, UNIFORMS = range(3, 11)
+"""The others are sizes. KEPT is the numbers in a record, DRAWS the uniform numbers of one round,
+and UNIFORMS those that each replica is handed at once."""
 DONE, BLEW_UP = -2, -1
 """Why the rounds ended; from 0 up, it is the game whose input was no mixed strategy."""
 
@@ -73,47 +78,55 @@ def with_game_stages(network: Network, games: dict[str, Game]) -> FlatForm:
         raise WiringError(f"drawing actions makes every game nonlinear; {error}") from None
 
 
-def tabulate(flat: FlatForm, known: dict[str, Game], observed: Container[str] = ()) -> PayoffTable:
+def tabulate(
+    flat: FlatForm, by_stage: dict[str, Game], observed: Container[str] = ()
+) -> PayoffTable:
     """Return the table of these games, which are stages of the flat form.
 
     An ``observed`` stage puts out the actions themselves, in place of their payoffs.
     """
-    games, columns, tensors = [], [], [np.zeros(0)]
+    game_rows, columns, tensors = [], [], [np.zeros(0)]
     players: list[tuple[int, ...]] = []
     draws: dict[Hashable, int] = {}
-    width = 0
+    width = 0  # of the matrix games so far, each of which takes twice its size in columns
     for number, stage in enumerate(flat.stages):
-        if (game := known.get(stage.name)) is None:
+        if (game := by_stage.get(stage.name)) is None:
             continue
         size, owner = sum(game.actions), owners(game.actions)
-        kind, offset, matched = FUNCTION, 0, np.zeros(len(game.actions), dtype=bool)
+        kind, offset = FUNCTION, 0
+        meets_itself = np.zeros(len(game.actions), dtype=bool)
         if stage.name in observed:
             columns.append(Entries.diagonal(np.ones(size)).shifted(width, 0))
-            kind, offset, width = MATRIX, width, width + 2 * size
+            kind, offset = MATRIX, width
+            width += 2 * size
         elif game.matrix is not None:
             rows, against, values = Entries.of(game.matrix)
-            inside = owner[rows] == owner[against]
-            matched[owner[rows[inside]]] = True
-            columns.append(Entries(width + against + size * inside, rows, values))
-            kind, offset, width = MATRIX, width, width + 2 * size
+            same_player = owner[rows] == owner[against]
+            meets_itself[owner[rows[same_player]]] = True
+            columns.append(Entries(width + against + size * same_player, rows, values))
+            kind, offset = MATRIX, width
+            width += 2 * size
         elif game.stacked_tensors is not None:
             kind, offset = TENSORS, sum(map(len, tensors))
             tensors.append(game.stacked_tensors.ravel())
         first, starts = len(players), offsets(game.actions)
-        reader = flat.stage_inputs[stage.inputs] if len(known) > 1 else None
-        for p, who in enumerate(_identities(game, reader)):
-            draw = draws.setdefault(who, len(draws))
-            opponent = draws.setdefault((who, "opponent"), len(draws)) if matched[p] else -1
+        reader = flat.stage_inputs[stage.inputs] if len(by_stage) > 1 else None
+        for p, identity in enumerate(_identities(game, reader)):
+            draw = draws.setdefault(identity, len(draws))
+            opponent = (
+                draws.setdefault((identity, "opponent"), len(draws)) if meets_itself[p] else -1
+            )
             players.append((starts[p], game.actions[p], draw, opponent))
-        place = number, stage.outputs.start, size
-        games.append((*place, first, len(game.actions), kind, offset))
-    paid = Entries.join(columns).matrix(width, flat.width)
+        game_rows.append(
+            (number, stage.outputs.start, size, first, len(game.actions), kind, offset)
+        )
+    by_column = Entries.join(columns).matrix(width, flat.width)
     return PayoffTable(
-        np.array(games, dtype=np.int64).reshape(-1, GAME),
+        np.array(game_rows, dtype=np.int64).reshape(-1, GAME),
         np.array(players, dtype=np.int64).reshape(-1, PLAYER),
-        paid.indptr.astype(np.int64),
-        paid.indices.astype(np.int64),
-        paid.data.astype(np.float64),
+        by_column.indptr.astype(np.int64),
+        by_column.indices.astype(np.int64),
+        by_column.data.astype(np.float64),
         np.concatenate(tensors),
         len(draws),
     )
@@ -128,8 +141,8 @@ def _identities(game: Game, reader: Sparse | None) -> list[Hashable]:
         return list(range(len(game.actions)))
     seen: Counter[Hashable] = Counter()
     identities: list[Hashable] = []
-    for own in player_slices(game.actions):
-        stored = slice(reader.indptr[own.start], reader.indptr[own.stop])
+    for rows in player_slices(game.actions):
+        stored = slice(reader.indptr[rows.start], reader.indptr[rows.stop])
         wire = tuple(reader.indices[stored].tolist()), tuple(reader.data[stored].tolist())
         identities.append((wire, seen[wire]))
         seen[wire] += 1

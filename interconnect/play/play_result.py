@@ -66,8 +66,8 @@ class Play(Tabular):
     feedback: str
     seed: int
     floored: Indices
-    _sampled: FlatForm
-    _work: Array
+    _sampled: FlatForm  # the form that was run, in which the games put out what was drawn
+    _work: Array  # its state and its nonlinear blocks' outputs, by replica and recorded round
     _actions: dict[str, NDArray[np.int32]]
     _mean_field: MeanField
 
@@ -78,6 +78,7 @@ class Play(Tabular):
 
     @cached_property
     def _readings(self) -> Readings:
+        """What a user's code gave at the first and last states, to notice if that changes."""
         return Readings(self.flat, [(self.t[k], self.states[0, k]) for k in (0, -1)])
 
     @property
@@ -190,6 +191,7 @@ class Play(Tabular):
         return simulate(self.flat, self.states[0, 0].copy(), self.t, request, True)
 
     def _signal(self, name: str, work: Array) -> Array:
+        """Return a block's output from rows of `_work`, with any leading axes."""
         flat = self._sampled
         channels = flat.output_rows(name)
         reader, rows = flat.outputs[channels], work.reshape(-1, flat.width)
@@ -214,8 +216,10 @@ class Play(Tabular):
         for name in self.flat.strategies.watched[:6]:
             final = self._signal(name, self._work[:, -1])
             mean = np.array2string(final.mean(0), precision=4, threshold=12, suppress_small=True)
-            spread = f" on average, standard deviation up to {final.std(axis=0).max():.2g}"
-            lines.append(f"  final {name} = {mean}" + spread * (self.replicas > 1))
+            line = f"  final {name} = {mean}"
+            if self.replicas > 1:
+                line += f" on average, standard deviation up to {final.std(axis=0).max():.2g}"
+            lines.append(line)
         if self.floored.any():
             share = 100 * self.floored.mean() / self.rounds[-1]
             percent = np.format_float_positional(share, 2, fractional=False, trim="-")

@@ -187,12 +187,13 @@ class StepCheck:
 
     def __init__(self, flat: FlatForm, state: Array) -> None:
         self._names, self._owners = list(flat.network.nodes), flat.network.owners("states")
-        self._modes, self._groups = _modes(_own_dynamics(flat, state), self._owners)
+        self._modes, self._groups = _modes(_open_loop_jacobian(flat, state), self._owners)
         sizes, damping = np.abs(self._modes), -self._modes.real
         decaying = damping > 1e-9 * sizes
-        self._limits = np.full(len(sizes), np.inf)
+        self._limits = np.full(len(sizes), np.inf)  # the longest step at which each mode decays
         self._limits[decaying] = 2 * damping[decaying] / sizes[decaying] / sizes[decaying]
-        self._frequencies = sizes * (np.abs(damping) <= 1e-9 * sizes)
+        undamped = np.abs(damping) <= 1e-9 * sizes
+        self._frequencies = np.where(undamped, sizes, 0.0)
         self._limit = self._limits.min(initial=np.inf)
         self._frequency = self._frequencies.max(initial=0.0)
         self._growth = 0.0  # the logarithm of what the steps so far did to an undamped mode
@@ -215,10 +216,11 @@ class StepCheck:
             )
         else:
             return
-        self._limit, self._frequency, self._growth = np.inf, 0.0, 0.0
+        self._limit, self._frequency, self._growth = np.inf, 0.0, 0.0  # so as to warn only once
         warnings.warn(message, PlayWarning, stacklevel=stacklevel + 1)
 
     def _described(self, index: int) -> tuple[str, str]:
+        """Return the names of the blocks that have a mode, and the mode in words."""
         mode, blocks = self._modes[index], self._owners[self._groups == self._groups[index]]
         names = " with ".join(f"'{self._names[k]}'" for k in np.unique(blocks)[:4])
         return names, complex_number(mode, 4)
@@ -236,15 +238,15 @@ def warn_of_negative_shares(flat: FlatForm, states: Array, stacklevel: int) -> N
             warnings.warn(f"{problem}; take smaller ones", PlayWarning, stacklevel=stacklevel + 1)
 
 
-def _own_dynamics(flat: FlatForm, state: Array) -> Sparse:
-    """Return the folded linear part, plus each nonlinear block's own slope at the start."""
+def _open_loop_jacobian(flat: FlatForm, state: Array) -> Sparse:
+    """Return the folded linear part, plus each nonlinear block's slope in its own state."""
     parts, nodes = [Entries.of(flat.dynamics[:, : flat.size])], flat.network.nodes
     stages = [stage for stage in flat.stages if stage.map is nodes[stage.name].equations.derivative]
     inputs = flat.stage_inputs @ flat.work(0.0, state) if stages else state
     for stage in stages:
-        own = nodes[stage.name].states
-        slope = stage.jacobian(0.0, inputs[stage.inputs])[:, : own.stop - own.start]
-        parts.append(Entries.of(slope).shifted(own.start, own.start))
+        span = nodes[stage.name].states
+        slope = stage.jacobian(0.0, inputs[stage.inputs])[:, : span.stop - span.start]
+        parts.append(Entries.of(slope).shifted(span.start, span.start))
     return Entries.join(parts).matrix(flat.size, flat.size)
 
 
@@ -253,16 +255,17 @@ def _modes(matrix: Sparse, owners: Indices) -> tuple[NDArray[np.complex128], Ind
 
     A group that is too large is taken block by block, and failing that state by state.
     """
-    for finer in (owners, np.arange(len(owners))):
+    for part_of in (owners, np.arange(len(owners))):
         _, group = connected_components(matrix, directed=True, connection="strong")
         entries = matrix.tocoo()
         small = np.bincount(group)[group[entries.row]] <= _LARGEST_GROUP
-        kept = small | (finer[entries.row] == finer[entries.col])
+        kept = small | (part_of[entries.row] == part_of[entries.col])
         positions = entries.row[kept], entries.col[kept]
         matrix = sparse.csr_array((entries.data[kept], positions), shape=matrix.shape)
     modes, groups = np.zeros(len(owners), dtype=np.complex128), np.zeros_like(owners)
     for members, dense in loops(matrix):
-        found = np.linalg.eigvals(dense)
-        rounding = 1e-7 * np.abs(found).max(axis=1, keepdims=True)  # of a double mode at 0
-        modes[members], groups[members] = found * (np.abs(found) > rounding), members[:, :1]
+        eigenvalues = np.linalg.eigvals(dense)
+        rounding = 1e-7 * np.abs(eigenvalues).max(axis=1, keepdims=True)  # of a double mode at 0
+        modes[members] = eigenvalues * (np.abs(eigenvalues) > rounding)
+        groups[members] = members[:, :1]  # a group is known by its first state
     return modes, groups

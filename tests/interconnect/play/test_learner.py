@@ -79,8 +79,8 @@ def test_a_pickled_learner_goes_on_alike():
     learner = LOOP.learner(step=diminishing(0.1), player=1)
     learner.act()
     twin = pickle.loads(pickle.dumps(learner))
-    for own in (learner, twin):
-        own.observe(2.0)
+    for agent in (learner, twin):
+        agent.observe(2.0)
     assert [learner.act() for _ in range(20)] == [twin.act() for _ in range(20)]
     np.testing.assert_array_equal(learner.state, twin.state)
 

@@ -164,7 +164,8 @@ def read_cells(
     Cells that are among the ``gaps`` are passed over.
     """
     cells = list(dict.fromkeys(cell for row in rows for cell in row.cells if cell not in gaps))
-    fits = {reading: found for reading in readings if (found := _parse_all(cells, reading))}
+    parsed = {reading: _parse_all(cells, reading) for reading in readings}
+    fits = {reading: values for reading, values in parsed.items() if values}
     if not fits:
         raise _unreadable(rows, cells, readings, column_names, may_be_labels)
     (reading, values), *others = fits.items()

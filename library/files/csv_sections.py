@@ -1,4 +1,8 @@
-"""Finding the blocks of payoffs in a sheet, with their titles and labels."""
+"""Finding the blocks of payoffs in a sheet, with their titles and labels.
+
+A *chart* is a matrix whose rows and columns list the same actions. The *corner* is the cell above
+the rows' labels.
+"""
 
 import re
 from collections import Counter

@@ -1,4 +1,8 @@
-"""Payoff tables: one matrix, two matrices, or cells that hold pairs."""
+"""Payoff tables: one matrix, two matrices, or cells that hold pairs.
+
+A *chart* is a matrix of matchups, whose rows and columns list the same actions. A *record* is wins
+and losses, such as 6-4, and a *gap* is a cell with no payoff.
+"""
 
 from itertools import cycle, pairwise
 
@@ -58,7 +62,8 @@ def parse_rows(rows: list[Row], options: TableOptions, decimals: str) -> NormalF
     try:
         return _parse_matrices(rows, options, decimals, scores=False)
     except GameFileError:
-        inner = {cell for row in [row for row in rows if row.cells][1:] for cell in row.cells[1:]}
+        filled = [row for row in rows if row.cells]
+        inner = {cell for row in filled[1:] for cell in row.cells[1:]}
         if not any(notation_of(cell) in ("percentage", "record") for cell in inner):
             raise
     return _parse_matrices(rows, options, decimals, scores=True)
@@ -134,9 +139,9 @@ def _in_one_notation(section: Section, notes: list[str]) -> Section:
     usual = set(notations[np.ix_(*actions)].flat) - {""} if all(actions) else set()
     for axis, word in enumerate(("row", "column")):
         for k in sorted(suspects[axis]):
-            found = set(notations.take(k, axis)[actions[1 - axis]]) - {""}
+            in_line = set(notations.take(k, axis)[actions[1 - axis]]) - {""}
             cells = section.body[k].cells if axis == 0 else [row.cells[k] for row in section.body]
-            if usual and found and not found & usual and set(cells) != {"0"}:  # 0 is 0% as well
+            if usual and in_line and not in_line & usual and set(cells) != {"0"}:  # 0 is 0% as well
                 kept[axis].remove(k)
                 name = excerpt(section.labels[axis][k])
                 notes.append(f"{word} {name} is written unlike the payoffs, and was left out")
@@ -286,10 +291,10 @@ def _holds_two(section: Section, layout: TableLayout | None) -> bool:
     return parted
 
 
-def _same_actions(wanted: list[str], given: list[str]) -> list[int] | None:
+def _same_actions(wanted: list[str], labels: list[str]) -> list[int] | None:
     """Match two matrices' labels. Numbers in another order are more likely to be payoffs."""
-    order = matching_order(wanted, given)
-    if order and order != sorted(order) and all(map(is_payoff, given)):
+    order = matching_order(wanted, labels)
+    if order and order != sorted(order) and all(map(is_payoff, labels)):
         return None
     return order
 
@@ -299,8 +304,10 @@ def _aligned(first: Section, second: Section) -> Section:
 
     def orders(section: Section) -> list[list[int] | None]:
         return [
-            _same_actions(wanted, given) if any(wanted) and any(given) else list(range(len(given)))
-            for wanted, given in zip(first.labels, section.labels, strict=True)
+            _same_actions(wanted, labels)
+            if any(wanted) and any(labels)
+            else list(range(len(labels)))
+            for wanted, labels in zip(first.labels, section.labels, strict=True)
         ]
 
     if None in orders(second) and all(map(any, first.labels + second.labels)):

@@ -178,11 +178,11 @@ def _parse(
     sheet: str | None,
 ) -> tuple[NormalForm, bool]:
     """Return the file's payoffs, and whether Windows-1252 had to be assumed."""
-    given = vars(options) | {"delimiter": delimiter, "encoding": encoding, "sheet": sheet}
+    settings = vars(options) | {"delimiter": delimiter, "encoding": encoding, "sheet": sheet}
 
     def refuse_options(what: str, *names: str) -> None:
         for name in names:
-            if given[name] is not None:
+            if settings[name] is not None:
                 raise GameFileError(f"{name} is not for {what}; leave it out")
 
     for_tables = ("labels", "decimal", "delimiter", "totals", "columns", "scores", "sheet")

@@ -14,12 +14,12 @@ def partners(first: Sequence[str], second: Sequence[str]) -> dict[int, int]:
 
     Case and spacing count only where they tell two actions apart.
     """
-    found: dict[int, int] = {}
+    places: dict[int, int] = {}
     for key in (str, label_key):
         in_first = _unique_places([key(label) for label in first])
         in_second = _unique_places([key(label) for label in second])
-        found |= {k: in_second[label] for label, k in in_first.items() if label in in_second}
-    return dict(sorted(found.items()))
+        places |= {k: in_second[label] for label, k in in_first.items() if label in in_second}
+    return dict(sorted(places.items()))
 
 
 def _unique_places(labels: list[str]) -> dict[str, int]:
@@ -28,10 +28,10 @@ def _unique_places(labels: list[str]) -> dict[str, int]:
     return {label: place for place, label in enumerate(labels) if label and counts[label] == 1}
 
 
-def matching_order(wanted: Sequence[str], given: Sequence[str]) -> list[int] | None:
-    """Return the places that put ``given`` in the wanted order, or ``None`` if actions differ."""
-    found = partners(wanted, given)
-    if len(found) == len(wanted) == len(given):
-        return list(found.values())
-    same = list(map(label_key, wanted)) == list(map(label_key, given))
-    return list(range(len(given))) if same else None
+def matching_order(wanted: Sequence[str], labels: Sequence[str]) -> list[int] | None:
+    """Return the places that put ``labels`` in the wanted order, or ``None`` if actions differ."""
+    places = partners(wanted, labels)
+    if len(places) == len(wanted) == len(labels):
+        return list(places.values())
+    same = list(map(label_key, wanted)) == list(map(label_key, labels))
+    return list(range(len(labels))) if same else None

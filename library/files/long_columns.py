@@ -144,14 +144,14 @@ def _payoffs_in_order(headings: list[str], actions: list[int], payoffs: list[int
 
 def _as_given(header: list[str], wanted: Sequence[str]) -> Roles:
     """Return the roles of the columns that the caller has named."""
-    found = partners(wanted, header)
+    column_of = partners(wanted, header)
     for place, name in enumerate(wanted):
-        if place not in found:
+        if place not in column_of:
             raise GameFileError(
                 f"columns: {excerpt(name)} must be named once, and head exactly one column; "
                 f"the headings are {', '.join(map(excerpt, header[:20])) or 'missing'}"
             )
-    places, keys = list(found.values()), [label_key(name) for name in wanted]
+    places, keys = list(column_of.values()), [label_key(name) for name in wanted]
     if keys == ["winner", "loser"] or keys[2:] == ["winner"]:
         return Roles(places[:2], [], places[keys.index("winner")])
     if len(places) < 3 or (len(places) > 3 and len(places) % 2):

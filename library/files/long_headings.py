@@ -59,7 +59,8 @@ def common_words(headings: list[str], columns: list[int]) -> set[str]:
 def _distinctive(word_sets: list[set[str]]) -> list[set[str]]:
     """Return the words of each set that no other set has."""
     return [
-        found.difference(*word_sets[:k], *word_sets[k + 1 :]) for k, found in enumerate(word_sets)
+        word_set.difference(*word_sets[:k], *word_sets[k + 1 :])
+        for k, word_set in enumerate(word_sets)
     ]
 
 

@@ -193,7 +193,7 @@ def _spelled_alike(column: Sequence[str]) -> list[str]:
 def _listed(played: Sequence[str]) -> list[str]:
     """Return the actions in order of appearance, or of size if they are numbers."""
     labels = list(dict.fromkeys(played))
-    numbers = [number for label in labels if (number := parse_number(label)) is not None]
+    numbers = [number for number in map(parse_number, labels) if number is not None]
     if len(numbers) < len(labels):
         return labels
     return [label for _, label in sorted(zip(numbers, labels, strict=True))]

@@ -118,23 +118,23 @@ def _strategies(tokens: Tokens, players: int) -> tuple[list[int], list[list[str]
     """Return each player's number of actions and labels; the file gives one or the other."""
     start = tokens.position
     tokens.expect("{", "before the strategies")
-    given: list[int | list[str]] = []
+    entries: list[int | list[str]] = []
     while not tokens.skip("}"):
         if tokens.next == "{":
-            given.append(tokens.strings("a player's strategies"))
+            entries.append(tokens.strings("a player's strategies"))
         else:
             what = "'}' or a number of strategies, within the limit"
-            given.append(tokens.whole_number(what, 1, MAX_PAYOFFS))
-    if len(given) != players:
+            entries.append(tokens.whole_number(what, 1, MAX_PAYOFFS))
+    if len(entries) != players:
         raise tokens.error(
-            f"{players} player(s) are named, but {len(given)} have strategies", start
+            f"{players} player(s) are named, but {len(entries)} have strategies", start
         )
-    actions = [entry if isinstance(entry, int) else len(entry) for entry in given]
+    actions = [entry if isinstance(entry, int) else len(entry) for entry in entries]
     try:
         check_size(actions)
     except GameFileError as error:
         raise tokens.error(str(error), start) from None
-    return actions, [[""] * entry if isinstance(entry, int) else entry for entry in given]
+    return actions, [[""] * entry if isinstance(entry, int) else entry for entry in entries]
 
 
 def _payoff_body(tokens: Tokens, actions: list[int]) -> Array:

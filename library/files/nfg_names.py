@@ -29,13 +29,13 @@ def for_gambit(form: NormalForm) -> NormalForm:
     )
 
 
-def _labels(given: Sequence[str]) -> list[str]:
+def _labels(originals: Sequence[str]) -> list[str]:
     """Return the labels without what Gambit refuses, and with a number after each repeat."""
-    cleaned = [_GARBLED.sub("/", _BAD_SPACE.sub(" ", label).strip()) for label in given]
+    cleaned = [_GARBLED.sub("/", _BAD_SPACE.sub(" ", label).strip()) for label in originals]
     # A label that needs no change keeps its name, wherever it stands.
-    unchanged = {label for label, old in zip(cleaned, given, strict=True) if label == old}
+    unchanged = {label for label, old in zip(cleaned, originals, strict=True) if label == old}
     taken, seen, labels = set(cleaned), set(), []
-    for label, old in zip(cleaned, given, strict=True):
+    for label, old in zip(cleaned, originals, strict=True):
         name, copy = label, 1
         if label and (label in seen or (label != old and label in unchanged)):
             while name in taken:

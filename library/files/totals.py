@@ -1,7 +1,8 @@
 """Telling rows and columns of totals or means from actions, by their numbers and labels.
 
-A line is a row or a column. One that may be a summary gets a verdict: it is dropped, it is kept
-with a note, or the table is refused. docs/game-files.md has the table of cases.
+A *line* is a row or a column. One that may be a summary gets a verdict: it is dropped, it is kept
+with a note, or the table is refused. docs/game-files.md has the table of cases. A line's *partner*
+is the line across that has the same label, and in a *chart* most lines have one.
 """
 
 import re
@@ -258,16 +259,16 @@ def _agreeing_rows(
     candidates = sorted({0, height - 1, *rows.suspects})
     best = {}
     for k in {*candidates[:8], *candidates[-8:]}:
-        found: list[Agreement] = []
+        agreements: list[Agreement] = []
         for others, version in product(_summarised_rows(rows, k), versions):
-            found += _agreements(
+            agreements += _agreements(
                 versions[0][:, k],
                 version[:, others],
                 None if weights is None else weights[others, :],
                 cells_may_be_rounded=k in rows.headed_as_total,
             )
-        if found:
-            best[k] = min(found, key=lambda agreement: (not agreement.exact, agreement.chance))
+        if agreements:
+            best[k] = min(agreements, key=lambda agreement: (not agreement.exact, agreement.chance))
     return best
 
 
@@ -306,13 +307,13 @@ def _agreements(
     line: Array, others: Array, weights: Array | None, *, cells_may_be_rounded: bool
 ) -> Iterator[Agreement]:
     """Yield each statistic of the other rows that the line equals, to the digits that it shows."""
-    given = ~np.isnan(line)
-    if not given.any() or (~given).sum(axis=1).max() > 1:  # only a corner may be left blank
+    filled = ~np.isnan(line)
+    if not filled.any() or (~filled).sum(axis=1).max() > 1:  # only a corner may be left blank
         return
-    values, cells = line[given], others[~np.isnan(others)]
+    values, cells = line[filled], others[~np.isnan(others)]
     noise, half_digit = 1e-9 * np.abs(cells).max(initial=0), rounding_unit(values) / 2
     for name, expected in _statistics(others, weights):
-        error = np.abs(expected[given] - values).max()
+        error = np.abs(expected[filled] - values).max()
         # A sum that is a whole number is not taken to be rounded.
         allowed = half_digit if name == "means" or half_digit < 0.5 else 0.0
         if cells_may_be_rounded and (unit := rounding_unit(cells)) < 1:

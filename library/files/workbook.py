@@ -171,17 +171,21 @@ def _read_sheets(data: bytes, name: str | None, decimal: str) -> dict[str, Sheet
         formulas = openpyxl.load_workbook(io.BytesIO(data), read_only=True, data_only=False)
         with closing(values), closing(formulas):
             return {
-                page.title: _read_sheet(page, formulas[page.title], decimal, most_cells)
-                for page in _candidates(values.worksheets, name)
+                worksheet.title: _read_sheet(
+                    worksheet, formulas[worksheet.title], decimal, most_cells
+                )
+                for worksheet in _candidates(values.worksheets, name)
             }
 
 
-def _candidates(pages: list[Any], name: str | None) -> list[Any]:
+def _candidates(worksheets: list[Any], name: str | None) -> list[Any]:
     if name is None:
-        return [page for page in pages if page.sheet_state == "visible"]
-    if found := [page for page in pages if page.title.casefold() == name.casefold()]:
-        return found
-    names = ", ".join(excerpt(page.title) for page in pages)
+        return [worksheet for worksheet in worksheets if worksheet.sheet_state == "visible"]
+    if matches := [
+        worksheet for worksheet in worksheets if worksheet.title.casefold() == name.casefold()
+    ]:
+        return matches
+    names = ", ".join(excerpt(worksheet.title) for worksheet in worksheets)
     raise GameFileError(f"there is no sheet {excerpt(name)}; the sheets are {names}")
 
 
@@ -211,9 +215,9 @@ def _read_sheet(values: Any, formulas: Any, decimal: str, most_cells: int) -> Sh
     return sheet
 
 
-def _cells(page: Any) -> Iterator[Any]:
-    page.reset_dimensions()  # some programs declare a wrong size, which would cut the table
-    yield from page.iter_rows()
+def _cells(worksheet: Any) -> Iterator[Any]:
+    worksheet.reset_dimensions()  # some programs declare a wrong size, which would cut the table
+    yield from worksheet.iter_rows()
 
 
 def _text(value: object, decimal: str) -> str:

@@ -12,7 +12,7 @@ RPS = ",R,P,S\nR,0,-1,1\nP,1,0,-1\nS,-1,1,0\n"
 
 
 def sheet(matrix, rows, columns):
-    lines = [["", *columns], *([name, *own] for name, own in zip(rows, matrix, strict=True))]
+    lines = [["", *columns], *([name, *row] for name, row in zip(rows, matrix, strict=True))]
     return "\n".join(",".join(map(str, line)) for line in lines)
 
 
@@ -130,4 +130,4 @@ def test_means_under_one_unknown_heading_are_no_action_unless_kept(read):
     text = sheet(framed(np.mean), *[[*"abc", "field"]] * 2)
     with pytest.raises(ValueError, match="'field' holds the means of other rows; give totals="):
         read(text)
-    assert [read(text, totals=own).actions for own in ("drop", "keep")] == [(3,), (4,)]
+    assert [read(text, totals=choice).actions for choice in ("drop", "keep")] == [(3,), (4,)]

@@ -1,11 +1,15 @@
-"""Tune a positive-real filter for a game."""
+"""Tune a positive-real filter for a game.
+
+The filters are sums of high-pass *sections*, Σ gains[k]·s/(s + corners[k]). Many are judged at
+once: `gains` and `corners` then have a row for each filter.
+"""
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
-from itertools import chain, product
+from itertools import product
 from typing import TYPE_CHECKING, Literal
 
 import numpy as np
@@ -120,9 +124,8 @@ class TunedFilter:
 
     def _repr_html_(self) -> str:
         title, *lines = str(replace(self, report=None)).splitlines()
-        return card(title, map(paragraph, lines)) + (
-            self.report._repr_html_() if self.report else ""
-        )
+        proof = self.report._repr_html_() if self.report else ""
+        return card(title, map(paragraph, lines)) + proof
 
 
 def tune_filter(
@@ -211,35 +214,7 @@ def tune_filter(
     Effort.named(effort)
     space = _SearchSpace(sections, _bounds(gain, "gain"), _bounds(corner, "corner"))
     modes = _ClassModes(game, rates, temperature) if is_class(game) else _FilterModes(game, rates)
-
-    def growth_rate(gains: Array, corners: Array) -> Array:
-        seen = modes.growth(temperature, gains, corners)
-        # Off the tangent space only the learner's and the filter's own poles remain.
-        unseen = -corners.min(axis=1).clip(max=np.min(rates))
-        return np.asarray(np.maximum(seen, unseen) + TIE * seen)
-
-    def wired(gains: Array, corners: Array) -> tuple[control.TransferFunction, Diagram]:
-        system = filters.high_pass_sum(gains.tolist(), corners.tolist())
-        return system, schemes.h_exp_d_rl(game, system, rates, temperature)
-
-    def result(point: Array) -> TunedFilter:
-        gains, corners = space.filters(point[:, None])
-        return described(gains[0], corners[0])
-
-    def described(gains: Array, corners: Array, report: Report | None = None) -> TunedFilter:
-        system, loop = wired(gains, corners)
-        decay_rate, critical_temperature = modes.figures(loop, temperature, gains, corners)
-        return TunedFilter(
-            system=system,
-            certificate=LTI(system).certificate(),
-            gains=tuple(gains.tolist()),
-            corners=tuple(corners.tolist()),
-            loop=loop,
-            decay_rate=decay_rate,
-            critical_temperature=critical_temperature,
-            report=report,
-        )
-
+    search = _Search(game, rates, temperature, space, modes)
     if aim in ("proof", "step") and is_class(game) and (game.least_mu or 0) > 2 * temperature:
         raise NoFilterFound(
             f"found no filter with a proof at temperature {temperature:g}, and there is none: "
@@ -247,61 +222,130 @@ def tune_filter(
             "raise the temperature"
         )
     if aim == "proof":
-        gains, corners = space.grid()
-        fragile = modes.growth(temperature * 2 / 3, gains, corners) >= 0
-        order = _promising(growth_rate(gains, corners), fragile, gains.sum(axis=1))
-        loops = [wired(gains[k], corners[k])[1] for k in order[:MOST_PROOFS]]
-        place, report = _first_proved(loops, unfiltered, temperature, effort, progress)
-        return described(gains[order[place]], corners[order[place]], report)
-
+        return search.with_proof(unfiltered, effort, progress)
     if aim == "step":
-        critical_steps = partial(modes.critical_steps, temperature)
-        best = space.filters(space.minimise(lambda *filters: -critical_steps(*filters))[:, None])
-        gains, corners = (np.vstack(pair) for pair in zip(best, space.grid(), strict=True))
+        return search.with_longest_step(progress)
+    if aim == "critical_temperature":
+        return search.with_lowest_critical_temperature()
+    return search.with_fastest_decay()
+
+
+@dataclass(frozen=True)
+class _Search:
+    """The search for one game's filter, with a method for each aim."""
+
+    game: Game | AnyGame
+    gamma: PerPlayer
+    temperature: float
+    space: _SearchSpace
+    modes: _FilterModes
+
+    def with_fastest_decay(self) -> TunedFilter:
+        return self._result_at(self.space.minimise(self._growth_rate))
+
+    def with_proof(self, unfiltered: Diagram, effort: EffortName, progress: bool) -> TunedFilter:
+        gains, corners = self.space.grid()
+        fragile = self.modes.growth(self.temperature * 2 / 3, gains, corners) >= 0
+        order = _promising(self._growth_rate(gains, corners), fragile, gains.sum(axis=1))
+        loops = [self._wired(gains[k], corners[k])[1] for k in order[:MOST_PROOFS]]
+        place, report = _first_proved(loops, unfiltered, self.temperature, effort, progress)
+        return self._result(gains[order[place]], corners[order[place]], report)
+
+    def with_longest_step(self, progress: bool) -> TunedFilter:
+        critical_steps = partial(self.modes.critical_steps, self.temperature)
+        best = self.space.minimise(lambda gains, corners: -critical_steps(gains, corners))
+        best_gains, best_corners = self.space.filters(best[:, None])
+        grid_gains, grid_corners = self.space.grid()
+        gains, corners = (
+            np.vstack([best_gains, grid_gains]),
+            np.vstack([best_corners, grid_corners]),
+        )
         limits = critical_steps(gains, corners)
         order = np.argsort(-limits, kind="stable")[:MOST_PROOFS].tolist()
-        loops = [wired(gains[k], corners[k])[1] for k in order]
-        place, step, report = _longest_proved(loops, limits[order], temperature, progress)
-        return replace(described(gains[order[place]], corners[order[place]], report), step=step)
+        loops = [self._wired(gains[k], corners[k])[1] for k in order]
+        place, step, report = _longest_proved(loops, limits[order], self.temperature, progress)
+        return replace(self._result(gains[order[place]], corners[order[place]], report), step=step)
 
-    fastest = result(space.minimise(growth_rate))
-    if aim == "decay" or fastest.critical_temperature is None or is_class(game):
-        return fastest
-    # Above μ/2 every positive-real filter is stable; an estimated μ may fall short.
-    top = max(game.hypomonotonicity() / 2, 1.1 * fastest.critical_temperature)
-    falling = (top * np.append(np.geomspace(1, 1e-3, 100), np.geomspace(3e-4, 1e-6, 6))).tolist()
-    start = space.minimise(partial(modes.critical_temperatures, falling))
-    most_stable = result(start)
-    limit = (1 + TIE) * (most_stable.critical_temperature or falling[-1])
-    required = [*(above for above in falling if above > limit), limit]
+    def with_lowest_critical_temperature(self) -> TunedFilter:
+        """Find the lowest critical temperature, and then the fastest filter that ties with it."""
+        game, fastest = self.game, self.with_fastest_decay()
+        if fastest.critical_temperature is None or is_class(game):
+            return fastest
+        # Above μ/2 every positive-real filter is stable; an estimated μ may fall short.
+        top = max(game.hypomonotonicity() / 2, 1.1 * fastest.critical_temperature)
+        shares = np.append(np.geomspace(1, 1e-3, 100), np.geomspace(3e-4, 1e-6, 6))
+        falling = (top * shares).tolist()
+        start = self.space.minimise(partial(self.modes.critical_temperatures, falling))
+        most_stable = self._result_at(start)
 
-    def constrained_growth_rate(gains: Array, corners: Array) -> Array:
-        critical = modes.critical_temperatures(required, gains, corners)
-        return np.where(critical > 0, 2 + critical / top, np.arctan(growth_rate(gains, corners)))
+        def ties(tuned: TunedFilter) -> bool:
+            lowest = most_stable.critical_temperature or 0
+            return (tuned.critical_temperature or 0) <= (1 + 2 * TIE) * lowest
 
-    def meets_limit(tuned: TunedFilter) -> bool:
-        best = most_stable.critical_temperature or 0
-        return (tuned.critical_temperature or 0) <= (1 + 2 * TIE) * best
+        if ties(fastest):
+            return fastest
+        limit = (1 + TIE) * (most_stable.critical_temperature or falling[-1])
+        required = [*(above for above in falling if above > limit), limit]
 
-    if meets_limit(fastest):
-        return fastest
-    # This optimum is on the edge of what the grid can see, so step back until the full test agrees.
-    edge = space.minimise(constrained_growth_rate, start)
-    nearby = (result(edge + back * (start - edge)) for back in (0, 0.003, 0.01, 0.03, 0.1, 0.3))
-    return next(filter(meets_limit, nearby), most_stable)
+        def cost(gains: Array, corners: Array) -> Array:
+            """Rank the filters that are stable down to the limit by growth, before all others."""
+            critical = self.modes.critical_temperatures(required, gains, corners)
+            below_two = np.arctan(self._growth_rate(gains, corners))
+            return np.where(critical > 0, 2 + critical / top, below_two)
+
+        # This optimum is on the edge of what the grid can see, so step back until the full test
+        # agrees.
+        edge = self.space.minimise(cost, start)
+        for back in (0, 0.003, 0.01, 0.03, 0.1, 0.3):
+            tuned = self._result_at(edge + back * (start - edge))
+            if ties(tuned):
+                return tuned
+        return most_stable
+
+    def _growth_rate(self, gains: Array, corners: Array) -> Array:
+        """Return each filter's largest real part; the modes that move strategies break ties."""
+        on_tangent_space = self.modes.growth(self.temperature, gains, corners)
+        # Off the tangent space only the learner's and the filter's own poles remain.
+        elsewhere = -corners.min(axis=1).clip(max=np.min(self.gamma))
+        return np.asarray(np.maximum(on_tangent_space, elsewhere) + TIE * on_tangent_space)
+
+    def _wired(self, gains: Array, corners: Array) -> tuple[control.TransferFunction, Diagram]:
+        """Return one filter, and the loop that has it."""
+        system = filters.high_pass_sum(gains.tolist(), corners.tolist())
+        return system, schemes.h_exp_d_rl(self.game, system, self.gamma, self.temperature)
+
+    def _result_at(self, point: Array) -> TunedFilter:
+        """Return the result for one point of the search space."""
+        gains, corners = self.space.filters(point[:, None])
+        return self._result(gains[0], corners[0])
+
+    def _result(self, gains: Array, corners: Array, report: Report | None = None) -> TunedFilter:
+        system, loop = self._wired(gains, corners)
+        decay_rate, critical = self.modes.figures(loop, self.temperature, gains, corners)
+        return TunedFilter(
+            system=system,
+            certificate=LTI(system).certificate(),
+            gains=tuple(gains.tolist()),
+            corners=tuple(corners.tolist()),
+            loop=loop,
+            decay_rate=decay_rate,
+            critical_temperature=critical,
+            report=report,
+        )
 
 
 def _promising(growth: Array, fragile: NDArray[np.bool_], strength: Array) -> list[int]:
-    """Order the stable filters. A strong one damps best, but can leave the rules less room."""
+    """Order the stable filters: by turns the fastest and the weakest, and the fragile ones last.
 
-    def by_turns(group: NDArray[np.intp]) -> Iterator[int]:
-        fastest, weakest = (
-            group[np.argsort(by[group], kind="stable")] for by in (growth, strength)
-        )
-        return chain(*zip(fastest.tolist(), weakest.tolist(), strict=True))
-
-    groups = (np.flatnonzero((growth < 0) & (fragile == own)) for own in (False, True))
-    return list(dict.fromkeys(chain(*map(by_turns, groups))))
+    A strong filter damps best, but can be harder to prove.
+    """
+    order: list[int] = []
+    stable = growth < 0
+    for group in np.flatnonzero(stable & ~fragile), np.flatnonzero(stable & fragile):
+        fastest = group[np.argsort(growth[group], kind="stable")]
+        weakest = group[np.argsort(strength[group], kind="stable")]
+        order += np.column_stack([fastest, weakest]).ravel().tolist()
+    return list(dict.fromkeys(order))
 
 
 def _first_proved(
@@ -312,11 +356,11 @@ def _first_proved(
     progress: bool,
 ) -> tuple[int, Report]:
     """Return the place of the first loop with a proof, and its report."""
-    none = f"found no filter with a proof at temperature {temperature:g}"
+    failure = f"found no filter with a proof at temperature {temperature:g}"
     witness = unfiltered.certify(sharper=False).witness
     if witness and witness.kind == "several rest points":
         raise NoFilterFound(
-            f"{none}, and there is none: the loop has {witness.description}, "
+            f"{failure}, and there is none: the loop has {witness.description}, "
             "which such a filter does not move; raise the temperature"
         )
     with Progress("trying filters", len(loops), "{n_fmt}/{total_fmt}", shown=progress) as bar:
@@ -327,14 +371,14 @@ def _first_proved(
                 return place, report
     if not loops:
         raise NoFilterFound(
-            f"{none}: none on a grid within the bounds makes the rest point stable; "
+            f"{failure}: none on a grid within the bounds makes the rest point stable; "
             "widen the bounds on gain and corner, or raise the temperature"
         )
     if report.reason:
-        raise NoFilterFound(f"{none}: {report.reason}")
-    harder = "a higher effort, " * (effort != "thorough")
+        raise NoFilterFound(f"{failure}: {report.reason}")
+    harder = "" if effort == "thorough" else "a higher effort, "
     raise NoFilterFound(
-        f"{none}: the {len(loops)} tried make the rest point stable, but no rule proved more; "
+        f"{failure}: the {len(loops)} tried make the rest point stable, but no rule proved more; "
         f"try {harder}other bounds on gain and corner, or a higher temperature"
     )
 
@@ -354,14 +398,17 @@ def _longest_proved(
             to_beat = 1.01 * longest
             if critical_steps[place] <= to_beat or (longest and not proof_at(loop, to_beat)):
                 continue
-            if (step := loop.certified_step(progress=False) or 0.0) > longest:
+            step = loop.certified_step(progress=False) or 0.0
+            if step > longest:
                 best, longest = place, step
-    if not (longest and (report := proof_at(loops[best], longest)).verify()):
-        raise NoFilterFound(
-            f"found no filter with a certified step at temperature {temperature:g}; "
-            "try other bounds on gain and corner, or a higher temperature"
-        )
-    return best, longest, report
+    if longest:
+        report = proof_at(loops[best], longest)
+        if report.verify():
+            return best, longest, report
+    raise NoFilterFound(
+        f"found no filter with a certified step at temperature {temperature:g}; "
+        "try other bounds on gain and corner, or a higher temperature"
+    )
 
 
 @dataclass(frozen=True)
@@ -380,19 +427,22 @@ class _SearchSpace:
 
     def grid(self) -> tuple[Array, Array]:
         """Return filters spread over the bounds, as `filters` does, with short numbers."""
-        apart = (np.arange(self.sections) - (self.sections - 1) / 2) / (2 * self.sections)
-        found = [
-            (_short(self.gain, total), *(_short(self.corner, place + own) for own in apart))
+        corner_offsets = (np.arange(self.sections) - (self.sections - 1) / 2) / (2 * self.sections)
+        rows = [
+            (
+                _short(self.gain, total),
+                *(_short(self.corner, place + offset) for offset in corner_offsets),
+            )
             for total, place in product(np.linspace(0, 1, 7), np.linspace(0, 1, 5))
         ]
-        totals, corners = np.split(np.unique(found, axis=0), [1], axis=1)
+        totals, corners = np.split(np.unique(rows, axis=0), [1], axis=1)
         return totals.repeat(self.sections, axis=1) / self.sections, corners
 
     def minimise(self, cost: Callable[[Array, Array], Array], start: Array | None = None) -> Array:
         """Search without derivatives, as the best filter lies where two modes meet."""
         from scipy.optimize import differential_evolution
 
-        found = differential_evolution(
+        solution = differential_evolution(
             lambda points: cost(*self.filters(points.clip(0, 1))),
             [(-0.05, 1.05)] * (2 * self.sections),  # The margin lets a point land on a bound.
             x0=start,
@@ -403,10 +453,11 @@ class _SearchSpace:
             vectorized=True,
             updating="deferred",
         )
-        return np.asarray(found.x.clip(0, 1))
+        return np.asarray(solution.x.clip(0, 1))
 
 
 def _between(bounds: tuple[float, float], fractions: Array) -> Array:
+    """Return values between the bounds, at these fractions of a logarithmic scale."""
     low, high = bounds
     return np.clip(low ** (1 - fractions) * high**fractions, low, high)
 
@@ -416,10 +467,12 @@ def _short(bounds: tuple[float, float], fraction: float) -> float:
     return float(np.clip(float(f"{_between(bounds, np.array(fraction)):.2g}"), *bounds))
 
 
-def _bounds(given: object, what: str) -> tuple[float, float]:
-    values = real_array(given, f"the bounds on {what}")
+def _bounds(bounds: object, what: str) -> tuple[float, float]:
+    values = real_array(bounds, f"the bounds on {what}")
     if values.shape != (2,) or not 0 < values[0] <= values[1]:
-        raise NashloopError(f"{what} must be bounds (low, high) with 0 < low ≤ high; got {given!r}")
+        raise NashloopError(
+            f"{what} must be bounds (low, high) with 0 < low ≤ high; got {bounds!r}"
+        )
     return float(values[0]), float(values[1])
 
 
@@ -475,6 +528,10 @@ class _FilterModes:
     def _modes_of(
         self, plain: Array, slope: Array, gains: Array, corners: Array
     ) -> NDArray[np.complex128]:
+        """Return a row of eigenvalues for each filter; the states are z, then each section's w.
+
+        ``plain`` is the Jacobian of the loop without a filter, and ``slope`` the soft-max's.
+        """
         size, (count, sections) = len(plain), gains.shape
         blocks = np.zeros((count, sections + 1, size, sections + 1, size), plain.dtype)
         K, a = gains[:, :, None, None], corners[:, :, None, None]
@@ -494,15 +551,17 @@ class _FilterModes:
 
     def critical_temperatures(self, falling: list[float], gains: Array, corners: Array) -> Array:
         """Return where, along falling temperatures, each loop first turns unstable; 0 if never."""
-        critical, before = np.zeros(len(gains)), np.zeros(len(gains))
+        critical, growth_before = np.zeros(len(gains)), np.zeros(len(gains))
         stable = np.arange(len(gains))
         for higher, temperature in zip([falling[0], *falling], falling, strict=False):
             growth = self.growth(temperature, gains[stable], corners[stable])
             lost = growth > 0
-            share = growth[lost] / (growth[lost] - before[stable[lost]])
+            # Interpolate to where the growth is 0, on a logarithmic scale of temperatures.
+            share = growth[lost] / (growth[lost] - growth_before[stable[lost]])
             critical[stable[lost]] = temperature * (higher / temperature) ** share
-            before[stable] = growth
-            if not (stable := stable[~lost]).size:
+            growth_before[stable] = growth
+            stable = stable[~lost]
+            if not stable.size:
                 break
         return critical
 
@@ -532,7 +591,7 @@ class _ClassModes(_FilterModes):
         self._slopes = edge_slopes(games.least_mu, games.lipschitz, 2 * temperature)
 
     def _modes(self, temperature: float, gains: Array, corners: Array) -> NDArray[np.complex128]:
-        choice = np.array([[0.5 / temperature]])
+        choice = np.array([[0.5 / temperature]])  # the soft-max's slope at equal shares of two
         plains = (self._rates * (slope * choice - 1) for slope in self._slopes)
         return np.hstack([self._modes_of(plain, choice, gains, corners) for plain in plains])
 

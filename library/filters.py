@@ -32,7 +32,10 @@ _System = TypeVar("_System")
 def _as_system(
     make: Callable[_Settings, Transfer],
 ) -> Callable[_Settings, control.TransferFunction]:
-    """Make the function return python-control's system; ``__wrapped__`` needs none."""
+    """Make the function return python-control's system.
+
+    The command line calls the original, ``__wrapped__``, as python-control is slow to import.
+    """
 
     @wraps(make)
     def system(*args: _Settings.args, **kwargs: _Settings.kwargs) -> control.TransferFunction:
@@ -132,18 +135,17 @@ def high_pass_sum(gains: ArrayLike, corners: ArrayLike) -> Transfer:
     >>> H.num[0][0].tolist(), H.den[0][0].tolist()
     ([3.0, 12.0, 0.0], [1.0, 11.0, 10.0])
     """
-    heights = np.atleast_1d(number_or_tuple(gains, "a filter's gains")).tolist()
-    places = np.atleast_1d(number_or_tuple(corners, "a filter's corners")).tolist()
-    if len(heights) != len(places):
+    gain_list = np.atleast_1d(number_or_tuple(gains, "a filter's gains")).tolist()
+    corner_list = np.atleast_1d(number_or_tuple(corners, "a filter's corners")).tolist()
+    if len(gain_list) != len(corner_list):
         raise BlockError(
-            f"high_pass_sum got {len(heights)} gain(s) and {len(places)} corner(s); "
+            f"high_pass_sum got {len(gain_list)} gain(s) and {len(corner_list)} corner(s); "
             "give one of each for every section"
         )
     sections: dict[float, float] = {}
-    for gain, corner in zip(heights, places, strict=True):
-        sections[corner] = sections.get(positive_number(corner, "a filter's corner"), 0.0) + _gain(
-            gain
-        )
+    for gain, corner in zip(gain_list, corner_list, strict=True):
+        positive_number(corner, "a filter's corner")
+        sections[corner] = sections.get(corner, 0.0) + _gain(gain)
     numerator, denominator = np.zeros(1), np.ones(1)
     for corner, gain in sections.items():
         if gain:
@@ -191,9 +193,9 @@ def washed_out(system: control.LTI, corner: float = 1) -> control.LTI:
             f"washed_out needs a stable system; this one has a mode at s = {complex_number(mode)}"
         )
     if hasattr(system, "num"):
-        tops = [[np.convolve(entry, [1.0, 0.0]) for entry in row] for row in system.num]
-        bottoms = [[np.convolve(entry, [1.0, rate]) for entry in row] for row in system.den]
-        washed = _transfer_function(tops, bottoms)
+        numerators = [[np.convolve(entry, [1.0, 0.0]) for entry in row] for row in system.num]
+        denominators = [[np.convolve(entry, [1.0, rate]) for entry in row] for row in system.den]
+        washed = _transfer_function(numerators, denominators)
     else:
         # G is driven by the input less its running mean. No entry is rounded, so H(0) is 0.
         mean = rate * np.eye(len(D))
@@ -241,8 +243,12 @@ def per_player(game: Game | Sequence[int], systems: Sequence[control.LTI]) -> co
                 f"player {player} has {size} action(s), but their filter has the shape "
                 f"{block.D.shape}; give a SISO or a {size} × {size} system"
             )
-        blocks += [block] * (size // len(block.D))
-    return _state_space(*(block_diag(*(getattr(b, name) for b in blocks)) for name in "ABCD"))
+        blocks += [block] * (size // len(block.D))  # a SISO filter once for each action
+    A = block_diag(*(block.A for block in blocks))
+    B = block_diag(*(block.B for block in blocks))
+    C = block_diag(*(block.C for block in blocks))
+    D = block_diag(*(block.D for block in blocks))
+    return _state_space(A, B, C, D)
 
 
 def _continuous(system: control.LTI) -> LTI:
@@ -267,6 +273,7 @@ def _state_space(*matrices: ArrayLike) -> control.StateSpace:
 
 
 def _checked(system: _System, what: str, remedy: str) -> _System:
+    """Return the system if it is stable and positive real, or else raise."""
     certificate = LTI(system).certificate()
     if not certificate.positive_real:
         verdict = "is not" if certificate.positive_real is False else "cannot be shown to be"

@@ -37,6 +37,7 @@ _MATCH = np.array([[1.0, -1.0], [-1.0, 1.0]])
 
 
 def _cyclic(loss: float) -> Array:
+    """Return the matrix of rock-paper-scissors."""
     cost = real_number(loss, "loss")
     return np.array([[0, -cost, 1], [1, 0, -cost], [-cost, 1, 0]])
 
@@ -269,7 +270,8 @@ def cournot(
     """
     price, fall = positive_number(intercept, "intercept"), positive_number(slope, "slope")
     unit_costs = real_array(costs, "costs")
-    if unit_costs.ndim != 1 or not (firms := unit_costs.size):
+    firms = unit_costs.size
+    if unit_costs.ndim != 1 or not firms:
         raise BlockError(f"costs must list one number for each firm; got shape {unit_costs.shape}")
     most = real_array(price / fall if capacities is None else capacities, "capacities")
     if most.shape not in ((), (firms,)) or (most <= 0).any():

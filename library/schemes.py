@@ -200,11 +200,12 @@ def leaky_exp_rl(
     >>> loop.equilibrium().stability
     'stable'
     """
-    if isinstance(rates := number_or_tuple(discount, "discount"), tuple):
+    rates = number_or_tuple(discount, "discount")
+    if isinstance(rates, tuple):
         _not_negative(min(rates), "discount")
         learner = {"z": Integrator(), "x": SoftMax(temperature)}
         if not is_class(game):
-            per_player(rates, GameMap(game).game.actions, "discount")
+            per_player(rates, GameMap(game).game.actions, "discount")  # checks their number
         return _closed_loop(game, learner, adjustment, leak=Gain(rates))
     lag = _leaky(_not_negative(discount, "discount"))
     return _closed_loop(game, {"z": lag, "x": SoftMax(temperature)}, adjustment)
@@ -244,7 +245,8 @@ def nth_order_exp_rl(
     ['z2', 'z1', 'z']
     """
     order = whole_number(order, "order", 1)
-    integrators = {f"z{k or ''}": Integrator() for k in reversed(range(order))}
+    names = [*(f"z{k}" for k in range(order - 1, 0, -1)), "z"]
+    integrators = {name: Integrator() for name in names}
     return _closed_loop(game, {**integrators, "x": SoftMax(temperature)}, adjustment)
 
 
@@ -505,11 +507,12 @@ def multiplicative_weights(
         raise BlockError(f"optimistic must be True or False; got {optimistic!r:.60}")
     loop, rate = Diagram(), _not_negative(discount, "discount")
     z = loop.add("z", _leaky(rate) if rate else Integrator())
-    x, u = loop.add("x", _soft_max(game, temperature)), loop.add("u", _played(game))
+    x, u = loop.add("x", _soft_max(game, temperature)), loop.add("u", _game_block(game))
     loop.connect(z, x)
     loop.connect(x, u)
     if optimistic:
-        loop.connect(u, last := loop.add("last", UnitDelay()))
+        last = loop.add("last", UnitDelay())
+        loop.connect(u, last)
         loop.connect(2 * u - last, z)
     else:
         loop.connect(u, z)
@@ -549,10 +552,10 @@ def extragradient(
     """
     loop, rate = Diagram(), _not_negative(discount, "discount")
     z = loop.add("z", _leaky(rate) if rate else Integrator())
-    x, u = loop.add("x", _soft_max(game, temperature)), loop.add("u", _played(game))
+    x, u = loop.add("x", _soft_max(game, temperature)), loop.add("u", _game_block(game))
     trial = loop.add("trial", StepGain())
     x_trial = loop.add("x_trial", _soft_max(game, temperature))
-    u_trial = loop.add("u_trial", _played(game))
+    u_trial = loop.add("u_trial", _game_block(game))
     loop.connect(z, x)
     loop.connect(x, u)
     loop.connect(u - rate * z if rate else u, trial)
@@ -642,7 +645,7 @@ def gradient_play(
     loop, reach = Diagram(), positive_number(step, "step")
     z = loop.add("z", DiscountedIntegrator(gamma))
     x = loop.add("x", _mirror_map(game, 1, "euclidean"))
-    payoffs = loop.add("u", _played(game))
+    payoffs = loop.add("u", _game_block(game))
     loop.connect(z, x)
     loop.connect(x, payoffs)
     if adjustment is not None:
@@ -652,7 +655,7 @@ def gradient_play(
     return loop
 
 
-def _played(game: Game | AnyGame) -> Block:
+def _game_block(game: Game | AnyGame) -> Block:
     return game if is_class(game) else GameMap(game)
 
 
@@ -675,8 +678,12 @@ def _on_action_sets(game: Game | AnyGame, learner: dict[str, Block]) -> dict[str
     """Return the learner, made to put out amounts if the game has boxes or masses."""
     if is_class(game):
         return learner
-    sets, (name, last) = GameMap(game).game.joint_action_sets, list(learner.items())[-1]
-    if sets.are_shares or "action_sets" in (described := last.self_description()).parameters:
+    sets = GameMap(game).game.joint_action_sets
+    if sets.are_shares:
+        return learner
+    name, last = list(learner.items())[-1]
+    described = last.self_description()
+    if "action_sets" in described.parameters:
         return learner
     if described.role == "choice":
         return learner | {name: _soft_max(game, described.parameters["temperature"])}
@@ -708,7 +715,7 @@ def _closed_loop(
     """
     loop, learner = Diagram(), _on_action_sets(game, learner)
     chain = [loop.add(name, block) for name, block in learner.items()]
-    payoffs = loop.add("u", _played(game))
+    payoffs = loop.add("u", _game_block(game))
     loop.connect(chain[-1], payoffs)
     if p is not None:
         loop.connect(payoffs, loop.add("p", p))
@@ -731,6 +738,7 @@ def _discounted(gamma: ArrayLike, temperature: Temperature) -> dict[str, Block]:
 
 
 def _lead(horizon: float, corner: float) -> Block:
+    """Return the filter 1 + horizon·corner·s/(s + corner)."""
     import control
 
     ahead, rate = _not_negative(horizon, "horizon"), positive_number(corner, "corner")

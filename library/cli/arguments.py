@@ -74,74 +74,11 @@ def parse(arguments: Sequence[str]) -> argparse.Namespace:
     parser = _Parser(prog="nashloop", description=_ABOUT)
     parser.add_argument("--version", action=_Version, nargs=0, help="show the version and exit")
     commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
-
-    def command(name: str, summary: str, plot: str, formats: str) -> argparse.ArgumentParser:
-        tuning = name == "tune"  # it makes the filter itself, so it takes none, nor a design
-        sub = commands.add_parser(name, help=summary, description=f"{_ABOUT}\n\n{name}: {summary}.")
-        files = " or a CSV table" if tuning else ", a CSV table or a design file"
-        sub.add_argument("game", metavar="GAME", help=f"a library game, a .nfg or .gam file{files}")
-        _add_loop_options(sub, filtered=not tuning)
-        results = sub.add_argument_group("results")
-        results.add_argument("--json", action="store_true", help="print JSON in place of text")
-        results.add_argument("--plot", metavar="FILE", help=f"draw {plot} (.png, .svg, .pdf)")
-        results.add_argument("-o", "--output", metavar="FILE", help=f"save the result ({formats})")
-        _add_reader_options(sub)
-        return sub
-
-    certify = command(
-        "certify", "prove that learning converges", "the block diagram", ".json, .txt"
-    )
-    certify.add_argument(
-        "--rate",
-        type=positive_number,
-        metavar="R",
-        help="also prove that the distance from the limit falls as exp(-R t), or faster",
-    )
-    tune = command("tune", "find a filter that has a proof", "the block diagram", ".json, .txt")
-    _add_search_options(tune)
-    for sub in (certify, tune):
-        sub.add_argument(
-            "--proof", metavar="FILE", help="save the design and its proof, for verify (.json)"
-        )
-    summary = "recheck a saved proof, with no solver"
-    verify = commands.add_parser("verify", help=summary, description=f"verify: {summary}.")
-    verify.add_argument("file", metavar="FILE", help="from certify --proof, or report.save(path)")
-    verify.add_argument(
-        "--work",
-        type=positive_number,
-        default=6000,
-        metavar="UNITS",
-        help="the most work for the check, in about tenths of a second (default: 6000)",
-    )
-    verify.add_argument("--json", action="store_true", help="print JSON in place of text")
-    formats = ".csv, .json, .txt"
-    simulate = command("simulate", "run the learning dynamics", "the strategies", formats)
-    simulate.add_argument(
-        "--t-final",
-        type=positive_number,
-        metavar="T",
-        help="when to stop (default: 100 / the smallest gamma; 100 if there is none)",
-    )
-    simulate.add_argument(
-        "--initial",
-        type=start,
-        metavar="Z1,Z2,...",
-        help="the scores at t = 0, player after player (for a design without scores, every state); "
-        "or values by block, such as the strategies x=0.6,0.3,0.1. The default is not zero, "
-        "because zero is a rest point of many symmetric games",
-    )
-    equilibrium = command(
-        "equilibrium", "find a rest point and its stability", "the bifurcation diagram", formats
-    )
-    equilibrium.add_argument("--all", action="store_true", help="search for further rest points")
-    for sub in (certify, tune, equilibrium):
-        sub.add_argument(
-            "--effort",
-            choices=("quick", "normal", "thorough"),
-            default="normal",
-            help=f"how hard to look for proofs{', in --plot' * (sub is equilibrium)} "
-            "(default: normal)",
-        )
+    _add_certify(commands)
+    _add_tune(commands)
+    _add_verify(commands)
+    _add_simulate(commands)
+    _add_equilibrium(commands)
     options, unknown = parser.parse_known_args(_with_negatives_attached(arguments))
     if unknown:
         commands.choices[options.command].error(
@@ -149,6 +86,100 @@ def parse(arguments: Sequence[str]) -> argparse.Namespace:
             "and parameters follow a name, as in rps:loss=8"
         )
     return options
+
+
+def _add_loop_command(
+    commands: Any, name: str, summary: str, plot: str, formats: str
+) -> argparse.ArgumentParser:
+    """Add a command that takes a game, with the options that all of those have."""
+    tuning = name == "tune"  # it makes the filter itself, so it takes none, nor a design
+    parser: argparse.ArgumentParser = commands.add_parser(
+        name, help=summary, description=f"{_ABOUT}\n\n{name}: {summary}."
+    )
+    files = " or a CSV table" if tuning else ", a CSV table or a design file"
+    parser.add_argument("game", metavar="GAME", help=f"a library game, a .nfg or .gam file{files}")
+    _add_loop_options(parser, filtered=not tuning)
+    results = parser.add_argument_group("results")
+    results.add_argument("--json", action="store_true", help="print JSON in place of text")
+    results.add_argument("--plot", metavar="FILE", help=f"draw {plot} (.png, .svg, .pdf)")
+    results.add_argument("-o", "--output", metavar="FILE", help=f"save the result ({formats})")
+    _add_reader_options(parser)
+    return parser
+
+
+def _add_certify(commands: Any) -> None:
+    summary = "prove that learning converges"
+    parser = _add_loop_command(commands, "certify", summary, "the block diagram", ".json, .txt")
+    parser.add_argument(
+        "--rate",
+        type=positive_number,
+        metavar="R",
+        help="also prove that the distance from the limit falls as exp(-R t), or faster",
+    )
+    _add_proof_options(parser)
+
+
+def _add_tune(commands: Any) -> None:
+    summary = "find a filter that has a proof"
+    parser = _add_loop_command(commands, "tune", summary, "the block diagram", ".json, .txt")
+    _add_search_options(parser)
+    _add_proof_options(parser)
+
+
+def _add_verify(commands: Any) -> None:
+    summary = "recheck a saved proof, with no solver"
+    parser = commands.add_parser("verify", help=summary, description=f"verify: {summary}.")
+    parser.add_argument("file", metavar="FILE", help="from certify --proof, or report.save(path)")
+    parser.add_argument(
+        "--work",
+        type=positive_number,
+        default=6000,
+        metavar="UNITS",
+        help="the most work for the check, in about tenths of a second (default: 6000)",
+    )
+    parser.add_argument("--json", action="store_true", help="print JSON in place of text")
+
+
+def _add_simulate(commands: Any) -> None:
+    summary = "run the learning dynamics"
+    parser = _add_loop_command(commands, "simulate", summary, "the strategies", ".csv, .json, .txt")
+    parser.add_argument(
+        "--t-final",
+        type=positive_number,
+        metavar="T",
+        help="when to stop (default: 100 / the smallest gamma; 100 if there is none)",
+    )
+    parser.add_argument(
+        "--initial",
+        type=start,
+        metavar="Z1,Z2,...",
+        help="the scores at t = 0, player after player (for a design without scores, every state); "
+        "or values by block, such as the strategies x=0.6,0.3,0.1. The default is not zero, "
+        "because zero is a rest point of many symmetric games",
+    )
+
+
+def _add_equilibrium(commands: Any) -> None:
+    summary, plot = "find a rest point and its stability", "the bifurcation diagram"
+    parser = _add_loop_command(commands, "equilibrium", summary, plot, ".csv, .json, .txt")
+    parser.add_argument("--all", action="store_true", help="search for further rest points")
+    _add_effort(parser, "how hard to look for proofs, in --plot")
+
+
+def _add_proof_options(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "--proof", metavar="FILE", help="save the design and its proof, for verify (.json)"
+    )
+    _add_effort(parser, "how hard to look for proofs")
+
+
+def _add_effort(parser: argparse.ArgumentParser, meaning: str) -> None:
+    parser.add_argument(
+        "--effort",
+        choices=("quick", "normal", "thorough"),
+        default="normal",
+        help=f"{meaning} (default: normal)",
+    )
 
 
 def _add_search_options(parser: argparse.ArgumentParser) -> None:
@@ -225,11 +256,8 @@ def _with_negatives_attached(arguments: Sequence[str]) -> list[str]:
     """Turn ``--initial -1,0`` into ``--initial=-1,0``, which argparse takes for a value."""
     joined: list[str] = []
     for argument in arguments:
-        if (
-            joined
-            and re.match(r"-[\d.]", argument)
-            and re.fullmatch(r"--?[a-z][a-z-]*", joined[-1])
-        ):
+        is_negative = re.match(r"-[\d.]", argument)
+        if is_negative and joined and re.fullmatch(r"--?[a-z][a-z-]*", joined[-1]):
             joined[-1] += f"={argument}"
         else:
             joined.append(argument)
@@ -248,6 +276,7 @@ def numbers(text: str) -> list[float]:
     """Return finite numbers, such as 2, 1e-3 or 1/3, that commas or spaces separate."""
     listed = text.replace("−", "-").strip().removeprefix("[").removesuffix("]")
     try:
+        # Nothing between two commas counts as the word "", which is no number.
         values = [_number(word) for part in listed.split(",") for word in part.split() or [""]]
         if all(map(math.isfinite, values)):
             return values
@@ -261,9 +290,10 @@ def start(text: str) -> list[float] | dict[str, list[float]]:
     if "=" not in text:
         return numbers(text)
     before, *parts = re.split(r"[,;\s]*([^,;\s=]+)\s*=", text)
-    if before or len(set(parts[::2])) < len(parts[::2]):
+    names, lists = parts[::2], parts[1::2]
+    if before or len(set(names)) < len(names):
         raise ArgumentTypeError(f"expected each name once, as in x=0.6,0.3,0.1; got {text!r:.60}")
-    return dict(zip(parts[::2], map(numbers, parts[1::2]), strict=True))
+    return dict(zip(names, map(numbers, lists), strict=True))
 
 
 def _number(word: str) -> float:

@@ -8,12 +8,13 @@ import warnings
 from argparse import Namespace
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
-from itertools import combinations, count
+from itertools import combinations
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from nashloop.blocks.choice.choice_map import ChoiceFunction
 from nashloop.blocks.core.arrays import Array
 from nashloop.blocks.core.errors import AnalysisError, NashloopError
 from nashloop.blocks.core.layout import player_slices
@@ -22,18 +23,19 @@ from nashloop.blocks.core.wording import complex_number
 
 from .. import plots
 from .arguments import Status, UsageError
-from .problem import Problem, coefficients_of
+from .problem import Problem, coefficients_of, one_or_all
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
     from nashloop.interconnect import Report
-    from nashloop.interconnect.analysis import Equilibrium, Trajectory
+    from nashloop.interconnect.analysis import Equilibrium, Outcome, Trajectory
 
 
 _PICTURES = (".png", ".svg", ".pdf", ".eps", ".jpg", ".jpeg")
 
 _FORMAT_VERSION = 1
+_MOST_LISTED = 24  # numbers of a run's start
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -65,10 +67,9 @@ def check_destinations(options: Namespace) -> None:
     """Refuse, before any work, a file that could not or should not be written."""
     tables = () if options.command in ("certify", "tune") else (".csv",)
     suffixes = {"--output": (*tables, ".json", ".txt"), "--plot": _PICTURES, "--proof": (".json",)}
-    given = {
-        flag: path for flag in suffixes if (path := getattr(options, flag[2:], None)) is not None
-    }
-    for flag, name in given.items():
+    asked = {flag: getattr(options, flag.removeprefix("--"), None) for flag in suffixes}
+    destinations = {flag: name for flag, name in asked.items() if name is not None}
+    for flag, name in destinations.items():
         path = Path(name)
         if path.is_dir():
             raise UsageError(f"{flag} {name!r} is a folder; give a file name")
@@ -79,7 +80,9 @@ def check_destinations(options: Namespace) -> None:
             raise UsageError(f"{flag} {name!r}: the folder {folder} does not exist")
         if not os.access(folder, os.W_OK) or (path.exists() and not os.access(path, os.W_OK)):
             raise UsageError(f"{flag} {name!r}: no permission to write there")
-    for (flag, name), (other, taken) in combinations([*given.items(), ("GAME", options.game)], 2):
+    for (flag, name), (other, taken) in combinations(
+        [*destinations.items(), ("GAME", options.game)], 2
+    ):
         if Path(name).resolve() == Path(taken).resolve():
             raise UsageError(f"{flag} {name!r} would overwrite {other}; choose another name")
 
@@ -124,17 +127,17 @@ def tune(problem: Problem, options: Namespace) -> Result:
     if len(set(problem.temperature)) > 1:
         raise UsageError("tune takes one --temperature for all the players")
     search = {name: getattr(options, name) for name in ("gain", "corner", "sections", "effort")}
-    given = {name: value for name, value in search.items() if value is not None}
+    settings = {name: value for name, value in search.items() if value is not None}
     data: dict[str, Any] = {"format": "nashloop-filter", "version": _FORMAT_VERSION}
     try:
         tuned = tune_filter(
-            problem.game, problem.temperature[0], aim="proof", gamma=problem.gamma, **given
+            problem.game, problem.temperature[0], aim="proof", gamma=problem.gamma, **settings
         )
-    except NoFilterFound as none:
+    except NoFilterFound as failure:
         return Result(
             problem=problem,
-            text=str(none),
-            data=data | {"found": False, "reason": str(none)},
+            text=str(failure),
+            data=data | {"found": False, "reason": str(failure)},
             draw=lambda: plots.diagram(problem.loop),
             status=Status.NOT_CERTIFIED,
         )
@@ -166,8 +169,13 @@ def verify(options: Namespace) -> tuple[str, Status]:
 
     report = Report.load(options.file, work=options.work)
     holds = report.proof is not None  # loading keeps a proof only if it passes the check
-    scope = "" if report.certified else ", for the set of rest points and not for one point"
-    text = f"{options.file}: {f'the proof holds{scope}' if holds else 'no proof holds'}\n\n{report}"
+    if not holds:
+        verdict = "no proof holds"
+    elif report.certified:
+        verdict = "the proof holds"
+    else:
+        verdict = "the proof holds, for the set of rest points and not for one point"
+    text = f"{options.file}: {verdict}\n\n{report}"
     if options.json:
         text = json.dumps(json.loads(report.to_json()) | {"verified": holds}, indent=2)
     return text, Status.DONE if holds else Status.NOT_CERTIFIED
@@ -178,36 +186,31 @@ def simulate(problem: Problem, options: Namespace) -> Result:
     initial = _initial(problem, options.initial)
     t_final = options.t_final or 100 / min(problem.gamma, default=1)
     run = problem.loop.simulate(t_final, initial=initial)
-    scores = np.concatenate([np.zeros(0), *map(np.ravel, initial.values())])
     if run.starts_at_rest:
         warnings.warn(
             "the run starts at rest, which says nothing of stability; give other --initial scores",
             stacklevel=1,
         )
     outcome, settling = run.outcome(), run.settling_time()
-    final, gain = [own[-1] for own in problem.strategies(run)], _exploitability(run)
-    verdict = str(outcome)
-    if outcome.kind == "undecided":
-        noisy = any(stage.map.period for stage in run.flat.stages)
-        verdict += "; the noise keeps it moving" if noisy else "; a larger --t-final may tell"
-    if settling is not None:
-        verdict += f", settled by t = {settling:.4g}"
-    start = ",".join(f"{score:.6g}" for score in scores[:24]) + (",..." if len(scores) > 24 else "")
-    what = "scores" if problem.score_blocks else "states"
-    what = ", ".join(initial) if isinstance(options.initial, dict) else what
-    lines = [verdict, f"initial {what}: {start}", f"strategies at t = {run.t[-1]:g}:"]
+    final = [strategy[-1] for strategy in problem.strategies(run)]
+    gain = _exploitability(run)
+    lines = [
+        _ending(run, outcome, settling),
+        _start_line(problem, initial, by_name=isinstance(options.initial, dict)),
+        f"strategies at t = {run.t[-1]:g}:",
+    ]
     data = {
         "format": "nashloop-run",
         "version": _FORMAT_VERSION,
         "t_final": t_final,
-        "initial": [own[0] for own in problem.scores(run)] if not problem.is_design else initial,
+        "initial": initial if problem.is_design else [scores[0] for scores in problem.scores(run)],
         "starts_at_rest": bool(run.starts_at_rest),
         "outcome": outcome.kind,
         "period": outcome.period,
         "amplitude": outcome.amplitude,
         "settling_time": settling,
         "strategies": final,
-        "scores": [own[-1] for own in problem.scores(run)],
+        "scores": [scores[-1] for scores in problem.scores(run)],
         "exploitability": gain,
     }
     return Result(
@@ -220,6 +223,28 @@ def simulate(problem: Problem, options: Namespace) -> Result:
     )
 
 
+def _ending(run: Trajectory, outcome: Outcome, settling: float | None) -> str:
+    """Say how a run ends."""
+    text = str(outcome)
+    if outcome.kind == "undecided":
+        noisy = any(stage.map.period for stage in run.flat.stages)
+        text += "; the noise keeps it moving" if noisy else "; a larger --t-final may tell"
+    if settling is not None:
+        text += f", settled by t = {settling:.4g}"
+    return text
+
+
+def _start_line(problem: Problem, initial: dict[str, Array], *, by_name: bool) -> str:
+    """Say where a run starts; ``by_name`` if the user named the blocks."""
+    values = np.concatenate([np.zeros(0), *map(np.ravel, initial.values())])
+    listed = ",".join(f"{value:.6g}" for value in values[:_MOST_LISTED])
+    if len(values) > _MOST_LISTED:
+        listed += ",..."
+    if by_name:
+        return f"initial {', '.join(initial)}: {listed}"
+    return f"initial {'scores' if problem.score_blocks else 'states'}: {listed}"
+
+
 def equilibrium(problem: Problem, options: Namespace) -> Result:
     """Find the principal rest point, or all that a search turns up."""
     found = problem.loop.equilibria() if options.all else problem.loop.equilibrium()
@@ -229,9 +254,10 @@ def equilibrium(problem: Problem, options: Namespace) -> Result:
     for point, record in zip(points, records, strict=True):
         lines = [f"{point.label}, {point.stability}"]
         lines += _strategy_lines(problem, record["strategies"], record["exploitability"])
-        for value in (record["eigenvalues"] or [])[:1]:
+        if record["eigenvalues"]:
+            leading = complex(**record["eigenvalues"][0])
             which = "largest eigenvalue of a round" if point.flat.dt else "rightmost eigenvalue"
-            lines.append(f"  {which} {complex_number(complex(**value))}")
+            lines.append(f"  {which} {complex_number(leading)}")
         paragraphs.append("\n".join(lines))
     data = {"format": "nashloop-equilibrium", "version": _FORMAT_VERSION} | records[0]
     if options.all:
@@ -250,39 +276,49 @@ COMMANDS = {"certify": certify, "tune": tune, "simulate": simulate, "equilibrium
 
 
 def _initial(
-    problem: Problem, given: list[float] | dict[str, list[float]] | None
+    problem: Problem, option: list[float] | dict[str, list[float]] | None
 ) -> dict[str, Array]:
-    """Return the start of the named blocks, or those that hold the scores, or else of all."""
-    if isinstance(given, dict):
-        return {name: np.array(own if len(own) > 1 else own[0]) for name, own in given.items()}
+    """Return the start that ``--initial`` asks for, by block.
+
+    Plain numbers go to the blocks that hold the scores, or if there are none to all the states.
+    """
+    if isinstance(option, dict):
+        return {name: np.array(one_or_all(values)) for name, values in option.items()}
     flat, blocks = problem.loop.flatten(), problem.score_blocks
-    if given is None and blocks:
-        # No symmetry between actions or players holds this start. In units of the temperature,
-        # it gives the same strategies at every scale of payoffs.
-        numbers = count(1)
-        return {
-            name: np.concatenate(
-                [
-                    np.linspace(t / next(numbers), 0, n)
-                    for n, t in zip(own.layout, own.temperatures, strict=True)
-                ]
-            )
-            for name, own in blocks.items()
-        }
+    if option is None and blocks:
+        return _uneven_scores(blocks)
     spans = {name: flat.states[name] for name in blocks or flat.states}
-    if given is None:
+    if option is None:
         return {name: flat.start()[span] for name, span in spans.items()}
     sizes = tuple(span.stop - span.start for span in spans.values())
-    if len(given) not in (1, sum(sizes)):
+    if len(option) not in (1, sum(sizes)):
+        if blocks:
+            raise UsageError(
+                f"--initial has {len(option)} scores, but the game has {sum(sizes)} actions in "
+                "all; give one for each, player after player"
+            )
         raise UsageError(
-            f"--initial has {len(given)} scores, but the game has {sum(sizes)} actions in all; "
-            "give one for each, player after player"
-            if blocks
-            else f"--initial has {len(given)} numbers, but the design has {sum(sizes)} states; "
+            f"--initial has {len(option)} numbers, but the design has {sum(sizes)} states; "
             "give one for each, block after block"
         )
-    values = np.full(sum(sizes), given)
-    return {name: values[own] for name, own in zip(spans, player_slices(sizes), strict=True)}
+    values = np.full(sum(sizes), option)
+    return {name: values[part] for name, part in zip(spans, player_slices(sizes), strict=True)}
+
+
+def _uneven_scores(blocks: dict[str, ChoiceFunction]) -> dict[str, Array]:
+    """Return a start that no symmetry between actions or players holds.
+
+    The p-th player's scores fall from ε/p to 0, so the strategies are the same at every scale of
+    payoffs.
+    """
+    start, player = {}, 0
+    for name, choice in blocks.items():
+        ramps = []
+        for actions, temperature in zip(choice.layout, choice.temperatures, strict=True):
+            player += 1
+            ramps.append(np.linspace(temperature / player, 0, actions))
+        start[name] = np.concatenate(ramps)
+    return start
 
 
 def _trajectory(problem: Problem, run: Trajectory) -> dict[str, Any]:
@@ -300,6 +336,7 @@ def _exploitability(result: Trajectory | Equilibrium) -> float | None:
 
 
 def _record(problem: Problem, point: Equilibrium) -> dict[str, Any]:
+    """Return a rest point as its JSON holds it."""
     try:
         eigenvalues = [{"real": value.real, "imag": value.imag} for value in point.eigenvalues]
     except AnalysisError:  # too many to list; the stability is known without them
@@ -317,10 +354,10 @@ def _record(problem: Problem, point: Equilibrium) -> dict[str, Any]:
 
 def _strategy_lines(problem: Problem, strategies: list[Array], gain: float | None) -> list[str]:
     lines = []
-    for player, own in zip(problem.players, strategies, strict=True):
+    for player, strategy in zip(problem.players, strategies, strict=True):
         name = player.name if len(problem.players) > 1 else "population"
         shares = ", ".join(
-            f"{label} = {x:.6g}" for label, x in zip(player.actions, own, strict=True)
+            f"{label} = {x:.6g}" for label, x in zip(player.actions, strategy, strict=True)
         )
         lines.append("  " + f"{name}: {shares}".replace("\n", " "))
     return lines if gain is None else [*lines, f"  exploitability {gain:.6g}"]

@@ -14,8 +14,10 @@ from nashloop._streams import print_line
 
 from .arguments import READER_OPTIONS, Status, UsageError, parse
 
+# An argument of `read_game` in a message, such as layout='long' or sheet=NAME.
 _KEYWORD = re.compile(rf"\b({'|'.join(READER_OPTIONS)})=(?:'([^']+)'|(NAME))")
 
+# Every control character but the newline, as a terminal might act on them.
 _CONTROLS = re.compile(r"[\x00-\x09\x0b-\x1f\x7f-\x9f]")
 
 
@@ -48,7 +50,7 @@ def _run(options: Namespace) -> Status:
     from . import commands
     from .problem import read_problem
 
-    on_error = Status.BAD_INPUT
+    on_error = Status.BAD_INPUT  # until the problem has been read
     try:
         if options.command == "verify":
             with redirect_stdout(sys.stderr):

@@ -66,14 +66,15 @@ class Problem:
     def score_blocks(self) -> dict[str, ChoiceFunction]:
         """The blocks with a state for each score of a choice map that they feed, and that map."""
         network = self.loop.flatten().network
-        return {
-            name: node.starting_choice
-            for node in network.nodes.values()
-            if node.starting_choice
-            for name in network.graph.sources(node.name)
-            if network.nodes[name].equations.states == sum(node.layout)
-            and not network.nodes[name].population
-        }
+        blocks = {}
+        for node in network.nodes.values():
+            if not node.starting_choice:
+                continue
+            for name in network.graph.sources(node.name):
+                source = network.nodes[name]
+                if source.equations.states == sum(node.layout) and not source.population:
+                    blocks[name] = node.starting_choice
+        return blocks
 
     def strategies(self, result: Signals) -> list[Array]:
         """Return each player's strategies in a run or at a rest point."""
@@ -104,8 +105,15 @@ class Problem:
         return f"{self.game.title or self.source} ({who}, {actions} actions)\n{settings}{rounds}"
 
     def description(self) -> dict[str, Any]:
-        """Return the same as data."""
+        """Return the game and the settings as data, for JSON."""
         players = self.players if self.loop.input_name is None else []
+        settings: dict[str, Any] = {
+            "temperature": self.temperature,
+            "gamma": self.gamma,
+            "filter": self.filter,
+        }
+        if self.loop.dt:
+            settings["step"] = self.loop.dt
         return {
             "game": {
                 "source": self.source,
@@ -114,12 +122,7 @@ class Problem:
                 "players": [player.name for player in players],
                 "labels": [player.actions for player in players],
             },
-            "settings": {
-                "temperature": self.temperature,
-                "gamma": self.gamma,
-                "filter": self.filter,
-            }
-            | ({"step": self.loop.dt} if self.loop.dt else {}),
+            "settings": settings,
         }
 
 
@@ -136,7 +139,7 @@ def read_problem(options: Namespace) -> Problem:
                 f"--{name} has {count} numbers, but the game has {players} player(s); "
                 "give one number, or one for each player (decimals take a point)"
             )
-    temperature, gamma = (v if len(v) > 1 else v[0] for v in (options.temperature, options.gamma))
+    temperature, gamma = one_or_all(options.temperature), one_or_all(options.gamma)
     if system is None:
         loop, coefficients = schemes.exp_d_rl(game, gamma, temperature), None
     else:
@@ -144,9 +147,15 @@ def read_problem(options: Namespace) -> Problem:
         coefficients = coefficients_of(system)
     if options.step:
         loop = loop.discretise(options.step)
-    loop.flatten()
-    temperatures, gammas = (v * (players // len(v)) for v in (options.temperature, options.gamma))
+    loop.flatten()  # which checks the values and the wires
+    temperatures = np.broadcast_to(options.temperature, players).tolist()
+    gammas = np.broadcast_to(options.gamma, players).tolist()
     return Problem(options.game, game, loop, temperatures, gammas, coefficients)
+
+
+def one_or_all(values: list[float]) -> float | list[float]:
+    """Return a list of one number as that number, which then stands for every player."""
+    return values if len(values) > 1 else values[0]
 
 
 def coefficients_of(system: Any) -> dict[str, list[float]]:
@@ -167,27 +176,27 @@ def _is_json(path: str) -> bool:
 
 
 def _design(options: Namespace) -> Problem:
+    """Return the problem of a design file, with any step and temperature that were asked for."""
     for name in ("gamma", "filter", "numerator", "denominator", *READER_OPTIONS):
         if getattr(options, name) is not None:
             raise UsageError(f"--{name} is for games, and {options.game} is a whole design")
     loop = Diagram.load(options.game)
     if options.step:
         loop = loop.discretise(options.step)
-    if given := options.temperature:
-        loop = Parameter.named(loop, TEMPERATURE).applied(loop, given if given[1:] else given[0])
+    if options.temperature:
+        loop = Parameter.named(loop, TEMPERATURE).applied(loop, one_or_all(options.temperature))
     if options.command != "certify" or loop.input_name is None:
         loop.flatten()
-    described = [placed.block.self_description().parameters for placed in placements(loop)]
-    temperature, gamma = (
-        [
-            float(v)
-            for own in described
-            for v in np.ravel(own.get(name, [])).tolist()
-            if not varies(v)
-        ]
-        for name in (TEMPERATURE, "gamma")
-    )
-    return Problem(options.game, None, loop, temperature, gamma)
+    return Problem(options.game, None, loop, _values(loop, TEMPERATURE), _values(loop, "gamma"))
+
+
+def _values(loop: Diagram, parameter: str) -> list[float]:
+    """Return what the blocks have for a parameter, leaving out values that vary with time."""
+    values = []
+    for placed in placements(loop):
+        setting = placed.block.self_description().parameters.get(parameter, [])
+        values += [float(value) for value in np.ravel(setting).tolist() if not varies(value)]
+    return values
 
 
 def _game(options: Namespace) -> Game:
@@ -203,7 +212,8 @@ def _game(options: Namespace) -> Game:
             )
         game: Game = _build(text, _GAMES)
         return game
-    if not os.path.exists(text) and not re.search(r"[./\\]", text.partition(":")[0]):
+    looks_like_path = re.search(r"[./\\]", text.partition(":")[0])
+    if not os.path.exists(text) and not looks_like_path:
         advice = _advice(text, _GAMES)
         raise UsageError(f"{text!r} is neither a file nor a library game; {advice}")
     from ..files import read_game
@@ -253,19 +263,21 @@ def _build(text: str, factories: Factories) -> Any:
     parameters = inspect.signature(factory).parameters
     spelled = ":".join(f"{key.replace('_', '-')}=..." for key in parameters)
     usage = f"write {name}:{spelled}" if parameters else f"{name} has no parameters"
-    given: dict[str, float | list[float]] = {}
+    arguments: dict[str, float | list[float]] = {}
     # A comma parts two parameters only where a name follows; elsewhere it continues a list.
     for place, part in enumerate(re.split(r":|,\s*(?=[\w-]+=)", text)[1:]):
         key, _, value = part.rpartition("=")
-        key = key.strip().replace("-", "_") or next(iter(list(parameters)[place:]), "")
-        if key not in parameters or key in given:
+        key = key.strip().replace("-", "_")
+        if not key and place < len(parameters):
+            key = list(parameters)[place]
+        if key not in parameters or key in arguments:
             raise UsageError(f"unknown or repeated parameter {part!r}; {usage}")
         try:
             values = numbers(value)
         except ArgumentTypeError as error:
             raise UsageError(f"{name}, {key}: {error}") from None
-        given[key] = values if len(values) > 1 else values[0]
+        arguments[key] = one_or_all(values)
     for key, parameter in parameters.items():
-        if parameter.default is parameter.empty and key not in given:
+        if parameter.default is parameter.empty and key not in arguments:
             raise UsageError(f"{key} is missing; {usage}")
-    return factory(**given)
+    return factory(**arguments)

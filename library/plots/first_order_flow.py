@@ -39,28 +39,26 @@ class FirstOrderFlow:
         if flat.size > _MOST_STATES:
             raise NoFlowError(f"the diagram has over {_MOST_STATES} states")
         self.choices = [_choice(player) for player in players]
-        inputs = flat.network.wires @ flat.outputs
-        states = sparse.eye_array(flat.size, flat.width, format="csr")
-        rows = [
-            inputs[node.inputs]
-            if node.choice
-            else (states[node.states] if node.population else flat.outputs[node.outputs])
-            for node in (player.node for player in players)
-        ]
-        reading = np.vstack([r.toarray()[p.channels] for r, p in zip(rows, players, strict=True)])
+        reading = np.vstack([_scores_or_shares(flat, player) for player in players])
         self.reading = reading[:, : flat.size]
         if reading[:, flat.size :].any() or np.linalg.matrix_rank(self.reading) < len(reading):
             raise NoFlowError("the scores are not states of the diagram, nor are the strategies")
         for player in players:
             if player.node.population and player.node.equations.states > sum(player.node.layout):
                 raise NoFlowError(f"block '{player.node.name}' remembers more than the shares")
-        self.others = null_space(self.reading).T
+        self.others = null_space(self.reading).T  # the directions of the remaining states
 
     def __call__(self, strategies: list[Array]) -> Array:
+        """Return dx/dt: find a state with these strategies, and bring its other parts to rest."""
         targets, slopes = [], []
         for x, choice in zip(strategies, self.choices, strict=True):
-            targets.append(choice.temperatures * choice.scaled_scores(x) if choice else x)
-            slopes.append(dense(choice.jacobian(0.0, targets[-1])) if choice else np.eye(len(x)))
+            if choice:
+                scores = choice.temperatures * choice.scaled_scores(x)
+                targets.append(scores)
+                slopes.append(dense(choice.jacobian(0.0, scores)))
+            else:
+                targets.append(x)
+                slopes.append(np.eye(len(x)))
         state = np.linalg.lstsq(self.reading, np.concatenate(targets))[0]
         for _ in range(_NEWTON_STEPS):
             rates = self.flat.rhs(0.0, state)
@@ -69,6 +67,21 @@ class FirstOrderFlow:
             slope = self.others @ self.flat.jacobian(0.0, state) @ self.others.T
             state = state - np.linalg.lstsq(slope, self.others @ rates)[0] @ self.others
         raise NoFlowError("the states other than the scores have no rest value")
+
+
+def _scores_or_shares(flat: FlatForm, player: Player) -> Array:
+    """Return the rows that read a player's scores, or its shares if it has no choice map.
+
+    The columns are the state, and then the outputs of the nonlinear blocks.
+    """
+    node = player.node
+    if node.choice:
+        rows = flat.network.wires[node.inputs] @ flat.outputs
+    elif node.population:
+        rows = sparse.eye_array(flat.size, flat.width, format="csr")[node.states]
+    else:
+        rows = flat.outputs[node.outputs]
+    return np.asarray(rows.toarray()[player.channels])
 
 
 def _choice(player: Player) -> ChoiceFunction | None:

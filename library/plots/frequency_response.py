@@ -1,4 +1,7 @@
-"""The real part of a filter's frequency response."""
+"""The real part of a filter's frequency response.
+
+A certificate's *witness* is a frequency, or a pole, that shows the filter not to be passive.
+"""
 
 from __future__ import annotations
 
@@ -80,6 +83,7 @@ def _highest(block: LTI) -> float:
 
 
 def _draw(ax: Axes, block: LTI, label: str, colour: str, low: float, high: float) -> None:
+    """Draw one filter's curve between two frequencies, with its verdict and any violation."""
     certificate = block.certificate()
     witness, grid = certificate.witness_frequency, _frequencies(block, low, high)
     values = np.zeros(len(grid)) if certificate.lossless else _response(block, grid)
@@ -90,7 +94,8 @@ def _draw(ax: Axes, block: LTI, label: str, colour: str, low: float, high: float
         verdict += rf", $\nu$ = {caption_number(certificate.input_index)}"
     ax.plot(grid, values, color=colour, label=f"{label}: {verdict}" if label else verdict)
     unstable = [mode for mode in certificate.hidden_modes if certificate.growth_rate(mode) > 0]
-    if (pole := unstable[0] if unstable else certificate.witness_pole) is not None:
+    pole = unstable[0] if unstable else certificate.witness_pole
+    if pole is not None:
         where = complex_number(pole, 4).replace("-", "−")
         kind = "hidden mode" if pole in certificate.hidden_modes else "pole"
         style.key(
@@ -98,8 +103,14 @@ def _draw(ax: Axes, block: LTI, label: str, colour: str, low: float, high: float
             f"violation: the {kind} at ${certificate.transfer_variable}$ = {where}",
             linestyle="none",
         )
-    if witness is None:
-        return
+    if witness is not None:
+        _mark_violation(ax, block, grid, values, colour, low, high)
+
+
+def _mark_violation(
+    ax: Axes, block: LTI, grid: Array, values: Array, colour: str, low: float, high: float
+) -> None:
+    """Shade where the curve is negative, mark its lowest point, and magnify a narrow dip."""
     ax.fill_between(grid, values, 0, where=(values < 0).tolist(), color=colour, alpha=0.25, lw=0)
     deepest = _deepest(block, grid, values)
     mark: dict[str, Any] = {"marker": "X", "ms": 9, "color": colour, "mec": "white", "ls": "none"}
@@ -122,6 +133,7 @@ def _draw(ax: Axes, block: LTI, label: str, colour: str, low: float, high: float
 
 
 def _magnify(ax: Axes, block: LTI, centre: float, offsets: Array, colour: str) -> Axes:
+    """Return an inset that shows the curve at these offsets from a frequency."""
     inset = ax.inset_axes((0.13, 0.33, 0.27, 0.4))
     values = _response(block, centre + offsets)
     inset.axhline(0, color=style.GREY, lw=0.8)
@@ -167,6 +179,7 @@ def _roots(block: LTI) -> Any:
 
 
 def _corners(block: LTI) -> Array:
+    """Return the frequencies that the axis must hold."""
     witness = block.certificate().witness_frequency
     extra = [witness] if witness and math.isfinite(witness) else []
     return np.append(np.abs(_roots(block)), extra)
@@ -174,6 +187,7 @@ def _corners(block: LTI) -> Array:
 
 def _frequencies(block: LTI, low: float, high: float) -> Array:
     """Return a grid that crowds in on every resonance and on the certificate's witness."""
+    # Each spot is a frequency, and how near to it the grid comes.
     spots = [(root.imag, max(abs(root.real) / 30, 1e-7 * root.imag)) for root in _roots(block)]
     points = [np.geomspace(low, high, 500)]
     if (witness := block.certificate().witness_frequency) and math.isfinite(witness):
@@ -188,11 +202,12 @@ def _frequencies(block: LTI, low: float, high: float) -> Array:
 
 
 def _deepest(block: LTI, grid: Array, values: Array) -> float:
+    """Return the frequency of the curve's lowest point, refined between the grid's."""
     from scipy.optimize import minimize_scalar
 
     k = int(np.nanargmin(values))
     start, end = grid[max(k - 1, 0)], grid[min(k + 1, len(grid) - 1)]
-    found = minimize_scalar(
+    lowest = minimize_scalar(
         lambda share: _response(block, np.array([start + share * (end - start)]))[0], bounds=(0, 1)
     )
-    return float(start + found.x * (end - start) if found.fun < values[k] else grid[k])
+    return float(start + lowest.x * (end - start) if lowest.fun < values[k] else grid[k])

@@ -4,20 +4,15 @@ from __future__ import annotations
 
 from typing import TYPE_CHECKING
 
-import numpy as np
-
 from nashloop.interconnect import Run
 from nashloop.interconnect.analysis.nash import measured_game
 
 from . import style
 from .players import Runs, named_runs, players_in, selected
-from .time_series import Numbers
+from .time_series import MOST_PLAYERS, Numbers, draw_decay
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
-
-_MOST_PLAYERS = 100
-_RESOLVED = 1e-12  # below this share of the largest value, there is only the solver's error
 
 
 def regret(
@@ -54,7 +49,7 @@ def regret(
             raise style.PlotError("regret is plotted for a run from simulate or euler")
         values = run.regret(game=game)
         everyone = players_in(run.flat.network, measured_game(run.flat, game, "regret"))
-        shown = list(range(min(len(everyone), _MOST_PLAYERS)))
+        shown = list(range(min(len(everyone), MOST_PLAYERS)))
         if players is not None:
             shown = list(selected(players, len(everyone), "player"))
         elif len(shown) < len(everyone):
@@ -105,13 +100,8 @@ def exploitability(
     """
     lines = [(label, run.t, run.exploitability(game=game)) for label, run in named_runs(runs)]
     ax = style.axes(ax)
-    for label, t, values in lines:
-        ax.plot(t, values, color=style.colour(len(ax.lines)), label=label)
-    every = np.concatenate([np.asarray(line.get_ydata(), dtype=float) for line in ax.lines])
-    if log and every.max() > 0:
-        ax.set_yscale("log")
-        ax.set_ylim(max(every.min() / 2, _RESOLVED * every.max()), 2 * every.max())
-    else:
-        ax.set_ylim(0, 1.05 * every.max() or 1.0)
+    highest = draw_decay(ax, lines, log)
+    if not (log and highest > 0):
+        ax.set_ylim(0, 1.05 * highest or 1.0)
     ax.set(xlabel="time", ylabel="exploitability", xmargin=0)
     return style.legend(ax)

@@ -1,4 +1,9 @@
-"""Phase portraits: paths of strategies, with rest points, the flow and basins of attraction."""
+"""Phase portraits: paths of strategies, with rest points, the flow and basins of attraction.
+
+A *plane* is a portrait's frame: a triangle, a square or a tetrahedron. The first two are
+*surfaces*, in which a point tells the strategies. A run's *end* is the number of its limit, or a
+negative code if it has none; ``looks`` has a label and a colour for each end.
+"""
 
 from __future__ import annotations
 
@@ -26,9 +31,11 @@ if TYPE_CHECKING:
 
 RestPoints: TypeAlias = bool | Equilibrium | Sequence[Equilibrium]
 
-_GRID = 31
-_SURELY_INSIDE = 0.6  # of a smoothed mask, so that the line errs inwards
-_TINT, _ON_SHADE = 0.28, "#909090"
+_GRID = 31  # points along a side, for the flow
+# Levels of a smoothed mask. Shades overlap a little, and a proved basin's line errs inwards.
+_ROUGHLY_INSIDE, _SURELY_INSIDE = 0.45, 0.6
+_TINT = 0.28  # the strength of a basin's colour
+_ON_SHADE = "#909090"  # the flow's colour, over basins
 
 Rest: TypeAlias = tuple[Signals, str]
 """The signals at a rest point, and its stability."""
@@ -231,6 +238,10 @@ def _portrait(
     t_final: float | None,
     ax: Axes | None,
 ) -> Axes:
+    """Draw any of the three portraits; ``kind`` makes the plane of the players with these numbers.
+
+    ``points`` is the user's ``starts``.
+    """
     if not isinstance(basins, bool | np.bool_):
         raise style.PlotError(f"basins is True or False; got a {type(basins).__name__}")
     if t_final is not None and real_number(t_final, "t_final") <= 0:
@@ -239,20 +250,25 @@ def _portrait(
     flats = [runs.flatten()] if isinstance(runs, Diagram) else [run.flat for _, run in named]
     planes = {flat: _plane(flat, kind, numbers) for flat in dict.fromkeys(flats)}
     first, plane = flats[0], planes[flats[0]]
-    field, rests = _field(first, plane, flow), _rest_points(list(planes), equilibria)
-    grid, ends, title = None, dict[int, int](), None
-    if basins or points is not None or not named:
-        starts, solid = Starts(first, plane, t_final), not isinstance(plane, Surface)
+    field = _field(first, plane, flow)
+    rests = _rest_points(list(planes), equilibria)
+    grid, title = None, None
+    ends: dict[int, int] = {}  # by a run's place in ``named``, if it is coloured by its end
+    if basins or points is not None or not named:  # the plot makes runs of its own
+        starts = Starts(first, plane, t_final)
+        solid = not isinstance(plane, Surface)
         chosen = starts.checked([] if points is None else points)
         if basins and isinstance(plane, Surface):
             grid = basin_grid(starts, plane, starts.ends)
-        told = field and grid and grid[1].min() >= 0  # paths would add nothing to the shades
-        if points is None and (not named or solid) and not told:
+        # With the flow, and a limit for every start, paths would add nothing to the shades.
+        shades_suffice = field and grid and grid[1].min() >= 0
+        if points is None and (not named or solid) and not shades_suffice:
             chosen = starts.spread(edges=field is None)
         if basins and solid:
             ends = dict(enumerate(starts.ends(chosen).tolist(), len(named)))
-        named += [("", starts.run(own)) for own in chosen]
-        title = "others start at equal shares" if len(plane.shown) < len(plane.everyone) else None
+        named += [("", starts.run(strategies)) for strategies in chosen]
+        if len(plane.shown) < len(plane.everyone):
+            title = "others start at equal shares"
     ax = style.axes(ax, (6.6, 4.0))
     plane.frame(ax)
     if grid and isinstance(plane, Surface):
@@ -261,21 +277,41 @@ def _portrait(
             _outline(ax, plane, *proved)
     if field and not any(line.get_gid() == "flow" for line in ax.lines):
         _stream(ax, field, _ON_SHADE if grid else style.FAINT)
+    looks = starts.looks(np.array(list(ends.values()))) if ends else {}
+    path_looks = {k: looks[end] for k, end in ends.items()}
+    colours = _draw_paths(ax, planes, named, path_looks, basins_coloured=bool(grid or ends))
+    _mark_rest_points(ax, planes, rests, colours)
+    return plane.legend(ax, title)
+
+
+def _draw_paths(
+    ax: Axes,
+    planes: dict[FlatForm, Plane],
+    named: list[tuple[str, Trajectory]],
+    path_looks: dict[int, tuple[str, str]],
+    *,
+    basins_coloured: bool,
+) -> dict[FlatForm, int]:
+    """Draw the runs, and return the number of the colour of each diagram's first.
+
+    Runs share a colour if they share a label, or have none and share a diagram. ``path_looks``
+    gives some runs, by their places, another label and colour.
+    """
     taken = len({str(line.get_color()) for line in ax.lines if line.get_gid() == "path"})
     groups = list(dict.fromkeys(label or run.flat for label, run in named))
-    looks = starts.looks(np.array(list(ends.values()))) if ends else {}
-    colours = {run.flat: taken + groups.index(label or run.flat) for label, run in named[::-1]}
+    colours: dict[FlatForm, int] = {}
     for k, (label, run) in enumerate(named):
-        colour = style.colour(taken + groups.index(label or run.flat))
-        if k in ends:
-            label, colour = looks[ends[k]]
-        elif (grid or ends) and len(groups) == 1:  # the colours are the basins'
+        number = taken + groups.index(label or run.flat)
+        colours.setdefault(run.flat, number)
+        colour = style.colour(number)
+        if k in path_looks:
+            label, colour = path_looks[k]
+        elif basins_coloured and len(groups) == 1:
             colour = style.BLACK
         _path(ax, planes[run.flat].points(run), label, colour, 1.3 if len(named) < 3 else 0.9)
     if named:
         style.key(ax, "start", marker="s", ms=4, color=style.GREY, linestyle="none")
-    _mark_rest_points(ax, planes, rests, colours)
-    return plane.legend(ax, title)
+    return colours
 
 
 def _plane(
@@ -297,16 +333,19 @@ def _plane(
 
 
 def _shade(ax: Axes, plane: Surface, ticks: Array, ends: Indices, looks: Looks) -> None:
+    """Fill the basin of each end with a tint of its colour."""
     from matplotlib.colors import to_rgb
     from scipy.ndimage import gaussian_filter
 
     for label, colour in dict.fromkeys(looks.values()):
-        inside = np.isin(ends, [end for end, own in looks.items() if own == (label, colour)])
+        inside = np.isin(
+            ends, [end for end, end_look in looks.items() if end_look == (label, colour)]
+        )
         tint = tuple(1 - _TINT * (1 - np.array(to_rgb(colour))))
         smooth = gaussian_filter(inside.astype(float), 1.0, mode="nearest")  # no staircase
-        if smooth.max() <= 0.45:  # a lone start, such as a rest point itself
+        if smooth.max() <= _ROUGHLY_INSIDE:  # a lone start, such as a rest point itself
             continue
-        area = ax.contourf(ticks, ticks, smooth, [0.45, 2], colors=[tint], zorder=-1)
+        area = ax.contourf(ticks, ticks, smooth, [_ROUGHLY_INSIDE, 2], colors=[tint], zorder=-1)
         area.set(clip_path=plane.border(ax), gid="basin")
         look: dict[str, Any] = {"marker": "s", "ms": 10, "mec": style.GREY, "mew": 0.5}
         style.key(ax, label, color=tint, linestyle="none", **look)
@@ -340,9 +379,10 @@ def _mark_rest_points(
     rests: dict[FlatForm, list[Rest]],
     colours: dict[FlatForm, int],
 ) -> None:
+    """Mark the rest points, in black where all the diagrams agree."""
     marks: dict[FlatForm, set[tuple[Any, ...]]] = {
-        flat: {(*planes[flat].points(rest).ravel().round(5), verdict) for rest, verdict in found}
-        for flat, found in rests.items()
+        flat: {(*planes[flat].points(rest).ravel().round(5), verdict) for rest, verdict in points}
+        for flat, points in rests.items()
     }
     agreed = set.intersection(*marks.values()) if marks else set()
     for x, y, stability in sorted(agreed):
@@ -353,6 +393,7 @@ def _mark_rest_points(
 
 
 def _path(ax: Axes, points: Array, label: str, colour: str, width: float) -> None:
+    """Draw one path, with a square at its start and an arrow a little way along."""
     from matplotlib.patches import FancyArrowPatch
 
     ax.plot(*points.T, color=colour, lw=width, label=label, gid="path", clip_on=False)
@@ -372,10 +413,10 @@ def _mark(ax: Axes, x: float, y: float, stability: str, ink: str, size: float) -
     style.key(ax, f"{stability} rest point", color=style.BLACK, mfc=fill or style.BLACK, **look)
 
 
-def _rest_points(flats: list[FlatForm], given: RestPoints) -> dict[FlatForm, list[Rest]]:
-    if isinstance(given, bool):
-        return {flat: _searched_rest_points(flat) for flat in flats if given}
-    rests = list(given) if isinstance(given, Sequence) else [given]
+def _rest_points(flats: list[FlatForm], equilibria: RestPoints) -> dict[FlatForm, list[Rest]]:
+    if isinstance(equilibria, bool):
+        return {flat: _searched_rest_points(flat) for flat in flats} if equilibria else {}
+    rests = list(equilibria) if isinstance(equilibria, Sequence) else [equilibria]
     if not all(isinstance(rest, Equilibrium) for rest in rests):
         raise style.PlotError("equilibria is True, False, or what loop.equilibria() returns")
     return {flats[0]: [(rest, rest.stability) for rest in rests]}
@@ -395,7 +436,8 @@ def _field(
             raise NoFlowError("it also depends on the players who are not shown")
         flow = FirstOrderFlow(flat, plane.shown)
         for row, column in np.ndindex(_GRID, _GRID):
-            if (strategies := plane.strategies(ticks[column], ticks[row])).min() > 0:
+            strategies = plane.strategies(ticks[column], ticks[row])
+            if strategies.min() > 0:
                 parts = np.split(strategies, len(plane.shown))
                 velocities[row, column] = flow(parts) @ plane.projection
     except NoFlowError:
@@ -410,7 +452,7 @@ def _searched_rest_points(flat: FlatForm) -> list[Rest]:
     if flat.size > _SEARCHED_STATES:
         return []
     try:
-        found = [(rest.state, rest.stability) for rest in rewired(flat).equilibria()]
+        rests = [(rest.state, rest.stability) for rest in rewired(flat).equilibria()]
     except AnalysisError:
         return []
-    return [(Trajectory(flat, np.zeros(1), state[None]), verdict) for state, verdict in found]
+    return [(Trajectory(flat, np.zeros(1), state[None]), verdict) for state, verdict in rests]

@@ -51,24 +51,29 @@ class Plane(ABC):
 
     def words(self, strategies: Array) -> str:
         """Return a point's coordinates, for the legend."""
-        return "(" + ", ".join(f"{abs(own):.2f}" for own in strategies) + ")"
+        return "(" + ", ".join(f"{abs(share):.2f}" for share in strategies) + ")"
 
     def points(self, result: Signals) -> Array:
+        """Return where a result's strategies lie in the picture."""
         shares = [player.output(result) for player in self.shown]
         # An average that starts at zero is drawn from the centre, not from a corner.
         filled = [x + (1 - x.sum(axis=-1, keepdims=True)) / x.shape[-1] for x in shares]
         return np.asarray(np.concatenate(filled, axis=-1) @ self.projection)
 
     def _require(self, plot: str, players: int, actions: int) -> None:
+        """Raise, naming a plot that would do, unless the players shown have so many actions."""
         if len(self.shown) != players and players == 1:
             raise style.PlotError(f"{plot} shows one player; call it once for each")
         for player in self.shown:
-            if (count := len(player.actions)) != actions:
-                alone = count == 2 and len(self.everyone) == 1
+            count = len(player.actions)
+            if count != actions:
+                instead = _PLOTS.get(count, "strategies")
+                if count == 2 and len(self.everyone) == 1:  # a square needs two players
+                    instead = "strategies"
                 whom = "a player" if players == 1 else "players"
                 raise style.PlotError(
                     f"{plot} needs {whom} with {actions} actions, but {player.name} has {count}; "
-                    f"use {'strategies' if alone else _PLOTS.get(count, 'strategies')}"
+                    f"use {instead}"
                 )
 
     def _name_player(self, ax: Axes) -> None:
@@ -186,14 +191,21 @@ class Tetrahedron(Plane):
         facing = corners[:, 2] < centre[2]  # a face is seen if the corner opposite lies behind
         for ends in map(list, combinations(range(4), 2)):
             seen = np.delete(facing, ends).any()
-            look = (
-                {"color": style.BLACK, "zorder": 3} if seen else {"color": style.GREY, "ls": "--"}
-            )
-            ax.plot(*self.projection[ends].T, lw=0.9 if seen else 0.6, gid="edge", **look)
+            look: dict[str, Any] = {"color": style.GREY, "ls": "--", "lw": 0.6}
+            if seen:
+                look = {"color": style.BLACK, "zorder": 3, "lw": 0.9}
+            ax.plot(*self.projection[ends].T, gid="edge", **look)
         for i, corner in enumerate(self.projection):
-            x, y = outward = (corner - centre[:2]) / (np.linalg.norm(corner - centre[:2]) or 1.0)
-            ha = "left" if x > 0.6 else "right" if x < -0.6 else "center"
-            va = "bottom" if y > 0.6 else "top" if y < -0.6 else "center"
+            outward = (corner - centre[:2]) / (np.linalg.norm(corner - centre[:2]) or 1.0)
+            ha = _anchor(outward[0], "left", "right")
+            va = _anchor(outward[1], "bottom", "top")
             x, y = corner + 0.035 * outward
             ax.text(x, y, self.shown[0].action_label(i), ha=ha, va=va)
         self._name_player(ax)
+
+
+def _anchor(direction: float, if_positive: str, if_negative: str) -> str:
+    """Return the side by which to hold a label, so that it extends in this direction."""
+    if abs(direction) <= 0.6:
+        return "center"
+    return if_positive if direction > 0 else if_negative

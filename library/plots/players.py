@@ -1,4 +1,8 @@
-"""Finding each player's strategies and scores in a result, and their names in the game."""
+"""Finding each player's strategies and scores in a result, and their names in the game.
+
+A channel's *origin* is the nonlinear block's output that it comes from, through any filters. A
+block's player and a game's player are the same if their channels have one origin.
+"""
 
 from __future__ import annotations
 
@@ -87,8 +91,8 @@ def players_in(network: Network, name: str) -> list[Player]:
         raise PlotError(f"no signal is named {name!r}; the signals are {quoted(network.nodes)}")
     node, labels = network.nodes[name], channel_labels(network, name)
     return [
-        Player(labels[own.start][0], tuple(action for _, action in labels[own]), node, own)
-        for own in player_slices(node.layout)
+        Player(labels[part.start][0], tuple(action for _, action in labels[part]), node, part)
+        for part in player_slices(node.layout)
     ]
 
 
@@ -105,11 +109,12 @@ def learners(flat: FlatForm) -> list[Player]:
 
 def label_strategies(ax: Axes, flats: Sequence[FlatForm]) -> None:
     """Make the vertical axis one of probabilities, unless what was drawn on it are amounts."""
-    named = any(set(flat.strategies.names) - set(flat.strategies.choosers) for flat in flats)
+    are_shares = all(flat.strategies.are_shares for flat in flats)
+    # A signal that `set_strategies` named may hold anything, so look at what was drawn.
+    user_named = any(set(flat.strategies.names) - set(flat.strategies.choosers) for flat in flats)
     low, high = ax.dataLim.intervaly
-    if all(flat.strategies.are_shares for flat in flats) and not (
-        named and max(-low, high - 1) > 0.02
-    ):
+    out_of_range = user_named and max(-low, high - 1) > 0.02
+    if are_shares and not out_of_range:
         ax.set(ylabel="probability", ylim=(-0.02, 1.02))
     else:
         ax.set_ylabel("amount")
@@ -117,11 +122,12 @@ def label_strategies(ax: Axes, flats: Sequence[FlatForm]) -> None:
 
 
 def choosers(flat: FlatForm) -> list[Player]:
-    """Return the players of the choice maps and the populations, likewise."""
+    """Return the players of the choice maps and the populations, in the game's order."""
     return _as_in_game(flat, flat.strategies.choosers)
 
 
 def _as_in_game(flat: FlatForm, names: list[str]) -> list[Player]:
+    """Return these blocks' players: first those of the game, under its names, then any others."""
     network = flat.network
     if len(names) == 1:
         return players_in(network, names[0])
@@ -129,23 +135,33 @@ def _as_in_game(flat: FlatForm, names: list[str]) -> list[Player]:
     for name in names:
         origins = flat.strategies.origins(network.nodes[name])
         for player in players_in(network, name):
-            number, named = in_game.get(origins[player.channels.start], (0, None))
-            if named and len(named.actions) == len(player.actions) and number not in matched:
-                matched[number] = replace(player, name=named.name, actions=named.actions)
+            number, game_player = in_game.get(origins[player.channels.start], (0, None))
+            if (
+                game_player
+                and len(game_player.actions) == len(player.actions)
+                and number not in matched
+            ):
+                matched[number] = replace(
+                    player, name=game_player.name, actions=game_player.actions
+                )
             else:
-                alone = len(player.node.layout) == 1
-                others.append(replace(player, name=name + f", {player.name}" * (not alone)))
+                label = name if len(player.node.layout) == 1 else f"{name}, {player.name}"
+                others.append(replace(player, name=label))
     return [matched[number] for number in sorted(matched)] + others
 
 
 def _game_players(flat: FlatForm) -> dict[int, tuple[int, Player]]:
-    """Return the players of the one game, by the origin of their first action's share."""
+    """Return each player of the one game with its number, by its first action's origin."""
     games = [node for node in flat.network.nodes.values() if node.is_game]
     if len(games) != 1:
         return {}
     origins = flat.strategies.origins(games[0], inputs=True)[offsets(games[0].layout)[:-1]]
     players = enumerate(players_in(flat.network, games[0].name))
-    return {k: player for k, player in zip(origins.tolist(), players, strict=True) if k >= 0}
+    return {
+        origin: numbered
+        for origin, numbered in zip(origins.tolist(), players, strict=True)
+        if origin >= 0
+    }
 
 
 def selected(numbers: object, count: int, what: str) -> list[int]:

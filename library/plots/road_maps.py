@@ -88,6 +88,7 @@ def flows(
             text = f"{flow:.3g}" if flow > _UNUSED * most else "≈ 0"
             if edge in tolls:
                 text += f"\ntoll {tolls[edge]:.3g}"
+            # A bent arrow's middle lies to the right of the straight line's.
             aside = bend / 2 * np.array([end[1] - start[1], start[0] - end[0]])
             _write(ax, (start + end) / 2 + aside, text, boxstyle="round,pad=0.15", edgecolor="none")
     ax.update_datalim(list(places.values()))
@@ -109,15 +110,16 @@ def _write(ax: Axes, place: Array, text: str, **box: Any) -> None:
 
 
 def _places(edges: list[Any], positions: Mapping[Any, ArrayLike] | None) -> dict[Any, Array]:
+    """Return each node's coordinates: the user's, or else those of a layout."""
     import networkx as nx
 
     graph = nx.Graph(edges)
-    given = nx.kamada_kawai_layout(graph) if positions is None else positions
+    coordinates = nx.kamada_kawai_layout(graph) if positions is None else positions
     places = {}
     for node in graph:
-        if node not in given:
+        if node not in coordinates:
             raise PlotError(f"positions has no entry for the node {node!r}")
-        places[node] = real_array(given[node], f"the position of {node!r}", PlotError)
+        places[node] = real_array(coordinates[node], f"the position of {node!r}", PlotError)
         if places[node].shape != (2,):
             raise PlotError(f"the position of {node!r} must be two numbers")
     return places

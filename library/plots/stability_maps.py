@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -93,20 +94,22 @@ def stability_map(
     shown = _two_axes(sweep)
     others = tuple(k for k in range(len(sweep.shape)) if k not in shown)
     kinds = list(_KINDS)
+    # A cell's code is the place in `_KINDS` of its worst outcome.
     codes = np.vectorize(kinds.index)(sweep.outcome).max(axis=others)
     ax = style.axes(ax, (7.0, 4.2))
     if certify:
         open_cases = codes <= kinds.index("not judged")
         for cell, kind in _certified(sweep, shown, open_cases, effort, progress).items():
             codes[cell] = kinds.index(kind)
-    labels = [list(sweep.axes.items())[k] for k in shown]
-    (across, columns), (up, rows) = (
-        _scale(ax, axis, *label) for axis, label in zip((ax.xaxis, ax.yaxis), labels, strict=True)
-    )
+    named_values = list(sweep.axes.items())
+    across, columns = _scale(ax, ax.xaxis, *named_values[shown[0]])
+    up, rows = _scale(ax, ax.yaxis, *named_values[shown[1]])
     palette, cells = ListedColormap(list(_KINDS.values())), codes[np.ix_(columns, rows)].T
     ax.pcolormesh(across, up, cells, cmap=palette, vmin=-0.5, vmax=len(kinds) - 0.5)
     for code in np.unique(codes):
-        name = kinds[code] + " without proof" * (certify and kinds[code] == "converged")
+        name = kinds[code]
+        if certify and name == "converged":
+            name = "converged without proof"
         look: dict[str, Any] = {"marker": "s", "ms": 10, "mec": style.GREY, "mew": 0.5}
         style.key(ax, name, color=_KINDS[kinds[code]], linestyle="none", **look)
     ax.spines[:].set_visible(True)
@@ -114,6 +117,7 @@ def stability_map(
 
 
 def _two_axes(sweep: Sweep[Diagram]) -> list[int]:
+    """Return the axes to show: the only two, or else the two that vary, initial states aside."""
     every = list(range(len(sweep.shape)))
     varying = [k for k in every if sweep.shape[k] > 1]
     for chosen in (every, varying, [k for k in varying if sweep.grid_axes[k].kind != "initial"]):
@@ -135,35 +139,47 @@ def _certified(
     """Return the kind of each wanted cell that has a proof, found for that cell's own diagram."""
     axes, proved = [sweep.grid_axes[k] for k in shown], {}
     cells = [tuple(cell) for cell in np.argwhere(wanted).tolist()]
-    cooled = [k for k, a in enumerate(axes) if a.parameter == "temperature" and _numeric(a.labels)]
-    if cooled:
-        cells.sort(key=lambda cell: -axes[cooled[0]].labels[cell[cooled[0]]])
+    temperature_axes = [
+        k
+        for k, axis in enumerate(axes)
+        if axis.parameter == "temperature" and _numeric(axis.labels)
+    ]
+    if temperature_axes:
+        cells.sort(key=lambda cell: -axes[temperature_axes[0]].labels[cell[temperature_axes[0]]])
     verdicts: dict[tuple[int, ...], str | None] = {}
-    last: dict[int, str | None] = {}  # the verdict on the next warmer cell of each line
+    # A line is the cells that differ only in temperature. This holds the verdict on its last one.
+    last_on_line: dict[int, str | None] = {}
     with Progress("certifying", len(cells), "{n_fmt}/{total_fmt}", shown=progress) as bar:
         for done, cell in enumerate(cells):
-            warmer = last.get(cell[1 - cooled[0]], "certified") if cooled else "certified"
+            line = cell[1 - temperature_axes[0]] if temperature_axes else None
+            warmer = "certified" if line is None else last_on_line.get(line, "certified")
             if warmer is None:
                 continue
-            at = {k: i for k, i, a in zip(shown, cell, axes, strict=True) if a.kind != "initial"}
+            # Cells that differ only in their initial state have one diagram.
+            at = {
+                k: i for k, i, axis in zip(shown, cell, axes, strict=True) if axis.kind != "initial"
+            }
             index = tuple(at.get(k, 0) for k in range(len(sweep.shape)))
             if index not in verdicts:
                 verdicts[index] = _verdict(sweep.diagram(index), effort, "certified" in warmer)
             if verdict := verdicts[index]:
                 proved[cell] = verdict
-            if cooled:
-                last[cell[1 - cooled[0]]] = verdict
+            if line is not None:
+                last_on_line[line] = verdict
             bar.reach(done + 1)
     return proved
 
 
 def _verdict(loop: Diagram, effort: EffortName, one_point: bool) -> str | None:
+    """Return the kind of proof found; without ``one_point``, look only for one of a set."""
     if one_point:
         report = loop.certify(refute=False, effort=effort, progress=False)
     else:
         report = set_proof(loop, Effort.named(effort))
+    if not report.converges:
+        return None
     kind = "certified" if report.certified else "converges to a set"
-    return kind + ", with assumptions" * bool(report.assumptions) if report.converges else None
+    return f"{kind}, with assumptions" if report.assumptions else kind
 
 
 def _numeric(labels: NDArray[Any]) -> bool:
@@ -176,7 +192,7 @@ def _scale(ax: Axes, axis: Axis, name: str, labels: NDArray[Any]) -> tuple[Array
     """Set up one axis, and return the cells' edges and the order of the sweep's values on it."""
     axis.set_label_text(style.literal(name))
     if not _numeric(labels):
-        order, step = np.arange(len(labels)), -(-len(labels) // _MOST_TICKS)
+        order, step = np.arange(len(labels)), math.ceil(len(labels) / _MOST_TICKS)
         texts = [style.literal(label) for label in labels[::step]]
         slanted = axis is ax.xaxis and sum(map(len, texts)) > 40
         look: dict[str, Any] = {"rotation": 35, "ha": "right"} if slanted else {}
@@ -186,7 +202,8 @@ def _scale(ax: Axes, axis: Axis, name: str, labels: NDArray[Any]) -> tuple[Array
     values = labels[order].astype(float)
     log = values[0] > 0 and values[-1] > 8 * values[0] and _uneven(np.log(values)) < _uneven(values)
     if log:
-        (ax.set_xscale if axis is ax.xaxis else ax.set_yscale)("log")
+        set_scale = ax.set_xscale if axis is ax.xaxis else ax.set_yscale
+        set_scale("log")
         values = np.log(values)
     padded = np.pad(values, 1, mode="reflect", reflect_type="odd")
     edges = (padded[:-1] + padded[1:]) / 2
@@ -194,4 +211,5 @@ def _scale(ax: Axes, axis: Axis, name: str, labels: NDArray[Any]) -> tuple[Array
 
 
 def _uneven(values: Array) -> float:
+    """Return the widest gap between neighbours over the narrowest."""
     return float(np.diff(values).max() / np.diff(values).min())

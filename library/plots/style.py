@@ -59,7 +59,9 @@ def literal(label: object) -> str:
     text = one_line(str(label))
     if len(text) > _LONGEST_LABEL:
         text = text[: _LONGEST_LABEL - 1] + "…"
-    return "\N{ZERO WIDTH SPACE}" * text.startswith("_") + text.replace("$", r"\$")
+    if text.startswith("_"):  # a legend would leave it out
+        text = "\N{ZERO WIDTH SPACE}" + text
+    return text.replace("$", r"\$")
 
 
 def key(ax: Axes, label: str, **look: Any) -> None:
@@ -80,9 +82,11 @@ def legend(ax: Axes, title: str | None = None, *, sample: float = 2, **inside: A
     entries: dict[object, tuple[Any, str]] = {}
     handle: Any
     for handle, label in zip(*ax.get_legend_handles_labels(), strict=True):
+        # Not every kind of handle has both getters; `str` stands in, and gives "".
         look = [str(getattr(handle, f"get_{what}", str)()) for what in ("color", "linestyle")]
         entries.setdefault((label, *look), (handle, label))
     if entries:
+        # A layout engine makes room for a legend outside the axes.
         engine = getattr(ax.figure.figure, "get_layout_engine", lambda: None)()
         place: dict[str, Any] = {"loc": "best", "framealpha": 0.9, "edgecolor": "none"} | inside
         if engine is not None:
@@ -90,5 +94,7 @@ def legend(ax: Axes, title: str | None = None, *, sample: float = 2, **inside: A
         place["handlelength"] = sample
         handles, labels = zip(*entries.values(), strict=True)
         ax.legend(handles, labels, title=title, fontsize="small", title_fontsize="small", **place)
-    warn_of_missing_glyphs((own.get_text(), own.get_fontproperties()) for own in ax.findobj(Text))
+    warn_of_missing_glyphs(
+        (text.get_text(), text.get_fontproperties()) for text in ax.findobj(Text)
+    )
     return ax

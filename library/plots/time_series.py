@@ -33,9 +33,9 @@ if TYPE_CHECKING:
 
 Numbers = int | Sequence[int] | None
 
-_MOST_PLAYERS = 100
-
-_RESOLVED = 1e-12  # below this share of its largest value, V is the solver's error and rounding
+MOST_PLAYERS = 100
+"""How many players a plot shows by default."""
+_RESOLVED = 1e-12  # below this share of the largest value, there is only the solver's error
 
 
 def strategies(
@@ -109,13 +109,13 @@ def scores(
     """
 
     def scored(flat: FlatForm) -> list[Player]:
-        found = [player for player in choosers(flat) if player.node.starting_choice]
-        if not found:
+        with_scores = [player for player in choosers(flat) if player.node.starting_choice]
+        if not with_scores:
             raise style.PlotError(
                 "only a choice map reads scores; population dynamics have no scores, "
                 "so plot strategies(run)"
             )
-        return found
+        return with_scores
 
     ax = _over_time(runs, scored, players, actions, ax, inputs=True)
     ax.set_ylabel("score")
@@ -265,14 +265,23 @@ def lyapunov(report: Report, runs: Runs, *, log: bool = True, ax: Axes | None = 
         )
     lines = [(label, run.t, report.lyapunov(run)) for label, run in named_runs(runs)]
     ax = style.axes(ax)
-    for label, t, values in lines:
-        ax.plot(t, values, color=style.colour(len(ax.lines)), label=label)
-    every = np.concatenate([np.asarray(line.get_ydata(), dtype=float) for line in ax.lines])
-    if log and every.max() > 0:
-        ax.set_yscale("log")
-        ax.set_ylim(max(every.min() / 2, _RESOLVED * every.max()), 2 * every.max())
+    draw_decay(ax, lines, log)
     ax.set(xlabel="time", ylabel="Lyapunov function $V$", xmargin=0)
     return style.legend(ax)
+
+
+def draw_decay(ax: Axes, lines: list[tuple[str, Array, Array]], log: bool) -> float:
+    """Draw each (label, times, values), and return the highest value of any line on the axes.
+
+    With ``log`` the scale is logarithmic, unless no value is positive.
+    """
+    for label, t, values in lines:
+        ax.plot(t, values, color=style.colour(len(ax.lines)), label=label)
+    drawn = np.concatenate([np.asarray(line.get_ydata(), dtype=float) for line in ax.lines])
+    if log and drawn.max() > 0:
+        ax.set_yscale("log")
+        ax.set_ylim(max(drawn.min() / 2, _RESOLVED * drawn.max()), 2 * drawn.max())
+    return float(drawn.max())
 
 
 @dataclass(frozen=True)
@@ -296,7 +305,7 @@ def curves(
     While there are enough colours each curve has its own; after that, each action number has.
     ``brief`` leaves out the second of two actions by default, as it mirrors the first.
     """
-    shown = everyone[:_MOST_PLAYERS]
+    shown = everyone[:MOST_PLAYERS]
     if players is not None:
         shown = [everyone[p] for p in selected(players, len(everyone), "player")]
     most = max(len(player.actions) for player in shown)
@@ -304,16 +313,22 @@ def curves(
     if actions is not None:
         wanted = selected(actions, most, "action")
     pairs = [(player, i) for player in shown for i in wanted if i < len(player.actions)]
-    few, alike = len(pairs) <= len(style.COLOURS), len({p.actions for p in shown}) == 1
-    found = []
+    colour_each = len(pairs) <= len(style.COLOURS)
+    same_names = len({player.actions for player in shown}) == 1
+    chosen = []
     for k, (player, i) in enumerate(pairs):
-        label = player.action_label(i) if few or alike else f"action {i}"
-        if few and len(everyone) > 1:
-            label = f"{style.literal(player.name)}: {label}"
-        legible = len(wanted) <= len(style.COLOURS) or few
-        found.append(Curve(player, i, style.colour(k if few else wanted.index(i)), label * legible))
-    left_out = players is None and len(shown) < len(everyone)
-    return found, f"the first {len(shown)} of {len(everyone):,} players" * left_out
+        label = player.action_label(i)
+        if colour_each:
+            if len(everyone) > 1:
+                label = f"{style.literal(player.name)}: {label}"
+        elif len(wanted) > len(style.COLOURS):
+            label = ""  # colours repeat, so a legend would mislead
+        elif not same_names:
+            label = f"action {i}"
+        chosen.append(Curve(player, i, style.colour(k if colour_each else wanted.index(i)), label))
+    if players is None and len(shown) < len(everyone):
+        return chosen, f"the first {len(shown)} of {len(everyone):,} players"
+    return chosen, ""
 
 
 def _over_time(
@@ -325,6 +340,11 @@ def _over_time(
     *,
     inputs: bool = False,
 ) -> Axes:
+    """Draw the outputs, or the ``inputs``, of the players that ``find`` returns.
+
+    As a rule colours tell actions apart, and dashes runs. But with one curve a run, colours tell
+    the runs apart too; and in one run with too many curves, dashes tell a few players apart.
+    """
     named = named_runs(runs)
     plans = [curves(find(run.flat), players, actions) for _, run in named]
     ax = style.axes(ax)
@@ -332,20 +352,24 @@ def _over_time(
         signals, dashes = CachedSignals(run), style.dashes(k)
         look: dict[str, Any] = {"lw": 1.5 if len(shown) <= 20 else 0.6, "linestyle": dashes}
         owners = list({id(curve.player): curve.player for curve in shown}.values())
-        by_player = len(named) == 1 and len(shown) > len(style.COLOURS) and 1 < len(owners) <= 4
-        by_run = len(named) > 1 and len(shown) == 1
+        dashes_by_player = (
+            len(named) == 1 and len(shown) > len(style.COLOURS) and 1 < len(owners) <= 4
+        )
+        colour_by_run = len(named) > 1 and len(shown) == 1
         for curve in shown:
-            player, colour = curve.player, style.colour(k) if by_run else curve.colour
+            player, colour = curve.player, style.colour(k) if colour_by_run else curve.colour
             values = player.input(signals, run.flat.network) if inputs else player.output(signals)
-            if by_player:
+            if dashes_by_player:
                 look["linestyle"] = style.DASHES[[id(p) for p in owners].index(id(player))]
             ax.plot(run.t, values[:, curve.action], color=colour, **look)
-            if curve.label and not by_run:
+            if curve.label and not colour_by_run:
                 style.key(ax, curve.label, color=curve.colour)
-        for player, own in zip(owners * by_player, style.DASHES, strict=False):
-            style.key(ax, style.literal(player.name), color=style.GREY, linestyle=own)
+        if dashes_by_player:
+            for player, pattern in zip(owners, style.DASHES, strict=False):
+                style.key(ax, style.literal(player.name), color=style.GREY, linestyle=pattern)
         if label:
-            style.key(ax, label, color=colour if by_run else style.GREY, linestyle=dashes)
+            style.key(ax, label, color=colour if colour_by_run else style.GREY, linestyle=dashes)
     ax.set(xlabel="time", xmargin=0)
-    title = shown[0].label if by_run else plans[0][1] or None
-    return style.legend(ax, title, sample=min(max(2, 0.6 * len(named)), 8))  # a whole pattern
+    title = shown[0].label if colour_by_run else plans[0][1] or None
+    sample = min(max(2, 0.6 * len(named)), 8)  # long enough to show a whole pattern of dashes
+    return style.legend(ax, title, sample=sample)

@@ -56,10 +56,10 @@ def costs_of(graph):
 def random_strategies(game, rng):
     return np.concatenate(
         [
-            own.mass * rng.dirichlet([0.2] * own.size)
-            if isinstance(own, Simplex)
-            else own.project(rng.uniform(0, 9, 1))
-            for own in game.action_sets
+            action_set.mass * rng.dirichlet([0.2] * action_set.size)
+            if isinstance(action_set, Simplex)
+            else action_set.project(rng.uniform(0, 9, 1))
+            for action_set in game.action_sets
         ]
     )
 

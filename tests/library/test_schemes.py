@@ -73,8 +73,8 @@ def test_each_player_may_leak_at_a_rate_of_their_own():
         loop.simulate(4, {"z": start})["z"][-1], expected.y[:, -1], atol=1e-6
     )
     assert loop.certify().certified
-    alike = (schemes.leaky_exp_rl(games.shapley(), own) for own in (2, [2, 2]))
-    lowest = [own.certified_temperature(effort="quick") for own in alike]
+    alike = (schemes.leaky_exp_rl(games.shapley(), discount) for discount in (2, [2, 2]))
+    lowest = [loop.certified_temperature(effort="quick") for loop in alike]
     assert lowest[1] == pytest.approx(lowest[0], rel=1e-3)
 
 

@@ -117,8 +117,8 @@ def test_every_library_game_is_in_the_help_and_runs(run, data, capsys, name):
     assert name.replace("_", "-") in capsys.readouterr().out.replace(":", " ").split()
     found = data(f"equilibrium {name} -t 2")["strategies"]
     payoffs = getattr(games, name)().payoff(np.concatenate(found))
-    for own, received in zip(found, np.split(payoffs, len(found)), strict=True):
-        assert own == pytest.approx(softmax(received / 2), abs=1e-9)
+    for strategy, received in zip(found, np.split(payoffs, len(found)), strict=True):
+        assert strategy == pytest.approx(softmax(received / 2), abs=1e-9)
 
 
 def test_simulate_agrees_with_scipy(data):

@@ -77,7 +77,7 @@ def test_the_bifurcation_diagram_of_rock_paper_scissors():
     assert 7 / 6 < tried.get_x() <= 1.3
     assert tried.get_x() + tried.get_width() == pytest.approx(shade.get_x())
     assert tried.get_alpha() < shade.get_alpha()
-    assert [own.get_label().partition(":")[0] for own in ax.patches] == [
+    assert [patch.get_label().partition(":")[0] for patch in ax.patches] == [
         "certified",
         "certified where tried",
     ]
@@ -142,7 +142,7 @@ def test_a_closed_branch_is_followed_once_round():
     (side,) = branches.sides
     shares = np.linspace(0.7, 0.999, 200_001)
     widest = np.sqrt((3 - (2 + 0.2 * np.log(shares / (1 - shares))) / shares).max())
-    assert_allclose(sorted(own.value for own in side.bifurcations), [-widest, widest], rtol=1e-6)
+    assert_allclose(sorted(fold.value for fold in side.bifurcations), [-widest, widest], rtol=1e-6)
     assert side.values[0] == side.values[-1]
 
 
@@ -305,6 +305,6 @@ def test_convergence_to_a_set_is_shown_apart_from_one_point():
         ["cycling", "cycling", "certified"],
     ]
     ax = plots.bifurcation(loop, start=1, stop=0.1, explore=False, effort="quick", progress=False)
-    spans = [own for own in ax.patches if own.get_label() == "converges to a set where tried"]
-    assert min(own.get_x() for own in spans) == pytest.approx(0.1)
-    assert max(own.get_x() + own.get_width() for own in spans) == pytest.approx(0.5, rel=1e-3)
+    spans = [span for span in ax.patches if span.get_label() == "converges to a set where tried"]
+    assert min(span.get_x() for span in spans) == pytest.approx(0.1)
+    assert max(span.get_x() + span.get_width() for span in spans) == pytest.approx(0.5, rel=1e-3)

@@ -25,10 +25,12 @@ FOUR = Game.symmetric(np.diag([1, 1.2, 1.4, 1.6]))
 def shade_at(ax, point):
     """Return the legend's entry for the colour that a point is shaded in."""
     keys = {
-        to_hex(own.get_color()): own.get_label() for own in ax.lines if own.get_label()[0] != "_"
+        to_hex(line.get_color()): line.get_label()
+        for line in ax.lines
+        if line.get_label()[0] != "_"
     }
-    areas = [own for own in ax.collections if own.get_gid() == "basin"]
-    (area,) = (own for own in areas if own.get_paths()[0].contains_point(point))
+    areas = [shade for shade in ax.collections if shade.get_gid() == "basin"]
+    (area,) = (shade for shade in areas if shade.get_paths()[0].contains_point(point))
     return keys[to_hex(area.get_facecolor()[0])]
 
 
@@ -64,7 +66,9 @@ def test_the_stag_hunts_basins_agree_with_scipy():
         end = discounted(STAG, 0.2, [p, 1 - p, q, 1 - q], 60)
         assert shade_at(ax, (p, q)) == f"ends at ({end[0]:.2f}, {end[2]:.2f})"
     assert sum(entry.startswith("ends") for entry in entries(ax)) == 2
-    stag, hare = (own.get_paths()[0] for own in ax.collections if own.get_gid() == "proved basin")
+    stag, hare = (
+        area.get_paths()[0] for area in ax.collections if area.get_gid() == "proved basin"
+    )
     for point, inside in {(0.95, 0.95): [stag], (0.3, 0.4): [hare], (0.7, 0.7): []}.items():
         assert [area for area in (stag, hare) if area.contains_point(point)] == inside
 
@@ -102,8 +106,8 @@ def test_basins_are_of_the_whole_diagram_and_not_of_its_first_order_flow():
 )
 def test_players_who_are_not_shown_start_at_equal_shares(loop, initial):
     ax = plots.simplex(loop, player=1, starts=(x := [0.7, 0.2, 0.1]), t_final=2, equilibria=False)
-    own = plots.simplex(loop.simulate(2, initial(x)), player=1, equilibria=False)
-    assert_allclose(*(tagged(one, "path")[0].get_xydata() for one in (ax, own)), atol=1e-9)
+    from_run = plots.simplex(loop.simulate(2, initial(x)), player=1, equilibria=False)
+    assert_allclose(*(tagged(one, "path")[0].get_xydata() for one in (ax, from_run)), atol=1e-9)
     assert ax.get_legend().get_title().get_text() == "others start at equal shares"
 
 
@@ -187,7 +191,7 @@ def test_missing_glyphs_give_one_warning(plot, word, count):
         figure = plot(word).figure
         for kind in ("png", "svg", "pdf"):
             figure.savefig(io.BytesIO(), format=kind)
-    assert [word in str(own.message) for own in caught] == [True] * count
+    assert [word in str(warning.message) for warning in caught] == [True] * count
 
 
 def test_a_font_further_down_the_list_supplies_a_glyph():

@@ -36,10 +36,10 @@ def run_of(game, **options):
 
 @pytest.mark.parametrize(("plot", "name"), [(plots.strategies, "x"), (plots.scores, "z")])
 def test_curves_are_the_runs_values(plot, name):
-    run, own = run_of(games.shapley()), plt.subplots()[1]
-    assert plot(run, ax=own) is own
-    assert_allclose([line.get_ydata() for line in curves(own)], run[name].T)
-    assert entries(own)[4] == "player 1: paper"
+    run, axes = run_of(games.shapley()), plt.subplots()[1]
+    assert plot(run, ax=axes) is axes
+    assert_allclose([line.get_ydata() for line in curves(axes)], run[name].T)
+    assert entries(axes)[4] == "player 1: paper"
     (only,) = curves(plot(run, players=1, actions=[2]))
     assert_allclose(only.get_xydata(), np.column_stack([run.t, run[name][:, 5]]))
 

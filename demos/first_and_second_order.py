@@ -32,7 +32,9 @@ def learning_loop(temperature, *, second_order):
 folder = output_folder(__doc__)
 orders = {"first order": False, "second order": True}
 
-reports = {name: learning_loop(1, second_order=own).certify() for name, own in orders.items()}
+reports = {
+    name: learning_loop(1, second_order=is_second).certify() for name, is_second in orders.items()
+}
 for name, report in reports.items():
     print(f"== {name}, ε = 1 ==\n{report}\n")
 print(f"The proof is rechecked with no solver: {reports['second order'].verify()}\n")
@@ -47,7 +49,9 @@ for name, second_order in orders.items():
     outcome = loop.simulate(t_final=400, initial={"z": [1, 0, 0]}).outcome()
     print(f"{name} at ε = 1: {outcome}")
     plots.strategies(runs[name], ax=panels[name])
-    verdict = "refuted" if reports[name].refuted else "proved" if reports[name] else "not proved"
+    verdict = "proved" if reports[name].certified else "not proved"
+    if reports[name].refuted:
+        verdict = "refuted"
     panels[name].set_title(f"{name}, ε = 1: {outcome.kind}; convergence {verdict}", loc="left")
 panels["first order"].set(xlabel="", xticklabels=[])
 panels["second order"].get_legend().remove()

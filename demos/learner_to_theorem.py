@@ -20,7 +20,8 @@ def learner(adjustment=None):
     if adjustment is None:
         rule.connect(smooth, z)
     else:
-        rule.connect(x, v := rule.add("v", LTI(adjustment)))
+        v = rule.add("v", LTI(adjustment))
+        rule.connect(x, v)
         rule.connect(smooth - v, z)
     rule.connect(z, x)
     rule.output(x)
@@ -48,7 +49,8 @@ print(f"It would need ε = {playing(draft, monotone).certified_temperature():.3f
 # A high-pass filter on the strategies damps the cycle, and moves no rest point.
 report = playing(mended, monotone).certify()
 print("\n== mended ==", report, f"The proof is rechecked: {report.verify()}", sep="\n")
-(theorem := folder / "learner_to_theorem.tex").write_text(report.latex(), encoding="utf-8")
+theorem = folder / "learner_to_theorem.tex"
+theorem.write_text(report.latex(), encoding="utf-8")
 print(f"saved {theorem}")
 
 game, start = GameMap(refutation.counterexample), {"rule.z": [0.05, 0, 0, 0]}

@@ -44,7 +44,8 @@ def figure_of(cases):
             plots.scores(runs, ax=left)
         else:
             plots.strategies(runs, actions=0, ax=left)
-        (plots.simplex if game.actions[0] == 3 else plots.unit_square)(runs, ax=right)
+        portrait = plots.simplex if game.actions[0] == 3 else plots.unit_square
+        portrait(runs, ax=right)
         left.set_title(f"{game.title}; ε = {trial.temperature}, γ = {trial.gamma}", loc="left")
     return figure
 
@@ -53,13 +54,16 @@ def comparisons(case, effort):
     """Yield (quantity, Gao and Pavel's value, ours)."""
     yield "μ", case.mu, f"{case.game.hypomonotonicity():.4g}"
     for order, loop in loops_of(case.game).items():
+        # Rounded up, so that the printed bound holds.
         proved = math.ceil(1e4 * loop.certified_temperature(effort=effort) - 1e-6) / 1e4
         yield f"{order}: certified temperature", case.bound, f"{proved:.4f}"
         if order in case.critical:
             critical = loop.critical_temperature()
             yield f"{order}: bifurcation at ε", case.critical[order], f"{critical:.4f}"
     for trial in case.trials:
-        setting = f"ε = {trial.temperature}" + f", γ = {trial.gamma}" * (trial.gamma != 1)
+        setting = f"ε = {trial.temperature}"
+        if trial.gamma != 1:
+            setting += f", γ = {trial.gamma}"
         loops = loops_of(case.game, trial.temperature, trial.gamma)
         if trial.distribution:
             ours = " ".join(f"{p:.4f}" for p in loops["first order"].equilibrium()["x"])
@@ -74,7 +78,8 @@ def markdown(rows):
     return "".join(f"| {' | '.join(map(str.ljust, line, widths))} |\n" for line in lines)
 
 
-(folder, effort), rows = folder_and_effort(__doc__), []
+folder, effort = folder_and_effort(__doc__)
+rows = []
 for number, cases in EXAMPLES.items():
     save(figure_of(cases), folder / f"example_{number}.png")
     rows += [

@@ -12,6 +12,8 @@ THIRDS, HALVES = "1/3 each", "1/2 each"
 
 @dataclass
 class Trial:
+    """One run: its settings, how the first and second order end, and the Nash distribution."""
+
     temperature: float
     outcomes: str
     distribution: str = ""
@@ -21,6 +23,8 @@ class Trial:
 
 @dataclass
 class Case:
+    """One game: its μ, the temperature above which they prove convergence, and critical ones."""
+
     game: Game
     mu: str
     bound: str

@@ -244,7 +244,9 @@ class _Search:
         return self._result_at(self.space.minimise(self._growth_rate))
 
     def with_proof(self, unfiltered: Diagram, effort: EffortName, progress: bool) -> TunedFilter:
+        """Return the first filter on the grid that has a proof; see `_promising` for the order."""
         gains, corners = self.space.grid()
+        # A filter is fragile if the loop is unstable when a third colder.
         fragile = self.modes.growth(self.temperature * 2 / 3, gains, corners) >= 0
         order = _promising(self._growth_rate(gains, corners), fragile, gains.sum(axis=1))
         loops = [self._wired(gains[k], corners[k])[1] for k in order[:MOST_PROOFS]]
@@ -252,6 +254,7 @@ class _Search:
         return self._result(gains[order[place]], corners[order[place]], report)
 
     def with_longest_step(self, progress: bool) -> TunedFilter:
+        """Return the filter with the longest certified step, among those of long critical steps."""
         critical_steps = partial(self.modes.critical_steps, self.temperature)
         best = self.space.minimise(lambda gains, corners: -critical_steps(gains, corners))
         best_gains, best_corners = self.space.filters(best[:, None])
@@ -337,7 +340,7 @@ class _Search:
 def _promising(growth: Array, fragile: NDArray[np.bool_], strength: Array) -> list[int]:
     """Order the stable filters: by turns the fastest and the weakest, and the fragile ones last.
 
-    A strong filter damps best, but can be harder to prove.
+    ``strength`` is a filter's whole gain. A strong filter damps best, but can be harder to prove.
     """
     order: list[int] = []
     stable = growth < 0
@@ -477,6 +480,7 @@ def _bounds(bounds: object, what: str) -> tuple[float, float]:
 
 
 def _check_request(game: Game | AnyGame, aim: str, sections: int) -> None:
+    """Refuse an unknown aim, and a game that cannot be tuned for."""
     if aim not in AIMS:
         raise NashloopError(f"aim must be one of {quoted(AIMS)}; got {aim!r}")
     if is_class(game):

@@ -10,6 +10,7 @@ from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from nashloop.blocks import Game
 from nashloop.blocks.core import Entries, Realisation, WiringError, offsets, owners, player_slices
@@ -90,7 +91,8 @@ def tabulate(
     draws: dict[Hashable, int] = {}
     width = 0  # of the matrix games so far, each of which takes twice its size in columns
     for number, stage in enumerate(flat.stages):
-        if (game := by_stage.get(stage.name)) is None:
+        game = by_stage.get(stage.name)
+        if game is None:
             continue
         size, owner = sum(game.actions), owners(game.actions)
         kind, offset = FUNCTION, 0
@@ -109,14 +111,9 @@ def tabulate(
         elif game.stacked_tensors is not None:
             kind, offset = TENSORS, sum(map(len, tensors))
             tensors.append(game.stacked_tensors.ravel())
-        first, starts = len(players), offsets(game.actions)
+        first = len(players)
         reader = flat.stage_inputs[stage.inputs] if len(by_stage) > 1 else None
-        for p, identity in enumerate(_identities(game, reader)):
-            draw = draws.setdefault(identity, len(draws))
-            opponent = (
-                draws.setdefault((identity, "opponent"), len(draws)) if meets_itself[p] else -1
-            )
-            players.append((starts[p], game.actions[p], draw, opponent))
+        players += _player_rows(game, _identities(game, reader), meets_itself, draws)
         game_rows.append(
             (number, stage.outputs.start, size, first, len(game.actions), kind, offset)
         )
@@ -130,6 +127,23 @@ def tabulate(
         np.concatenate(tensors),
         len(draws),
     )
+
+
+def _player_rows(
+    game: Game,
+    identities: list[Hashable],
+    meets_itself: NDArray[np.bool_],
+    draws: dict[Hashable, int],
+) -> list[tuple[int, ...]]:
+    """Return the rows of a game's players, adding to ``draws`` a number for each new agent."""
+    rows: list[tuple[int, ...]] = []
+    starts = offsets(game.actions)
+    for p, identity in enumerate(identities):
+        draw, opponent_draw = draws.setdefault(identity, len(draws)), -1
+        if meets_itself[p]:
+            opponent_draw = draws.setdefault((identity, "opponent"), len(draws))
+        rows.append((starts[p], game.actions[p], draw, opponent_draw))
+    return rows
 
 
 def _identities(game: Game, reader: Sparse | None) -> list[Hashable]:

@@ -43,6 +43,7 @@ def main(argv: Sequence[str] | None = None) -> int:
 
 
 def _run(options: Namespace) -> Status:
+    """Carry out the command, print its result, and save the files that were asked for."""
     from numpy.linalg import LinAlgError
 
     from nashloop.blocks import NashloopError

@@ -200,6 +200,7 @@ def _values(loop: Diagram, parameter: str) -> list[float]:
 
 
 def _game(options: Namespace) -> Game:
+    """Return the library's game that GAME describes, or else the one in that file."""
     text = options.game
     reading = {name: getattr(options, name) for name in READER_OPTIONS}
     if _name_in(text) in _GAMES:
@@ -222,6 +223,7 @@ def _game(options: Namespace) -> Game:
 
 
 def _filter(options: Namespace) -> Any:
+    """Return the filter that the options give, by name or by coefficients; ``None`` if none."""
     top, bottom, text = options.numerator, options.denominator, options.filter
     if top or bottom:
         if text is not None or not (top and bottom):

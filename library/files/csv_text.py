@@ -76,6 +76,7 @@ def _has_header_and_lines(rows: list[Row]) -> bool:
 
 
 def _rows(text: str, delimiter: str, *, strict: bool) -> Iterator[Row]:
+    """Yield the rows; unless ``strict``, a misplaced quote is no error."""
     padding = " " if delimiter == "\t" else r"[ \t]"
     if delimiter != " ":  # csv allows no padding between a quote and the delimiter
         text = re.sub(rf'"{padding}+(?={re.escape(delimiter)}|\n|$)', '"', text)

@@ -73,6 +73,7 @@ class _Lines:
 
 
 def _lines(word: str, labels: Sequence[str], across: Sequence[str]) -> _Lines:
+    """Return one axis of a table, given its labels and those of the axis across."""
     partner, places = partners(labels, across), range(len(labels))
     shared = sum(not is_summary_heading(labels[k]) for k in partner)
     unpartnered = set()

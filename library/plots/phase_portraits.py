@@ -319,6 +319,7 @@ def _plane(
     kind: Callable[[list[Player], list[Player]], Plane],
     numbers: int | Sequence[int] | None,
 ) -> Plane:
+    """Return the frame for the players with these numbers, or raise if they do not fit one."""
     shown = everyone = learners(flat)
     if not flat.strategies.are_shares:
         raise style.PlotError(

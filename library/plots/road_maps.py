@@ -55,8 +55,6 @@ def flows(
     >>> len(plots.flows(games.routing(roads, {(1, 2): 4}), [3, 1]).patches)
     3
     """
-    from matplotlib.patches import FancyArrowPatch
-
     if not isinstance(game, RoutingGame):
         raise PlotError(f"flows draws a game from games.routing; got {game!r:.60}")
     if np.ndim(x) != 1:
@@ -66,7 +64,29 @@ def flows(
     if not most > 0:
         raise PlotError("these strategies put no traffic on any edge")
     tolled = [toll[:2] for toll in game.path_payoffs.roads.tolls]
+    # The tolls are the last players, with one entry of x each.
     tolls = dict(zip(tolled, np.asarray(x)[sum(game.actions) - len(tolled) :], strict=True))
+    _draw_edges(ax, traffic, tolls, places)
+    ax.update_datalim(list(places.values()))
+    if len(places) <= _MOST_NAMED_NODES:
+        for node, place in places.items():
+            _write(ax, place, literal(node), boxstyle="round,pad=0.3", edgecolor=GREY)
+    key(ax, f"a flow of {most:.3g}", color=BLUE, linewidth=_WIDEST)
+    if tolls:
+        key(ax, "with a toll", color=VERMILION, linewidth=2)
+    ax.margins(0.08)
+    ax.set_aspect("equal", adjustable="datalim")
+    ax.set_axis_off()
+    return legend(ax)
+
+
+def _draw_edges(
+    ax: Axes, traffic: Mapping[Any, float], tolls: Mapping[Any, float], places: Mapping[Any, Array]
+) -> None:
+    """Draw an arrow for each edge; in a small network, write its flow and any toll on it."""
+    from matplotlib.patches import FancyArrowPatch
+
+    most = max(traffic.values())
     for edge, flow in traffic.items():
         start, end = places[edge[0]], places[edge[1]]
         bend = _BEND if edge[::-1] in traffic else 0.0  # the two ways of a road must not overlap
@@ -91,17 +111,6 @@ def flows(
             # A bent arrow's middle lies to the right of the straight line's.
             aside = bend / 2 * np.array([end[1] - start[1], start[0] - end[0]])
             _write(ax, (start + end) / 2 + aside, text, boxstyle="round,pad=0.15", edgecolor="none")
-    ax.update_datalim(list(places.values()))
-    if len(places) <= _MOST_NAMED_NODES:
-        for node, place in places.items():
-            _write(ax, place, literal(node), boxstyle="round,pad=0.3", edgecolor=GREY)
-    key(ax, f"a flow of {most:.3g}", color=BLUE, linewidth=_WIDEST)
-    if tolls:
-        key(ax, "with a toll", color=VERMILION, linewidth=2)
-    ax.margins(0.08)
-    ax.set_aspect("equal", adjustable="datalim")
-    ax.set_axis_off()
-    return legend(ax)
 
 
 def _write(ax: Axes, place: Array, text: str, **box: Any) -> None:

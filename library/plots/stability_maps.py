@@ -155,11 +155,7 @@ def _certified(
             warmer = "certified" if line is None else last_on_line.get(line, "certified")
             if warmer is None:
                 continue
-            # Cells that differ only in their initial state have one diagram.
-            at = {
-                k: i for k, i, axis in zip(shown, cell, axes, strict=True) if axis.kind != "initial"
-            }
-            index = tuple(at.get(k, 0) for k in range(len(sweep.shape)))
+            index = _diagram_index(sweep, shown, cell)
             if index not in verdicts:
                 verdicts[index] = _verdict(sweep.diagram(index), effort, "certified" in warmer)
             if verdict := verdicts[index]:
@@ -168,6 +164,17 @@ def _certified(
                 last_on_line[line] = verdict
             bar.reach(done + 1)
     return proved
+
+
+def _diagram_index(
+    sweep: Sweep[Diagram], shown: list[int], cell: tuple[int, ...]
+) -> tuple[int, ...]:
+    """Return the sweep's index of a cell's diagram, which is the same at every initial state."""
+    index = [0] * len(sweep.shape)
+    for axis, place in zip(shown, cell, strict=True):
+        if sweep.grid_axes[axis].kind != "initial":
+            index[axis] = place
+    return tuple(index)
 
 
 def _verdict(loop: Diagram, effort: EffortName, one_point: bool) -> str | None:

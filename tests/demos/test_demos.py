@@ -86,10 +86,10 @@ def test_the_paper_has_nine_figures_and_a_table_that_agrees_with_the_reference(d
     rows = [[cell.strip() for cell in line.split("|")[1:-1]] for line in lines[2:]]
     words = {"converges": "converged", "cycles": "cycling"}
     for case in REFERENCE:
-        own = [row for row in rows if row[0] == str(case["example"])]
+        example_rows = [row for row in rows if row[0] == str(case["example"])]
         mu = pytest.approx(case["mu"], abs=5e-4)
-        (game,) = (row[1] for row in own if row[2] == "μ" and float(row[4]) == mu)
-        ours = {row[2]: row[4] for row in own if row[1] == game}
+        (game,) = (row[1] for row in example_rows if row[2] == "μ" and float(row[4]) == mu)
+        ours = {row[2]: row[4] for row in example_rows if row[1] == game}
         for run in case["runs"]:
             setting = f"ε = {run['temperature']}"
             outcomes = ", ".join(words[run[f"{k}_order"]["outcome"]] for k in ("first", "second"))

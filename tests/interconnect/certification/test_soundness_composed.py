@@ -7,10 +7,11 @@ SOUNDNESS_CASES and SOUNDNESS_SEED are as in test_soundness.py; -s shows counts.
 import os
 import re
 from functools import partial
+from itertools import pairwise
 
 import control as ct
 import numpy as np
-from scipy import integrate, signal, special
+from scipy import integrate, signal
 from seeded_cases import counted
 
 from nashloop import blocks
@@ -42,9 +43,9 @@ def shares_of(kind, state, temperature):
     if kind == "sparsemax":
         return projected(state / temperature)
     if kind == "imitation":  # its state is log x
-        return special.softmax(state)
+        return softmax(state)
     if kind in WITH_SCORES:
-        return special.softmax(state / temperature)
+        return softmax(state / temperature)
     return state / state.sum()
 
 
@@ -59,7 +60,25 @@ def rate_of(kind, state, x, p, temperature):
     if kind == "bnn":
         excess = np.maximum(p - x @ p, 0)
         return excess - x * excess.sum()
-    return special.softmax(p / temperature) - state
+    return softmax(p / temperature) - state
+
+
+def slices(sizes):
+    return [slice(*ends) for ends in pairwise(np.cumsum([0, *sizes]).tolist())]
+
+
+def softmax(z):
+    weights = np.exp(z - z.max())
+    return weights / weights.sum()
+
+
+def quick_solver(rates, state, times):
+    return integrate.odeint(rates, state, times, rtol=1e-6, atol=1e-8, mxstep=50_000, tfirst=True)
+
+
+def careful_solver(rates, state, times):
+    span = times[0], times[-1]
+    return integrate.solve_ivp(rates, span, state, t_eval=times, rtol=1e-8, atol=1e-10).y.T
 
 
 class Mixture:
@@ -82,6 +101,7 @@ class Mixture:
         self.limits = self.offset.mean() + float(rng.choice([0.75, 1.5, 6])) * np.array([-1, 1])
         self.varies_time = bool({"lag", "delay"} & set(self.extras)) and rng.random() < 0.5
         self.level = 1.0
+        self.solver = quick_solver
 
     def __repr__(self):
         return f"{self.kinds} {self.sizes} {self.game} {self.extras} at {self.level:g}"
@@ -99,13 +119,17 @@ class Mixture:
         crowded = self.gain * self.coupling - self.crowding * np.eye(self.size)
         return self.scale * (crowded + np.outer(self.offset, np.ones(self.size)) / len(self.sizes))
 
-    def payoffs(self, x):
+    def payoff_function(self):
+        matrix = self.matrix
         if self.game == "matrix":
-            return self.matrix @ x
+            return lambda x: matrix @ x
         if self.game == "function":
-            return self.matrix @ x - self.scale * x**3 / 4
+            return lambda x: matrix @ x - self.scale * x**3 / 4
+        return self._tensor_payoffs
+
+    def _tensor_payoffs(self, x):
         (a, b, c), (first, second, third) = x.reshape(3, 2), self.gain * self.tensors
-        paid = np.concatenate([first @ c @ b, a @ (second @ c), b @ np.tensordot(a, third, 1)])
+        paid = np.concatenate([first @ c @ b, a @ (second @ c), b @ (a @ third.swapaxes(0, 1))])
         return self.scale * (paid - self.crowding * x + self.offset)
 
     def transfer(self, extra):
@@ -196,37 +220,39 @@ class Mixture:
         linear = [extra for extra in self.extras if extra not in ("toll", "saturation")]
         systems = {extra: signal.tf2ss(*self.transfer(extra)) for extra in linear}
         orders = [len(A) * self.size for A, *_ in systems.values()]
-        cuts, players = np.cumsum([*self.sizes, *orders])[:-1], len(self.sizes)
+        spans = slices([*self.sizes, *orders])
+        learners = list(zip(self.kinds, spans, strict=False))
+        filters = dict(zip(linear, spans[len(learners) :], strict=True))
+        payoffs, limits = self.payoff_function(), self.scale * self.limits
 
         def shares(state):
-            learners = zip(self.kinds, np.split(state, cuts), strict=False)
-            return [shares_of(kind, held, self.temperature) for kind, held in learners]
+            return [shares_of(kind, state[span], self.temperature) for kind, span in learners]
 
-        def rates(state, t):
-            states, strategies, moves = np.split(state, cuts), shares(state), []
-            paid = self.payoffs(x := np.concatenate(strategies))
+        def rates(t, state):
+            x, moves = np.concatenate(shares(state)), np.empty(len(state))
+            paid = payoffs(x)
             for extra in self.extras:
                 if extra == "toll":
                     paid = paid - np.tanh(2 * x) / 4
                 elif extra == "saturation":
-                    paid = np.clip(paid, *(self.scale * self.limits))
+                    paid = paid.clip(*limits)
                 else:
                     A, B, C, D = systems[extra]
                     u = paid if extra in IN_SERIES else x
-                    held = states[players + len(moves)].reshape(len(A), -1)
-                    moves.append((A @ held + B * u).ravel())
+                    held = state[filters[extra]].reshape(len(A), -1)
+                    moves[filters[extra]] = (A @ held + B * u).ravel()
                     output = (C @ held + D * u)[0]
                     paid = output if extra in IN_SERIES else paid - output
-            learners = zip(self.kinds, states, strategies, np.split(paid, self.cuts), strict=False)
-            learner_rates = [rate_of(*learner, self.temperature) for learner in learners]
-            return np.concatenate([*learner_rates, *moves])
+            for kind, span in learners:
+                moves[span] = rate_of(kind, state[span], x[span], paid[span], self.temperature)
+            return moves
 
-        learners = zip(self.kinds, self.starts(action), strict=True)
-        first = [np.log(held) if kind == "imitation" else held for kind, held in learners]
+        starts = zip(self.kinds, self.starts(action), strict=True)
+        first = [np.log(held) if kind == "imitation" else held for kind, held in starts]
         state = np.concatenate([*first, np.zeros(sum(orders))])
         for length in max(30, 10 * self.time) * 2.0 ** np.arange(6):
             times = np.linspace(0, length, 100)
-            states = integrate.odeint(rates, state, times, rtol=1e-6, atol=1e-8, mxstep=50_000)
+            states = self.solver(rates, state, times)
             state = states[-1]
             yield np.array([np.concatenate(shares(row)) for row in states[50:]])
 
@@ -265,15 +291,22 @@ def check_limit(case, report):
         digits = max(len(text.partition(".")[2]) for text in texts)
         assert np.abs(np.array(texts, dtype=float) - last).max() < allowed + 10.0**-digits
     if report.limit in ("Nash distribution", "Nash equilibrium"):
-        paid = np.split(case.payoffs(last), case.cuts)
+        paid = np.split(case.payoff_function()(last), case.cuts)
         for x, p in zip(np.split(last, case.cuts), paid, strict=True):
             if report.limit == "Nash distribution":
-                reply = special.softmax(p / case.temperature)
+                reply = softmax(p / case.temperature)
             else:
                 reply = projected(x + p / case.scale)
             assert np.abs(reply - x).max() < 10 * (1 + case.gain) * allowed
         return "limits checked by name"
     return "limits checked as printed" if printed else "limits neither printed nor named"
+
+
+def check_runs(case, report):
+    if report.certified:
+        return check_limit(case, report)
+    assert_dies_out(np.ptp(shares, axis=0).max() for shares in case.runs(0))
+    return "runs seen to come to rest"
 
 
 def check_storage(case, loop, report):
@@ -313,10 +346,13 @@ def check_case(seed, path):
     handed = {name: loop.block(name) for name in ("u", "toll") if name in loop}
     loaded = Report.load(path, blocks=handed)
     assert (report.verify(), loaded.verify(), loaded.method) == (True, True, report.method), case
-    if report.certified:
-        yield check_limit(case, report)
-    else:
-        assert_dies_out(np.ptp(shares, axis=0).max() for shares in case.runs(0))
+    try:
+        yield check_runs(case, report)
+    except AssertionError:  # in a lightly damped loop, the quick solver's errors keep ringing
+        case.solver = careful_solver
+        yield check_runs(case, report)
+        yield "runs followed again with the careful solver"
+        case.solver = quick_solver
     if "delay" not in case.extras:
         check_storage(case, loop, report)
         yield "storages seen to fall"

@@ -167,11 +167,18 @@ def common_limit(model, rng, steps=4000):
     if not model.lossless:  # Newton's method finishes what the runs began
         rests, accuracy = [model.rest_near(end) for end in ends], 1e-6
         assert max(misfit for _, misfit in rests) < 0.01, "a run ends at no rest point"
-        states = [optimize.root(partial(model.rhs, 0), state, tol=1e-12).x for state, _ in rests]
+        states = [polished(model, state) for state, _ in rests]
         assert model.growth(states[0]) < 1e-6, "the rest point is unstable"
         ends = [model.strategies(state) for state in states]
     assert np.ptp(ends, axis=0).max() < accuracy, "two runs end apart"
     return ends[0], accuracy
+
+
+def polished(model, state):
+    """Return the rest point beside a state. At one, SciPy's method would divide 0 by 0."""
+    if np.abs(model.rhs(0, state)).max() < 1e-15:
+        return state
+    return optimize.root(partial(model.rhs, 0), state, tol=1e-12).x
 
 
 def check_limit(name, text, model, x, accuracy):
@@ -214,10 +221,16 @@ def falls_from_a_known_time(report):
 
 def check_lyapunov(loop, report, rng, lossless):
     times = np.concatenate([[0], np.geomspace(1e-3, 30, 40)])
-    run = loop.simulate(30, far_start(loop, rng), times, rtol=1e-10, atol=1e-12, progress=False)
-    values = report.lyapunov(run)[stays_enclosed(loop, report.proof.enclosure, run)]
-    tolerance = (1e-6 if lossless else 1e-9) * values[:1].max(initial=1)
-    assert np.diff(values).max(initial=0) <= tolerance, "V rises"
+    start = far_start(loop, rng)
+
+    def falls(rtol):
+        run = loop.simulate(30, start, times, rtol=rtol, atol=rtol / 100, progress=False)
+        values = report.lyapunov(run)[stays_enclosed(loop, report.proof.enclosure, run)]
+        allowed = (1e-6 if lossless else 1e-9) * values[:1].max(initial=1)
+        return np.diff(values).max(initial=0) <= allowed
+
+    # Where a share rests near 0, V is so steep that it shows the errors of the first run.
+    assert falls(1e-10) or falls(1e-13), "V rises"
 
 
 def check_witness(witness, model):

@@ -49,12 +49,10 @@ def learner(loop, kind, name="", actions=(2, 2, 2)):
         protocol = protocols.smith() if kind == "Smith" else protocols.logit(1.0)
         x = loop.add("x" + name, b.MeanDynamics(protocol), actions=actions)
         return x, x
-    x = loop.add(
-        "x" + name, (b.SparseMax if kind == "sparsemax" else b.SoftMax)(1.0), actions=actions
-    )
-    state = loop.add(
-        "z" + name, b.Integrator() if kind == "undiscounted" else b.DiscountedIntegrator()
-    )
+    choice = b.SparseMax(1.0) if kind == "sparsemax" else b.SoftMax(1.0)
+    memory = b.Integrator() if kind == "undiscounted" else b.DiscountedIntegrator()
+    x = loop.add("x" + name, choice, actions=actions)
+    state = loop.add("z" + name, memory)
     if kind == "fictitious":
         loop.connect(x, state)
         return x, state
@@ -67,11 +65,9 @@ def loop_of(kind, extras, game, seed=0):
     rng, loop = np.random.default_rng(seed), Diagram()
     small = float(rng.choice([1 / 32, 1 / 16]))
     if kind == "mixed":
-        parts = [
-            learner(loop, k, str(p), 2)
-            for p, k in enumerate(("discounted", "logit", "undiscounted"))
-        ]
-        shares = stack(*(x for _, x in parts))
+        kinds = "discounted", "logit", "undiscounted"
+        players = [learner(loop, kinds[player], str(player), 2) for player in range(3)]
+        shares = stack(*(x for _, x in players))
     else:
         port, shares = learner(loop, kind)
     p = payoffs(loop, game, shares, rng)
@@ -87,7 +83,7 @@ def loop_of(kind, extras, game, seed=0):
         loop.connect(p if extra in in_series else shares, block)
         p = block if extra in in_series else p - block
     if kind == "mixed":
-        for player, (port, _) in enumerate(parts):
+        for player, (port, _) in enumerate(players):
             loop.connect(p[2 * player : 2 * player + 2], port)
     else:
         loop.connect(p, port)

@@ -19,7 +19,9 @@ class Basin:
     Attributes
     ----------
     limit : ndarray
-        The strategies at the rest point, for all choice maps end to end, right to 1e-12.
+        The strategies at the rest point, for all choice maps end to end. A share is right to
+        1e-12. An amount is right to 1e-12 times its population's mass, or times the larger
+        absolute value of its two bounds in a box.
 
     Examples
     --------
@@ -32,6 +34,7 @@ class Basin:
     """
 
     def __init__(self, flat: FlatForm, loop: CutLoop, proof: BasinProof) -> None:
+        # ``flat`` is the user's diagram, and ``loop`` its score form, which the proof is about.
         self._flat, self._loop, self._proof = flat, loop, proof
         rest = attraction_near(loop, proof.state).rest
         self.limit: Array = rest.amounts.mid.copy()

@@ -9,6 +9,7 @@ from typing import Any
 
 from nashloop.blocks.core.arrays import Array
 from nashloop.blocks.core.errors import NashloopError
+from nashloop.blocks.core.layout import Layout
 from nashloop.blocks.core.markup import GREEN, GREY, RED, card, paragraph
 
 from ..falsification.counterexample import Counterexample
@@ -56,47 +57,45 @@ class Passivity:
 
     def __init__(self, _claims: Claims, _reasons: Mapping[Kind, str]) -> None:
         self._claims, self._reasons = _claims, _reasons
-        found, witness = self._found, _claims.witness
-        self.equilibrium_independent: Verdict = found.verdict("equilibrium_independent")
-        self.delta: Verdict = found.verdict("delta")
-        self.index = {str(kind): _claims.proofs[kind].index for kind in found.forms}
-        self.storage = {str(kind): passivity_words.storage(found, kind) for kind in found.forms}
-        self.assumptions = passivity_words.assumptions(found)
-        sized = (form.learner for form in found.forms.values() if not form.learner.any_size)
-        self.actions = next((learner.layout for learner in sized), None)
+        checked = self._checked
+        self.equilibrium_independent: Verdict = checked.verdict("equilibrium_independent")
+        self.delta: Verdict = checked.verdict("delta")
+        self.index = {str(kind): _claims.proofs[kind].index for kind in checked.forms}
+        self.storage = {str(kind): passivity_words.storage(checked, kind) for kind in checked.forms}
+        self.assumptions = passivity_words.assumptions(checked)
+        self.actions = _sizes_covered(checked)
         self.rest_input: Array | None = None
         self.frequency: float | None = None
         self.growth: float | None = None
-        if found.linearised and witness:
-            self.actions, self.rest_input = (
-                found.linearised.learner.layout,
-                found.linearised.rest_input,
-            )
-            self.frequency, self.growth = witness.frequency, witness.growth
+        if checked.linearised and _claims.witness:
+            self.rest_input = checked.linearised.rest_input
+            self.frequency, self.growth = _claims.witness.frequency, _claims.witness.growth
 
     @cached_property
-    def _found(self) -> Checked:
+    def _checked(self) -> Checked:
         return Checked(self._claims)
 
     def __getstate__(self) -> dict[str, Any]:
-        return {name: value for name, value in vars(self).items() if name != "_found"}
+        # The checks hold FLINT's balls, which do not pickle.
+        return {name: value for name, value in vars(self).items() if name != "_checked"}
 
     @property
     def evidence(self) -> dict[str, Counterexample | None]:
         """For each verdict that is unknown, what `falsify` found, if it could run."""
-        seen = self._sampled.items()
-        return {kind: example for kind, example in seen if not isinstance(example, str)}
+        results = self._sampled.items()
+        return {kind: result for kind, result in results if not isinstance(result, str)}
 
     @cached_property
     def _sampled(self) -> dict[Kind, Counterexample | str | None]:
-        seen: dict[Kind, Counterexample | str | None] = {}
+        """For each verdict that is unknown, the result of `falsify`, or its error message."""
+        results: dict[Kind, Counterexample | str | None] = {}
         for kind in KINDS:
             if getattr(self, kind) == "unknown":
                 try:
-                    seen[kind] = falsify(self._claims.diagram, claim=kind)
+                    results[kind] = falsify(self._claims.diagram, claim=kind)
                 except NashloopError as error:
-                    seen[kind] = str(error)
-        return seen
+                    results[kind] = str(error)
+        return results
 
     def verify(self) -> bool:
         """Check the proofs or the refutation afresh, with no solver.
@@ -167,11 +166,10 @@ class Passivity:
         """
         with naming("read", path) as source:
             claims = passivity_file.read(source, blocks)
-            failed = "what the file claims does not hold"
-            reasons = {
-                kind: failed if claims.witness or kind in claims.proofs else "the file has no proof"
-                for kind in KINDS
-            }
+            reasons = dict.fromkeys(KINDS, "the file has no proof")  # shown for an unknown verdict
+            for kind in KINDS:
+                if claims.witness or kind in claims.proofs:
+                    reasons[kind] = "what the file claims does not hold"
             return cls(claims, reasons)
 
     def latex(self) -> str:
@@ -192,23 +190,34 @@ class Passivity:
         >>> print(learner.passivity().latex().splitlines()[0])
         \noindent\textbf{Theorem.} Consider the learner
         """
-        return Equations(passivity_words.theorem(self._found))
+        return Equations(passivity_words.theorem(self._checked))
 
     def __repr__(self) -> str:
         unknown = {}
-        for kind, example in self._sampled.items():
-            seen = "No run of falsify broke it"
-            if isinstance(example, Counterexample):
-                seen = f"A run suggests that it is not: {example}"
-            elif example:
-                seen = f"No run either: {example}"
-            unknown[kind] = f"No proof: {self._reasons[kind]}.\n  {seen}."
-        return "\n".join(passivity_words.lines(self._found, unknown))
+        for kind, result in self._sampled.items():
+            if isinstance(result, Counterexample):
+                evidence = f"A run suggests that it is not: {result}"
+            elif result:
+                evidence = f"No run either: {result}"
+            else:
+                evidence = "No run of falsify broke it"
+            unknown[kind] = f"No proof: {self._reasons[kind]}.\n  {evidence}."
+        return "\n".join(passivity_words.lines(self._checked, unknown))
 
     def _repr_html_(self) -> str:
-        title, style = passivity_words.caption(self._found)
+        title, style = passivity_words.caption(self._checked)
         colour = {"passive": GREEN, "shortage": RED}.get(style, GREY)
         return card(f"Learner: {title}", map(paragraph, repr(self).splitlines()), colour)
+
+
+def _sizes_covered(checked: Checked) -> Layout | None:
+    """Return the players' sizes for which the verdicts hold, or None if they hold for any."""
+    if checked.linearised:
+        return checked.linearised.learner.layout
+    for form in checked.forms.values():
+        if not form.learner.any_size:
+            return form.learner.layout
+    return None
 
 
 def passivity(diagram: Wiring) -> Passivity:
@@ -220,4 +229,4 @@ def passivity(diagram: Wiring) -> Passivity:
 
 def short_verdict(diagram: Wiring) -> tuple[str, passivity_words.Style]:
     """Return the verdict in a few words for a picture, and their style."""
-    return passivity_words.caption(passivity(diagram)._found)
+    return passivity_words.caption(passivity(diagram)._checked)

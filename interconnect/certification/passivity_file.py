@@ -1,5 +1,6 @@
 """A learner with its proofs or its witness, as a file. What is read is only a claim."""
 
+import math
 import re
 from pathlib import Path
 from typing import Any
@@ -22,24 +23,27 @@ from .check.learners.verdicts import Claims
 
 def write(claims: Claims, path: Path) -> None:
     """Write only what is checked again, with each rational as the text "p/q"."""
-    proofs = {
-        kind: {
-            "index": proof.index,
-            "any_size": proof.any_size,
-            "filters": list(proof.filters),
-            "lags": [str(rate) for rate in proof.lags],
-            "multipliers": {
-                name: [str(value) for value in values.flat]
-                for name, values in proof.multipliers.items()
-            },
-        }
-        for kind, proof in claims.proofs.items()
+    proofs = {kind: _proof_as_json(proof) for kind, proof in claims.proofs.items()}
+    witness = _witness_as_json(claims.witness) if claims.witness else None
+    design_file.write(claims.diagram, path, PASSIVITY, proofs=proofs, witness=witness)
+
+
+def _proof_as_json(proof: PassivityProof) -> dict[str, Any]:
+    multipliers = {
+        name: [str(value) for value in values.flat] for name, values in proof.multipliers.items()
     }
-    saved = None
-    if witness := claims.witness:
-        pairs = [[value.real, value.imag] for value in witness.direction.tolist()]
-        saved = witness._asdict() | {"direction": pairs}
-    design_file.write(claims.diagram, path, PASSIVITY, proofs=proofs, witness=saved)
+    return {
+        "index": proof.index,
+        "any_size": proof.any_size,
+        "filters": list(proof.filters),
+        "lags": [str(rate) for rate in proof.lags],
+        "multipliers": multipliers,
+    }
+
+
+def _witness_as_json(witness: PassivityWitness) -> dict[str, Any]:
+    direction = [[value.real, value.imag] for value in witness.direction.tolist()]
+    return witness._asdict() | {"direction": direction}
 
 
 def read(path: Path, blocks: Handed) -> Claims:
@@ -49,32 +53,32 @@ def read(path: Path, blocks: Handed) -> Claims:
         raise DesignFileError("it holds no verdict on a learner; save learner.passivity()")
     with_keys(content, "the file", ("format", "version", "proofs", "witness"))
     saved = with_keys(content["proofs"], "the proofs", (), KINDS)
-    proofs = {kind: _proof(saved[kind]) for kind in KINDS if kind in saved}
-    witness = None if content["witness"] is None else _witness(content["witness"])
+    proofs = {kind: _read_proof(saved[kind]) for kind in KINDS if kind in saved}
+    witness = None if content["witness"] is None else _read_witness(content["witness"])
     return Claims(diagram, proofs, witness)
 
 
-def _proof(saved: Any) -> PassivityProof:
+def _read_proof(saved: Any) -> PassivityProof:
     with_keys(saved, "a proof", ("index", "any_size", "filters", "lags", "multipliers"))
     if not isinstance(saved["any_size"], bool):
         raise DesignFileError(f"any_size must be true or false; got {saved['any_size']!r:.60}")
     named = checked(saved["multipliers"], dict, "the multipliers")
-    multipliers = {name: _rationals(values) for name, values in named.items()}
-    entries = multipliers.get(STORAGE, np.zeros(0))
-    if (order := round(len(entries) ** 0.5)) ** 2 != len(entries):
+    multipliers = {name: _read_rationals(values) for name, values in named.items()}
+    entries = multipliers.get(STORAGE, np.zeros(0))  # those of P, row after row
+    order = math.isqrt(len(entries))
+    if order**2 != len(entries):
         raise DesignFileError(f"the storage has {len(entries)} entries, so it is not square")
+    filters = checked(saved["filters"], list, "filters")
     return PassivityProof(
-        real_number(saved["index"], "the index"),
-        multipliers | {STORAGE: entries.reshape(order, order)},
-        saved["any_size"],
-        tuple(
-            checked(name, str, "a filter") for name in checked(saved["filters"], list, "filters")
-        ),
-        tuple(_rationals(saved["lags"])),
+        index=real_number(saved["index"], "the index"),
+        multipliers=multipliers | {STORAGE: entries.reshape(order, order)},
+        any_size=saved["any_size"],
+        filters=tuple(checked(name, str, "a filter") for name in filters),
+        lags=tuple(_read_rationals(saved["lags"])),
     )
 
 
-def _rationals(saved: Any) -> Exact:
+def _read_rationals(saved: Any) -> Exact:
     from flint import fmpq
 
     for text in checked(saved, list, "a list of rationals"):
@@ -83,7 +87,7 @@ def _rationals(saved: Any) -> Exact:
     return np.fromiter(map(fmpq, saved), object, len(saved))
 
 
-def _witness(saved: Any) -> PassivityWitness:
+def _read_witness(saved: Any) -> PassivityWitness:
     with_keys(saved, "the witness", PassivityWitness._fields)
     direction = []
     for pair in checked(saved["direction"], list, "the direction"):

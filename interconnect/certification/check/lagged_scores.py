@@ -1,10 +1,17 @@
-"""A loop as dz/dt = γ(U(x) − v − z), with U static and v = R(s) dx/dt. See docs/potential-games.md.
+"""Writing a loop as dz/dt = γ(U(x) − v − z), with v = R(s)·dx/dt. See docs/potential-games.md.
 
-Such a split holds for any γ. The one taken cancels the learner's lag, wherever that is wired.
+Here z is the scores, U(x) the payoffs at rest, and v what the filters add while x moves. The loop's
+linear system is dξ/dt = Aξ + Bw + drive, where w is the nonlinear blocks' outputs. The scores read
+only ξ, so U − v = z + (dz/dt)/γ is linear in ξ and w, for any γ. The γ that is taken cancels the
+learner's lag. The states that U − v then still depends on are the *filter*. Their distance from
+rest, ζ, obeys
+
+    dζ/dt = Aζ + A⁻¹B·dx/dt,    v = Cζ.
 """
 
 from __future__ import annotations
 
+from collections import defaultdict
 from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
@@ -22,126 +29,179 @@ from .linear_system import LinearSystem
 if TYPE_CHECKING:
     from nashloop.blocks.linear.passivity.system import System
 
-_MOST_STATES, _MOST_PRODUCT = 40, 160  # of one part of R, and of its states and channels
+_MOST_STATES = 40  # of one part of R
+_MOST_STATES_TIMES_CHANNELS = 160
 
 
 class FilterPart(NamedTuple):
-    """A diagonal block of W·R(s); ``channels`` and ``states`` have a row for each copy of it."""
+    """A diagonal block of W·R(s), where W holds the players' weights. It may occur many times."""
 
     system: System
     weights: Exact
-    """Of its channels, over that of the first."""
+    """Of its channels, each divided by that of the first."""
     shortage: float
     """A proved σ with Herm W·R(jω) ⪰ −σW at every frequency."""
     channels: Indices
+    """A row for each copy of the block, with the entries of x that it reads."""
     states: Indices
+    """A row for each copy, with its entries of ζ."""
 
 
 class LaggedScores:
-    """U = ``payoffs`` @ y, and the filter's state is ζ = ξ[states] + ``steady`` @ y.
+    """A loop in that form. Constant sources are left out, as they have a potential of their own.
 
-    Here y is the outputs. The check needs no `constants`, as those have a potential of their own.
+    Attributes
+    ----------
+    lags
+        Each player's 1/γ.
+    payoffs
+        U = payoffs @ y, where y is the outputs of all blocks.
+    states, rest_offset
+        ζ = ξ[states] + rest_offset @ y.
+    A, B, C
+        R(s) = C(sI − A)⁻¹B.
     """
 
     def __init__(self, loop: CutLoop) -> None:
-        self.loop, self.system = loop, (system := LinearSystem(loop.exact))
-        shares, moving = system.outputs_of(loop.choices), loop.has_choice[loop.player]
-        scores = ExactMatrix.picking(system.inputs_of(loop.choices), system.C.shape[0])
-        self._scores = scores.where(moving)
-        if self._scores @ system.D:
+        system = LinearSystem(loop.exact)
+        self.loop, self.system = loop, system
+        shares = system.outputs_of(loop.choices)
+        has_choice = loop.has_choice[loop.player]
+        pick_scores = ExactMatrix.picking(system.inputs_of(loop.choices), system.C.shape[0])
+        self._pick_scores = pick_scores.where(has_choice)
+        if self._pick_scores @ system.D:
             raise RuleNotApplicable("the scores must lag behind the strategies")
-        read = self._scores @ system.C
-        self.lags = self._lags(read, shares)
-        # U − v is z + (dz/dt)/γ; the states that are left in that are the filter's.
-        self._lagged = ExactMatrix.diagonal(self.lags[loop.player]) @ read
-        left = read + self._lagged @ system.A
-        sources = np.unique(left.entries.columns)
-        distances = dijkstra(system.A.pattern(), indices=sources, min_only=True)
-        self._kept = kept = np.flatnonzero(np.isfinite(distances))
-        if not np.isin(system.B[kept].entries.columns, shares).all():
+        scores = self._pick_scores @ system.C
+        self.lags = self._lags(scores, shares)
+        self._scores_over_gamma = ExactMatrix.diagonal(self.lags[loop.player]) @ scores
+
+        # The filter is the states that z + (dz/dt)/γ reads, and all that drive those.
+        from_states = scores + self._scores_over_gamma @ system.A
+        read = np.unique(from_states.entries.columns)
+        distances = dijkstra(system.A.pattern(), indices=read, min_only=True)
+        self._filter = np.flatnonzero(np.isfinite(distances))
+        if not np.isin(system.B[self._filter].entries.columns, shares).all():
             raise RuleNotApplicable("a nonlinear game's payoffs must pass through one lag alone")
-        self.states = system.states[kept]
-        self.A, self.C = system.A[kept].columns(kept), -left.columns(kept)
-        outputs = ExactMatrix.picking(system.outputs, loop.exact.width)
-        self.steady, self.payoffs = self._responses(system.B @ outputs)
-        B = self.steady.columns(loop.strategies)
-        self.B = B.where(moving[B.entries.columns])
+
+        self.states = system.states[self._filter]
+        self.A = system.A[self._filter].columns(self._filter)
+        self.C = -from_states.columns(self._filter)
+        pick_w = ExactMatrix.picking(system.outputs, loop.exact.width)
+        self.rest_offset, self.payoffs = self._responses(system.B @ pick_w)
+        B = self.rest_offset.columns(loop.strategies)
+        self.B = B.where(has_choice[B.entries.columns])
 
     def _responses(self, drive: ExactMatrix) -> tuple[ExactMatrix, ExactMatrix]:
         """Return what a term of dξ/dt adds to ζ, and to U."""
         try:
-            steady = self.A.solve(drive[self._kept])
+            rest_offset = self.A.solve(drive[self._filter])
         except ArithmeticError:
             raise TooLarge("its filter couples too many states") from None
-        return steady, self._lagged @ drive + self.C @ steady
+        return rest_offset, self._scores_over_gamma @ drive + self.C @ rest_offset
 
     def constants(self) -> tuple[Array, Array]:
         """Return what the constant sources add to ζ, and to U."""
-        steady, paid = self._responses(self.system.drive)
-        paid += self._scores @ self.system.offset
-        return floats(steady.dense())[:, 0], floats(paid.dense())[:, 0]
+        rest_offset, payoffs = self._responses(self.system.drive)
+        payoffs += self._pick_scores @ self.system.offset
+        return floats(rest_offset.dense())[:, 0], floats(payoffs.dense())[:, 0]
 
-    def _lags(self, read: ExactMatrix, shares: Indices) -> Exact:
-        """Return each player's 1/γ: that of a state in its scores, if possible one behind payoffs.
+    def _lags(self, scores: ExactMatrix, shares: Indices) -> Exact:
+        """Return each player's 1/γ: the one that cancels one chosen state in z + (dz/dt)/γ.
 
-        A state that only the same action's probability drives is more likely a filter's.
+        Any positive γ is sound. A state that only the same action's share drives is more likely a
+        filter's than the learner's lag, so one that is driven by something else is preferred.
         """
-        loop, system, (rows, columns, values) = self.loop, self.system, read.entries
-        driven, by, _ = system.B[columns].entries
-        foreign = np.append(driven[by != shares[rows[driven]]], system.drive[columns].entries.rows)
-        order = np.lexsort((~np.isin(np.arange(len(rows)), foreign), loop.player[rows]))
-        players, first = np.unique(loop.player[rows[order]], return_index=True)
-        picked = order[first]
-        rates = -(read @ system.A).at(rows[picked], columns[picked])
-        if not rates.astype(bool).all() or not ((found := over(values[picked], rates)) > 0).all():
-            raise RuleNotApplicable("the scores must pass through a first-order lag")
-        lags = np.ones(len(loop.layout), dtype=found.dtype)
-        lags[players] = found
+        loop, system = self.loop, self.system
+        actions, states, gains = scores.entries  # an entry for each state that a score reads
+        entries, drivers, _ = system.B[states].entries
+        driven_by_others = np.append(
+            entries[drivers != shares[actions[entries]]], system.drive[states].entries.rows
+        )
+        is_preferred = np.isin(np.arange(len(actions)), driven_by_others)
+        order = np.lexsort((~is_preferred, loop.player[actions]))
+        players, first = np.unique(loop.player[actions[order]], return_index=True)
+        chosen = order[first]
+
+        decays = -(scores @ system.A).at(actions[chosen], states[chosen])
+        no_lag = RuleNotApplicable("the scores must pass through a first-order lag")
+        if not decays.astype(bool).all():
+            raise no_lag
+        times = over(gains[chosen], decays)
+        if not (times > 0).all():
+            raise no_lag
+        lags = np.ones(len(loop.layout), dtype=times.dtype)
+        lags[players] = times
         return rationals(lags) if lags.dtype == object else lags
 
     def filter_parts(self, weights: Exact) -> list[FilterPart]:
         """Return the distinct parts of W·R that share no signal, each tested exactly."""
-        size = len(self.loop.strategies)
-        placed = self.C.entries.shifted(0, size), self.B.entries.shifted(size, 0)
-        whole = Entries.join([*placed, self.A.entries.shifted(size, size)])
-        matrix = ExactMatrix(whole, *(size + len(self.states),) * 2)
-        part = connected_components(matrix.pattern(), directed=False)[1]
-        order = np.argsort(part, kind="stable")
-        matrix, ends = matrix[order].columns(order), np.cumsum(np.bincount(part))
-        (rows, columns, values), starts = matrix.entries, np.append(0, ends[:-1])
-        cuts, spelled = np.searchsorted(rows, [starts, ends]), list(map(str, values.tolist()))
-        copies: dict[object, list[Indices]] = {}
-        for k in np.unique(part[size:]).tolist():
-            members, own = order[starts[k] : ends[k]], slice(*cuts[:, k])
-            players = self.loop.player[members[members < size]]
-            ratios = str((weights[players] / weights[players[0]]).tolist())
-            places = (rows[own] - starts[k]).tobytes(), (columns[own] - starts[k]).tobytes()
-            copies.setdefault((ratios, *places, *spelled[own]), []).append(members)
-        place = np.argsort(order)
+        channel_count = len(self.loop.strategies)
+        size = channel_count + len(self.states)
+        blocks = [
+            self.C.entries.shifted(0, channel_count),
+            self.B.entries.shifted(channel_count, 0),
+            self.A.entries.shifted(channel_count, channel_count),
+        ]
+        matrix = ExactMatrix(Entries.join(blocks), size, size)  # [[0, C], [B, A]]
         return [
-            self._tested(matrix[place[own[0]]].columns(place[own[0]]), np.array(own), weights)
-            for own in copies.values()
+            self._tested(matrix[copies[0]].columns(copies[0]), np.array(copies), weights)
+            for copies in self._equal_parts(matrix, weights)
         ]
 
-    def _tested(self, matrix: ExactMatrix, members: Indices, weights: Exact) -> FilterPart:
+    def _equal_parts(self, matrix: ExactMatrix, weights: Exact) -> list[list[Indices]]:
+        """Group the matrix's uncoupled parts that have a state; each is given by its rows.
+
+        Parts in one group have the same entries, and the same ratios of their players' weights. A
+        large network has many parts but few groups, and only one of each needs the exact test.
+        """
+        channel_count = len(self.loop.strategies)
+        _, part_of_row = connected_components(matrix.pattern(), directed=False)
+        # Sorted by part, the matrix is block diagonal, and each part's entries stand together.
+        order = np.argsort(part_of_row, kind="stable")
+        rows, columns, values = matrix[order].columns(order).entries
+        ends = np.cumsum(np.bincount(part_of_row))
+        starts = np.append(0, ends[:-1])
+        first_entries, last_entries = np.searchsorted(rows, [starts, ends])
+        value_texts = [str(value) for value in values.tolist()]
+
+        groups: dict[object, list[Indices]] = defaultdict(list)
+        for k in np.unique(part_of_row[channel_count:]).tolist():
+            part = order[starts[k] : ends[k]]
+            entries = slice(first_entries[k], last_entries[k])
+            players = self.loop.player[part[part < channel_count]]
+            key = (
+                str((weights[players] / weights[players[0]]).tolist()),
+                (rows[entries] - starts[k]).tobytes(),
+                (columns[entries] - starts[k]).tobytes(),
+                *value_texts[entries],
+            )
+            groups[key].append(part)
+        return list(groups.values())
+
+    def _tested(self, matrix: ExactMatrix, copies: Indices, weights: Exact) -> FilterPart:
+        """Return a part [[D, C], [B, A]] with its shortage of passivity, or raise if unstable."""
         from flint import fmpq_mat
 
         from nashloop.blocks.linear.passivity.frequency_test import hermitian_spectrum
         from nashloop.blocks.linear.passivity.roots import is_hurwitz
         from nashloop.blocks.linear.passivity.system import System
 
-        size = len(self.loop.strategies)
-        count = int((members[0] < size).sum())
-        channels, states = members[:, :count], members[:, count:] - size
-        if (order := states.shape[1]) > _MOST_STATES or order * count > _MOST_PRODUCT:
-            raise TooLarge(f"its filter couples {order} states and {count} channels")
-        own = weights[self.loop.player[channels[0]]]
-        own, dense = own / own[0], rationals(matrix.dense())
-        sides = slice(count, None), slice(count)
-        A, B, C, D = (fmpq_mat(dense[down, across].tolist()) for down in sides for across in sides)
-        metric = fmpq_mat(np.diag(own).tolist())
-        system = System(A, B, metric * C, D)
-        spectrum = hermitian_spectrum(system.transfer().at, order, metric)
+        channel_count = len(self.loop.strategies)
+        width = int((copies[0] < channel_count).sum())
+        channels, states = copies[:, :width], copies[:, width:] - channel_count
+        order = states.shape[1]
+        if order > _MOST_STATES or order * width > _MOST_STATES_TIMES_CHANNELS:
+            raise TooLarge(f"its filter couples {order} states and {width} channels")
+
+        dense = rationals(matrix.dense())
+        A, B = fmpq_mat(dense[width:, width:].tolist()), fmpq_mat(dense[width:, :width].tolist())
+        C, D = fmpq_mat(dense[:width, width:].tolist()), fmpq_mat(dense[:width, :width].tolist())
+        channel_weights = weights[self.loop.player[channels[0]]]
+        channel_weights = channel_weights / channel_weights[0]
+        W = fmpq_mat(np.diag(channel_weights).tolist())
+        system = System(A, B, W * C, D)
+        spectrum = hermitian_spectrum(system.transfer().at, order, W)
         if spectrum is None or not is_hurwitz(A.charpoly()):
             raise RuleNotApplicable("its filter is not stable")
-        return FilterPart(system, floats(own), -spectrum.infimum + 0.0, channels, states)
+        shortage = -spectrum.infimum + 0.0  # never −0.0
+        return FilterPart(system, floats(channel_weights), shortage, channels, states)

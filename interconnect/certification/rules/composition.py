@@ -1,8 +1,13 @@
-"""One form from all the inequalities that the blocks offer, whatever the wiring."""
+"""The rules that add up all the blocks' inequalities to one form, whatever the wiring.
+
+Each looks for the multipliers by an LMI; `check.composition.composed` says what they must satisfy.
+The *moving form* bounds dV/dt, and the *form at rest* holds between two rest points.
+"""
 
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import replace
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
@@ -13,7 +18,6 @@ from ..check.checker import Checker
 from ..check.claim import BeyondEffort, OtherKindOfLoop, Proof, RuleNotApplicable
 from ..check.composition.composed import (
     AT_REST,
-    PLAYED,
     ComposedAtRestCheck,
     ComposedCheck,
     ComposedOnRatesCheck,
@@ -24,7 +28,8 @@ from ..check.composition.composed_form import STORAGE
 from ..check.composition.exponential_rate import RATE, RateCheck
 from ..check.composition.interconnection import Role
 from ..check.composition.offers import offers_of
-from ..check.composition.signal_bounds import anchors_near
+from ..check.composition.signal_bounds import LEAST_PLAYED_SHARE, anchors_near
+from ..check.invariant_set import PLAYED
 from ..composed_storage import composed_storage
 from ..search.composed_lmi import ComposedLMI, require_bounded_outputs
 from ..search.declarations import require_potentials
@@ -33,6 +38,13 @@ from ..search.limit_point import limit_point
 from ..search.stated_bounds import about_rest, can_be_anchored, within_reach
 from ..words.composed_words import ComposedWords, ExponentialWords, OnRatesWords
 from .rule import Rule, Stage
+
+
+class _GlobalLMI(NamedTuple):
+    """The LMIs of the offers that need no rest point, and the multipliers of the form at rest."""
+
+    lmi: ComposedLMI
+    at_rest: dict[str, Array] | None
 
 
 class Composed(Rule):
@@ -45,46 +57,51 @@ class Composed(Rule):
 
     def __init__(self, checker: Checker) -> None:
         super().__init__(checker)
-        self.parts = self.applied.parts
-        games = (member.node for member in self.parts.members)
-        require_potentials(self.loop, [node for node in games if node.declares_potential])
+        self.interconnection = self.applied.interconnection
+        nodes = (member.node for member in self.interconnection.members)
+        require_potentials(self.loop, [node for node in nodes if node.declares_potential])
 
     def search(
         self, cocoercivity: Array, effort: Effort, advance: Callable[[], None]
     ) -> Iterator[Proof]:
         if not effort.work:
             raise BeyondEffort
-        require_bounded_outputs(self.parts)
+        require_bounded_outputs(self.interconnection)
         return self.candidates(cocoercivity)
 
     def candidates(self, cocoercivity: Array) -> Iterator[Proof]:
-        if any(m.role is Role.POPULATION and m.rests_at_best_replies for m in self.parts.members):
+        populations = self.interconnection.with_role(Role.POPULATION)
+        if any(population.rests_at_best_replies for population in populations):
             raise OtherKindOfLoop("such a population offers nothing in Δx away from its rest point")
-        lmi, at_rest = self._everywhere(cocoercivity)
+        lmi, at_rest = self._global_lmi(cocoercivity)
         # Constant signals are among the moving ones, and their LMI is far smaller.
         if at_rest and (moving := lmi.in_motion()):
-            yield self._proof(moving, at_rest, self.within_reach)
+            yield self._proof(moving, at_rest, self.reach_bounds)
 
     def has_form_at_rest(self) -> bool:
         """Whether the small LMI between two rest points has a solution."""
-        require_bounded_outputs(self.parts)
-        return bool(self._everywhere(self.loop.cocoercivity)[1])
+        require_bounded_outputs(self.interconnection)
+        return bool(self._global_lmi(self.loop.cocoercivity).at_rest)
 
-    def _everywhere(self, cocoercivity: Array) -> tuple[ComposedLMI, dict[str, Array] | None]:
-        """Return the LMIs that need no rest point, and the solution of the one at rest."""
+    def _global_lmi(self, cocoercivity: Array) -> _GlobalLMI:
+        """Return it, solved once for all the composed rules."""
 
-        def make() -> tuple[ComposedLMI, dict[str, Array] | None]:
-            lmi = self._lmi(cocoercivity, self.within_reach)
-            return lmi, lmi.at_rest()
+        def solve() -> _GlobalLMI:
+            lmi = self._lmi(cocoercivity, self.reach_bounds)
+            return _GlobalLMI(lmi, lmi.at_rest())
 
-        return self.loop.once(("composed LMI", cocoercivity.tobytes()), make)
+        return self.loop.once(("composed LMI", cocoercivity.tobytes()), solve)
 
-    def _lmi(self, cocoercivity: Array, known: Mapping[str, Known]) -> ComposedLMI:
-        return ComposedLMI(self.parts, offers_of(self.parts, cocoercivity, known).values())
+    def _lmi(
+        self, cocoercivity: Array, bounds: Mapping[str, Known], rate: float = 0.0
+    ) -> ComposedLMI:
+        offers = offers_of(self.interconnection, cocoercivity, bounds, rate)
+        return ComposedLMI(self.interconnection, offers.values())
 
     @cached_property
-    def within_reach(self) -> dict[str, Known]:
-        return within_reach(self.parts)
+    def reach_bounds(self) -> dict[str, Known]:
+        """Where the inputs stay in the end, for the blocks that offer more with such bounds."""
+        return within_reach(self.interconnection)
 
     def whole_lyapunov(self, proof: Proof, times: Array, states: Array) -> Array:
         return composed_storage(self.applied, proof, self.works(times, states))
@@ -93,25 +110,28 @@ class Composed(Rule):
         self,
         moving: dict[str, Array],
         at_rest: dict[str, Array],
-        known: Mapping[str, Known],
+        bounds: Mapping[str, Known],
         anchors: dict[str, Array] | None = None,
         played: Array | None = None,
     ) -> Proof:
-        matrices = {STORAGE: moving.pop(STORAGE)}
+        """Return a proof from the multipliers of the two forms; the first has P among them."""
+        multipliers = {name: values for name, values in moving.items() if name != STORAGE}
+        multipliers |= {AT_REST + name: values for name, values in at_rest.items()}
+        matrices = {STORAGE: moving[STORAGE]}
         if played is not None:
             matrices[PLAYED] = played
+        enclosure = {}
+        for member, known in bounds.items():
+            for field, ends in known._asdict().items():
+                if ends:
+                    enclosure[bounds_key(field, member)] = np.array(ends)
         return Proof(
             self.name,
             weights=self.loop.per_block(np.ones(len(self.loop.layout))),
             matrices=matrices,
             anchor=anchors or {},
-            multipliers=moving | {AT_REST + name: values for name, values in at_rest.items()},
-            enclosure={
-                bounds_key(field, member): np.array(bounds)
-                for member, stated in known.items()
-                for field, bounds in stated._asdict().items()
-                if bounds
-            },
+            multipliers=multipliers,
+            enclosure=enclosure,
         )
 
 
@@ -123,20 +143,21 @@ class ComposedOnRates(Composed):
     applied: ComposedOnRatesCheck
 
     def candidates(self, cocoercivity: Array) -> Iterator[Proof]:
-        (lmi, at_rest), played = self._everywhere(cocoercivity), None
-        if not at_rest and (played := self._played) is None:
+        lmi, at_rest = self._global_lmi(cocoercivity)
+        played = None if at_rest else self._played
+        if not at_rest and played is None:  # neither argument for one rest point holds
             return
         if moving := lmi.on_rates():
-            yield self._proof(moving, at_rest or {}, self.within_reach, played=played)
+            yield self._proof(moving, at_rest or {}, self.reach_bounds, played=played)
 
     @cached_property
     def _played(self) -> Array | None:
-        """The actions of the only equilibrium, if all players integrate a linear game."""
-        if not all(member.role is Role.INTEGRATING for member in self.parts.learners):
+        """1 for each action of the only equilibrium, if all players integrate a linear game."""
+        if not all(member.role is Role.INTEGRATING for member in self.interconnection.learners):
             return None
         try:
             strategies = limit_point(self.loop, self.integrators).strategies
-            played = (strategies > 1e-9).astype(np.float64)
+            played = (strategies > LEAST_PLAYED_SHARE).astype(np.float64)
             self.applied.only_equilibrium(played)
         except RuleNotApplicable:
             return None
@@ -150,15 +171,16 @@ class ComposedAtRest(Composed):
     check, stage = ComposedAtRestCheck, Stage.COMPOSED_AT_REST
 
     def candidates(self, cocoercivity: Array) -> Iterator[Proof]:
-        if not (self.within_reach or any(map(can_be_anchored, self.parts.members))):
+        interconnection = self.interconnection
+        if not (self.reach_bounds or any(map(can_be_anchored, interconnection.members))):
             raise OtherKindOfLoop("no block offers more at a known rest point")
-        anchors = anchors_near(self.parts, limit_point(self.loop, self.integrators).strategies)
-        known = about_rest(self.parts, anchors)
-        lmi = self._lmi(cocoercivity, known)
-        if len(lmi.offers) == len(self._everywhere(cocoercivity)[0].offers):
+        anchors = anchors_near(interconnection, limit_point(self.loop, self.integrators).strategies)
+        bounds = about_rest(interconnection, anchors)
+        lmi = self._lmi(cocoercivity, bounds)
+        if len(lmi.offers) == len(self._global_lmi(cocoercivity).lmi.offers):
             raise OtherKindOfLoop("no block offers more at this rest point")
         if (at_rest := lmi.at_rest()) and (moving := lmi.in_motion()):
-            yield self._proof(moving, at_rest, known, anchors)
+            yield self._proof(moving, at_rest, bounds, anchors)
 
 
 class ComposedRate(Composed):
@@ -169,14 +191,15 @@ class ComposedRate(Composed):
 
     def at_rate(self, rate: float) -> Proof | None:
         """Return a candidate for a proof of this rate."""
-        require_bounded_outputs(self.parts)
+        require_bounded_outputs(self.interconnection)
         cocoercivity = self.loop.cocoercivity
-        if not (at_rest := self._everywhere(cocoercivity)[1]):
+        at_rest = self._global_lmi(cocoercivity).at_rest
+        if not at_rest:
             return None
-        offers = offers_of(self.parts, cocoercivity, self.within_reach, rate)
-        if not (moving := ComposedLMI(self.parts, offers.values()).at_rate(rate)):
+        moving = self._lmi(cocoercivity, self.reach_bounds, rate).at_rate(rate)
+        if not moving:
             return None
-        proof = self._proof(moving, at_rest, self.within_reach)
+        proof = self._proof(moving, at_rest, self.reach_bounds)
         return replace(proof, matrices=proof.matrices | {RATE: np.array([rate])})
 
 
@@ -187,8 +210,8 @@ class ComposedToSet(Composed):
     check, words, stage = ComposedToSetCheck, OnRatesWords, Stage.SET
 
     def candidates(self, cocoercivity: Array) -> Iterator[Proof]:
-        if any(member.role is Role.INTEGRATING for member in self.parts.learners):
+        if self.interconnection.with_role(Role.INTEGRATING):
             raise OtherKindOfLoop("behind an integrator, still strategies need not be at rest")
         # A form in rates alone is negative at rest too, and would have shown one point.
-        if moving := self._lmi(cocoercivity, self.within_reach).on_rates(needs_values=True):
-            yield self._proof(moving, {}, self.within_reach)
+        if moving := self._lmi(cocoercivity, self.reach_bounds).on_rates(needs_values=True):
+            yield self._proof(moving, {}, self.reach_bounds)

@@ -1,4 +1,8 @@
-"""δ-passivity: the populations' storages, and the rest of the diagram's inequalities on rates."""
+"""The rules for δ-passive populations. `check.payoff_side` states what they must show.
+
+V = Σ w_p S_p + Q, where S_p is a population's storage, and Q a quadratic form in the rates of the
+linear part's states.
+"""
 
 from collections.abc import Iterator
 
@@ -24,24 +28,26 @@ from .player_weights import PlayerWeights
 from .rule import Rule, Stage
 
 
-class _OnRates(Rule):
-    """V = Σ w_p S_p(x_p, p_p) + a quadratic storage of dξ/dt."""
+class _DeltaPassiveRule(Rule):
+    """What the rules share: V along a run."""
 
     def whole_lyapunov(self, proof: Proof, times: Array, states: Array) -> Array:
-        loop, flat, works = self.loop, self.loop.upstream_flat, self.works(times, states)
-        total = self.lyapunov(proof, works @ flat.dynamics.T, np.zeros(flat.size))[0]
+        flat, works = self.loop.upstream_flat, self.works(times, states)
+        state_rates = works @ flat.dynamics.T
+        total, _ = self.lyapunov(proof, state_rates, np.zeros(flat.size))  # this is Q
         outputs = works @ flat.outputs.T
         inputs = outputs @ flat.network.wires.T
-        for name, node in loop.populations.items():
+        for name, node in self.loop.populations.items():
             assert node.population is not None
-            each = node.population.delta_passive, player_slices(node.layout), proof.weights[name]
-            for protocol, span, weight in zip(*each, strict=True):
-                pairs = outputs[:, node.outputs][:, span], inputs[:, node.inputs][:, span]
-                total += weight * np.array(list(map(protocol.storage, *pairs)))
+            for player, span in enumerate(player_slices(node.layout)):
+                protocol = node.population.delta_passive[player]
+                shares, payoffs = outputs[:, node.outputs][:, span], inputs[:, node.inputs][:, span]
+                storages = [protocol.storage(x, p) for x, p in zip(shares, payoffs, strict=True)]
+                total += proof.weights[name][player] * np.array(storages)
         return total
 
 
-class DeltaSum(_OnRates, PlayerWeights):
+class DeltaSum(_DeltaPassiveRule, PlayerWeights):
     """The weighted sum, on rates: the plain sum of populations."""
 
     name = "δ-passivity"
@@ -50,10 +56,10 @@ class DeltaSum(_OnRates, PlayerWeights):
     applied: DeltaSumCheck
 
     def candidates(self, cocoercivity: Array) -> Iterator[Proof]:
-        return super().candidates(self.applied.surplus(cocoercivity))
+        return super().candidates(self.applied.kappa(cocoercivity))
 
 
-class DeltaFrequency(_OnRates):
+class DeltaFrequency(_DeltaPassiveRule):
     """The test of the linear part, with equal weights, balanced ones, or those of an LMI."""
 
     name = "δ-passivity by frequency"
@@ -61,29 +67,31 @@ class DeltaFrequency(_OnRates):
     applied: DeltaFrequencyCheck
 
     def candidates(self, cocoercivity: Array) -> Iterator[Proof]:
-        equal, balanced = np.ones(len(self.loop.layout)), floats(self.applied.side.balanced)
+        side = self.applied.side
+        equal, balanced = np.ones(len(self.loop.layout)), floats(side.balanced_weights)
         yield Proof(self.name, self.loop.per_block(equal))
         if (balanced != equal).any():
             yield Proof(self.name, self.loop.per_block(balanced))
-        if len(equal) > 1:
-            states, surplus = len(self.applied.side.states), self.applied.surplus(cocoercivity)
-            check_size(len(self.applied.side.player) + states)
+        if len(self.loop.layout) > 1:
+            check_size(len(side.player) + len(side.states))
             # Populations have no Bregman divergence to add.
-            lmi = PopovLMI(PopovForm(self.loop), surplus, divergences=False)
-            for found in lmi.proofs(self.name):
-                yield Proof(self.name, found.weights)
+            lmi = PopovLMI(
+                PopovForm(self.loop), self.applied.kappa(cocoercivity), divergences=False
+            )
+            for popov_proof in lmi.proofs(self.name):
+                yield Proof(self.name, popov_proof.weights)
 
     def lyapunov(self, proof: Proof, states: Array, rest: Array) -> tuple[Array, Array]:
-        weights = self.loop.joined(proof.weights)
-        states = states[:, self.applied.side.states]
-        if not states.shape[1]:
-            return np.zeros(len(states)), weights
-        analysis = self.applied.side.analysis(
-            self.applied.side.exact_weights(weights), self.loop.cocoercivity
-        )
-        if (storage := analysis.storage("input_index")) is None:
+        """Return Q and the weights. Here ``states`` holds the states' rates."""
+        side, weights = self.applied.side, self.loop.joined(proof.weights)
+        rates = states[:, side.states]
+        if not len(side.states):
+            return np.zeros(len(rates)), weights
+        analysis = side.analysis(side.exact_weights(weights), self.loop.cocoercivity)
+        storage = analysis.storage("input_index")
+        if storage is None:
             raise AnalysisError("the storage of the linear part exists, but could not be computed")
-        return np.einsum("ti,ij,tj->t", states, storage, states), weights
+        return np.einsum("ti,ij,tj->t", rates, storage, rates), weights
 
 
 class DeltaSumToSet(DeltaSum):
@@ -103,12 +111,12 @@ class DeltaFrequencyToSet(DeltaFrequency):
 
     def candidates(self, cocoercivity: Array) -> Iterator[Proof]:
         yield from super().candidates(cocoercivity)
-        for weights in (np.ones(len(cocoercivity)), self.applied.side.balanced):
-            analysis = self.applied.side.analysis(weights, self.applied.surplus(cocoercivity))
+        # All of those failed. What follows only raises with the reason, for the report.
+        side, kappa = self.applied.side, self.applied.kappa(cocoercivity)
+        for weights in (np.ones(len(cocoercivity)), side.balanced_weights):
+            analysis = side.analysis(weights, kappa)
             if analysis.positive_real is not False:
-                self.applied.side.require_passive(
-                    weights, self.applied.surplus(cocoercivity)
-                )  # says what is amiss
+                side.require_passive(weights, kappa)
             elif analysis.within_rounding:
                 raise RuleNotApplicable(
                     f"the linear part misses passivity {NEAR_MISS} in its coefficients"

@@ -1,4 +1,9 @@
-"""Finding the multipliers of a composed proof. Nothing here is trusted."""
+"""Finding the multipliers of a composed proof, by LMIs. Nothing here is trusted.
+
+Each block *offers* quadratic inequalities. A proof needs multipliers for those, and a matrix P,
+that make a form negative: the *moving form*, which bounds dV/dt, or the *form at rest*, between two
+rest points. `check.composition` defines both. Each is linear in the unknowns v: Σ vₖ·bases[k].
+"""
 
 from collections.abc import Callable, Iterable
 from functools import partial
@@ -13,8 +18,8 @@ from ...numerics.exact_matrix import ExactMatrix
 from ..check.claim import RuleNotApplicable, TooLarge
 from ..check.composition.composed_form import STORAGE, MovingForm, terms_at_rest
 from ..check.composition.exponential_rate import floor_coordinates, floor_terms, holds_at_each_time
-from ..check.composition.interconnection import Interconnection, Role
-from ..check.composition.offers import Offer, offers_of
+from ..check.composition.interconnection import Interconnection, Member, Role
+from ..check.composition.offers import Offer, offer_name, offers_of
 from ..check.composition.zero_on_constants import ConstantSignals, Multiplier
 from ..check.cut_loop import CutLoop
 from ..check.form import total_form
@@ -24,64 +29,76 @@ from .lmi import most_negative
 from .unknowns import Unknowns
 
 MOST_ROWS = 64
-_CLEAR = 1e-5
+_CLEAR_SLACK = 1e-5
 """A slack beyond this, either way, would not change its sign in better units."""
+_ATTEMPTS = 3
+_PASSIVE_DEGREES = 91
+"""A passive block turns a signal by at most 90°; one more allows for rounding."""
 
 
 class Solution(NamedTuple):
-    """The solver's best multipliers by name, and a slack that is positive if they serve."""
+    """The solver's best multipliers by name, and a slack, positive if the form is negative."""
 
     multipliers: dict[str, Array]
     slack: float
 
 
 class ComposedLMI:
-    """The three LMIs of some offers. Each returns its multipliers, or None and notes why not."""
+    """The LMIs of some offers. Each returns its multipliers, or None and notes why not.
 
-    def __init__(self, loop: Interconnection, offers: Iterable[Offer]) -> None:
-        self.loop, self.offers = loop, list(offers)
-        self.sizes = amplitudes(loop, self.offers)
-        self.moving = _with_bounded_rates(loop, self.offers)
+    ``sizes`` has each coordinate's rough size, in whose units the solver works.
+    """
+
+    def __init__(self, interconnection: Interconnection, offers: Iterable[Offer]) -> None:
+        self.interconnection, self.offers = interconnection, list(offers)
+        self.sizes = amplitudes(interconnection, self.offers)
+        self.moving_offers = _usable_in_motion(interconnection, self.offers)
 
     def at_rest(self) -> dict[str, Array] | None:
         """Return multipliers that make the form at rest negative."""
-        _check_size(len(self.loop.free))
+        free_outputs = self.interconnection.free_outputs
+        count = len(free_outputs)
+        _require_few_rows(count)
         offers = [offer for offer in self.offers if offer.member.role is not Role.DELAY]
-        terms = [
-            t for t in terms_at_rest(self.loop, offers) if t.left.mid.any() and t.right.mid.any()
-        ]
+        terms = terms_at_rest(self.interconnection, offers)
+        terms = [term for term in terms if term.left.mid.any() and term.right.mid.any()]
         if not terms:
             return None
-        unknowns, count, sizes = Unknowns(terms), len(self.loop.free), self.sizes[self.loop.free]
+        unknowns = Unknowns(terms)
         bases = unknowns.bases[:, :count, :count]
-        if (found := _most_negative(bases, unknowns.nonnegative, sizes)) is None:
+        result = _most_negative(bases, unknowns.nonnegative, self.sizes[free_outputs])
+        if result is None:
             return None
-        values, slack = found
+        values, slack = result
         if slack > 0:
             return unknowns.multipliers(values)
         diagnose = partial(self._obstacle_at_rest, np.tensordot(values, bases, 1))
-        _failures(self.loop.loop).append(diagnose)
+        _diagnoses(self.interconnection.loop).append(diagnose)
         return None
 
     def _obstacle_at_rest(self, form: Array) -> obstacle.Obstacle:
-        """Look at moving signals too, unless some block is short of passivity even at rest."""
-        still = obstacle.at_rest(self.loop, form, self.sizes[self.loop.free])
-        if any(turn.degrees > 91 for turn in still.turns):
-            return still
-        failures = _failures(self.loop.loop)
-        failures.clear()
-        if not (self.on_rates() or failures):
+        """Say why the form at rest failed. If every block is passive there, try moving signals."""
+        sizes = self.sizes[self.interconnection.free_outputs]
+        at_rest = obstacle.at_rest(self.interconnection, form, sizes)
+        if any(turn.degrees > _PASSIVE_DEGREES for turn in at_rest.turns):
+            return at_rest
+        # Each of these LMIs leaves a diagnosis if it fails.
+        diagnoses = _diagnoses(self.interconnection.loop)
+        diagnoses.clear()
+        if not self.on_rates() and not diagnoses:
             self.in_motion()
-        return failures[-1]() if failures else still
+        return diagnoses[-1]() if diagnoses else at_rest
 
     def in_motion(self) -> dict[str, Array] | None:
-        """Return multipliers and a P that make the form negative definite."""
-        form = MovingForm(self.loop, self.moving)
-        _check_size(len(form.coordinates))
+        """Return multipliers and a P that make the moving form negative definite."""
+        form = MovingForm(self.interconnection, self.moving_offers)
+        _require_few_rows(len(form.coordinates))
         unknowns, sizes = Unknowns(form.terms()), self.sizes[form.coordinates]
-        if (found := _most_negative(unknowns.bases, unknowns.nonnegative, sizes)) is None:
+        result = _most_negative(unknowns.bases, unknowns.nonnegative, sizes)
+        if result is None:
             return None
-        solution = Solution(unknowns.multipliers(found[0]), found[1])
+        values, slack = result
+        solution = Solution(unknowns.multipliers(values), slack)
         return self._accepted(form, solution, np.diag(1 / sizes))
 
     def on_rates(self, *, needs_values: bool = False) -> dict[str, Array] | None:
@@ -89,130 +106,160 @@ class ComposedLMI:
 
         With ``needs_values``, it gives up unless some offer that reads more than rates can be used.
         """
-        form = MovingForm(self.loop, [offer for offer in self.moving if self._may_vanish(offer)])
+        offers = [offer for offer in self.moving_offers if _may_vanish_at_rest(offer)]
+        form = MovingForm(self.interconnection, offers)
         if not all(form.orders.values()):
             return None
         constants, sizes = ConstantSignals(form), self.sizes[form.coordinates]
-        _check_size(len(constants.across))
-        tied, solutions = _usable_together(constants)
-        integrating = (member for member in self.loop.learners if member.role is Role.INTEGRATING)
-        if any((f"{member.name}: {LOSSLESS}", 0) not in tied for member in integrating):
-            return None
+        _require_few_rows(len(constants.across))
+        tied, solutions = _tied_multipliers(constants)
+        for member in self.interconnection.with_role(Role.INTEGRATING):
+            if (offer_name(member, LOSSLESS), 0) not in tied:  # the check needs it to be positive
+                return None
         if needs_values and not tied:
             return None
-        if (solution := _RatesLMI(constants, tied, solutions).solve(sizes)) is None:
+        solution = _RatesLMI(constants, tied, solutions).solve(sizes)
+        if solution is None:
             return None
-        moving = np.eye(len(sizes))
-        moving -= constants.K.ball().mid @ np.delete(moving, constants.across, axis=0)
-        return self._accepted(form, solution, moving / sizes[:, None])
+        # This takes off a signal the constant one that has the same free outputs.
+        less_constant = np.eye(len(sizes))
+        less_constant -= constants.K.ball().mid @ np.delete(less_constant, constants.across, axis=0)
+        return self._accepted(form, solution, less_constant / sizes[:, None])
 
     def at_rate(self, rate: float) -> dict[str, Array] | None:
-        """Return those of both forms of a proof of a rate, for offers that were made for it."""
-        form = MovingForm(self.loop, self.moving, rate)
-        pointwise = [offer for offer in self.offers if holds_at_each_time(offer, form)]
+        """Return those of both forms of a proof of a rate, for offers that were made for it.
+
+        The moving form and the floor form, which bounds −V, stand on one diagonal. They share P and
+        the multipliers of the storages, and the floor form's further multipliers come last.
+        """
+        form = MovingForm(self.interconnection, self.moving_offers, rate)
+        moving_rows = len(form.coordinates)
+        _require_few_rows(moving_rows)
         sizes = np.append(self.sizes[form.coordinates], self.sizes[floor_coordinates(form)])
-        _check_size(len(form.coordinates))
-        falls, floor = Unknowns(form.terms()), Unknowns(floor_terms(form, pointwise))
-        # The two forms stand on one diagonal, and share P and the multipliers of the storages.
-        further = [term for term in floor.terms if term.name not in falls.places]
-        known, count = len(falls.nonnegative), len(form.coordinates)
-        places = falls.places | {
-            name: slice(known + span.start, known + span.stop)
-            for name, span in Unknowns(further).places.items()
+        further_offers = [offer for offer in self.offers if holds_at_each_time(offer, form)]
+        moving, floor = Unknowns(form.terms()), Unknowns(floor_terms(form, further_offers))
+
+        shared_count = len(moving.nonnegative)
+        further = Unknowns([term for term in floor.terms if term.name not in moving.places])
+        further_places = {
+            name: slice(shared_count + span.start, shared_count + span.stop)
+            for name, span in further.places.items()
         }
-        bases = np.zeros((max(span.stop for span in places.values()), len(sizes), len(sizes)))
-        bases[:known, :count, :count] = falls.bases
+        places = moving.places | further_places
+        nonnegative = np.append(moving.nonnegative, np.ones(len(further.nonnegative), dtype=bool))
+        bases = np.zeros((len(nonnegative), len(sizes), len(sizes)))
+        bases[:shared_count, :moving_rows, :moving_rows] = moving.bases
         for name, span in floor.places.items():
-            bases[places[name], count:, count:] = floor.bases[span] * form.clock.decay
-        nonnegative = np.pad(falls.nonnegative, (0, len(bases) - known), constant_values=True)
-        if (found := _most_negative(bases, nonnegative, sizes)) is None or found[1] <= 0:
+            bases[places[name], moving_rows:, moving_rows:] = floor.bases[span] * form.clock.decay
+
+        result = _most_negative(bases, nonnegative, sizes)
+        if result is None:
             return None
-        return falls.multipliers(found[0]) | {
-            term.name: found[0][places[term.name]] for term in further
-        }
+        values, slack = result
+        if slack <= 0:
+            return None
+        further_values = {name: values[span] for name, span in further_places.items()}
+        return moving.multipliers(values) | further_values
 
     def _accepted(
-        self, form: MovingForm, solution: Solution, scaled: Array
+        self, form: MovingForm, solution: Solution, scaling: Array
     ) -> dict[str, Array] | None:
-        """Return the multipliers, or note the failure; the solver measured it in ``scaled``."""
+        """Return the multipliers, or note the failure. A signal's size was |scaling @ signal|."""
         if solution.slack > 0:
             return solution.multipliers
 
         def diagnose() -> obstacle.Obstacle:
             supplies = total_form(form.supplies(), solution.multipliers).mid
-            return obstacle.in_motion(obstacle.Attempt(form, supplies, scaled.T @ scaled))
+            return obstacle.in_motion(obstacle.Attempt(form, supplies, scaling.T @ scaling))
 
-        _failures(self.loop.loop).append(diagnose)
+        _diagnoses(self.interconnection.loop).append(diagnose)
         return None
 
-    def _may_vanish(self, offer: Offer) -> bool:
-        """Whether it is 0 at rest, or else is a supply Δu·Δy, which another one could cancel."""
-        if offer.inequality.name in (LOSSLESS, "input index"):
-            return True
-        sides = (side @ self.loop.at_rest for side in (offer.left, offer.right))
-        return not all(side.columns(self.loop.free) for side in sides)
+
+def _may_vanish_at_rest(offer: Offer) -> bool:
+    """Whether it is 0 on constant signals, or is a supply Δu·Δy, which another one could cancel."""
+    return offer.inequality.name in (LOSSLESS, "input index") or offer.sides_moving_at_rest() < 2
 
 
 class _RatesLMI:
-    """Its unknowns are the free multipliers, P on the gaps, and a weight for each solution."""
+    """The LMI of a moving form that must vanish on constant signals.
+
+    That ties some multipliers together by linear equations, and with them a part of P; see
+    `ConstantSignals`. So the unknowns are the other multipliers, a quadratic form in the states'
+    deviations from rest, and a weight for each column of ``solutions``, which span the tied ones.
+    """
 
     def __init__(
         self, constants: ConstantSignals, tied: list[Multiplier], solutions: Array
     ) -> None:
-        self.form, self.across, self.solutions = constants.form, constants.across, solutions
-        self.gaps = constants.gaps()
-        self.unknowns = Unknowns([self.form.storage(self.gaps), *self.form.supplies()])
-        places, count = self.unknowns.places, len(self.unknowns.nonnegative)
-        self.tied = np.array([places[name].start + group for name, group in tied], dtype=np.int64)
-        pushing = [places[name].start + group for name, group in constants.pushes]
-        self.free = np.delete(np.arange(count), pushing)
-        size = len(self.form.states)
-        nothing = ExactMatrix.diagonal(np.zeros(size))
-        storages = [constants.corrected(nothing, constants.pushes[key]).ball().mid for key in tied]
-        self.storages = np.reshape(storages, (len(tied), size, size))
+        form = constants.form
+        self.form, self.across, self.solutions = form, constants.across, solutions
+        self.deviations = constants.deviations()
+        self.unknowns = Unknowns([form.storage(self.deviations), *form.supplies()])
+        # Both are places among those unknowns. Any that is in neither is forced to be 0.
+        self.tied = np.array([self._place(key) for key in tied], dtype=np.int64)
+        constrained = [self._place(key) for key in constants.imbalances]
+        self.untied = np.delete(np.arange(len(self.unknowns.nonnegative)), constrained)
+
+        size = len(form.states)
+        zero = ExactMatrix.diagonal(np.zeros(size))
+        storages = [constants.corrected(zero, constants.imbalances[key]).ball().mid for key in tied]
+        self.tied_storages = np.reshape(storages, (len(tied), size, size))
         """The part of P that goes with each tied multiplier."""
-        self.states = self.form.placed(self.form.loop.columns.rows(self.form.states)).ball().mid
         self.rates = constants.R.ball().mid
-        self.states = self.states + self.form.clock.dt / 2 * self.rates  # midway through a round
+        self.midway = form.difference(form.state_signal).ball().mid + form.clock.dt / 2 * self.rates
+        """The state s; in rounds, halfway to the next."""
+
+    def _place(self, multiplier: Multiplier) -> int:
+        name, group = multiplier
+        return int(self.unknowns.places[name].start + group)
 
     def solve(self, sizes: Array) -> Solution | None:
-        half = self.states.T @ (self.storages + self.storages.mT) / 2 @ self.rates
-        tied = self.unknowns.bases[self.tied] + half + half.mT
+        """Return the multipliers with which the form is most negative across constant signals."""
+        storage_rates = (
+            self.midway.T @ (self.tied_storages + self.tied_storages.mT) / 2 @ self.rates
+        )
+        tied_bases = self.unknowns.bases[self.tied] + storage_rates + storage_rates.mT
         bases = np.concatenate(
-            [self.unknowns.bases[self.free], np.tensordot(self.solutions.T, tied, 1)]
+            [self.unknowns.bases[self.untied], np.tensordot(self.solutions.T, tied_bases, 1)]
         )
-        effects = np.abs(tied * np.outer(sizes, sizes)).max(axis=(1, 2), initial=0.0)
-        cuts = (self.solutions * effects[:, None])[self.unknowns.nonnegative[self.tied]]
-        found = _most_negative(
+        nonnegative = np.pad(self.unknowns.nonnegative[self.untied], (0, self.solutions.shape[1]))
+        # A tied multiplier's sign is a linear inequality in the weights, scaled by its effect.
+        effects = np.abs(tied_bases * np.outer(sizes, sizes)).max(axis=(1, 2), initial=0.0)
+        signs = (self.solutions * effects[:, None])[self.unknowns.nonnegative[self.tied]]
+        result = _most_negative(
             bases[:, self.across][:, :, self.across],
-            np.pad(self.unknowns.nonnegative[self.free], (0, self.solutions.shape[1])),
+            nonnegative,
             sizes[self.across],
-            np.pad(cuts, ((0, 0), (len(self.free), 0))),
+            cuts=np.pad(signs, ((0, 0), (len(self.untied), 0))),
         )
-        return None if found is None else Solution(self._multipliers(found[0]), found[1])
+        if result is None:
+            return None
+        values, slack = result
+        return Solution(self._multipliers(values), slack)
 
-    def _multipliers(self, found: Array) -> dict[str, Array]:
+    def _multipliers(self, solved: Array) -> dict[str, Array]:
+        """Return each offer's multiplier and the whole P, from the solver's unknowns."""
         values = np.zeros(len(self.unknowns.nonnegative))
-        values[self.free] = found[: len(self.free)]
-        values[self.tied] = self.solutions @ found[len(self.free) :]
+        values[self.untied] = solved[: len(self.untied)]
+        values[self.tied] = self.solutions @ solved[len(self.untied) :]
         multipliers = self.unknowns.multipliers(values)
-        gaps = self.gaps.columns(self.form.states).ball().mid
-        storage = gaps.T @ multipliers[STORAGE] @ gaps + np.tensordot(
-            values[self.tied], self.storages, 1
-        )
-        return multipliers | {STORAGE: (storage + storage.T) / 2}
+        deviations = self.deviations.columns(self.form.states).ball().mid
+        P = deviations.T @ multipliers[STORAGE] @ deviations
+        P = P + np.tensordot(values[self.tied], self.tied_storages, 1)
+        return multipliers | {STORAGE: (P + P.T) / 2}
 
 
-def _usable_together(constants: ConstantSignals) -> tuple[list[Multiplier], Array]:
-    """Return the multipliers that the equations do not force to 0, and their solutions' basis."""
-    keys = list(constants.pushes)
+def _tied_multipliers(constants: ConstantSignals) -> tuple[list[Multiplier], Array]:
+    """Return the constrained multipliers that need not be 0, and a basis of their solutions."""
+    keys = list(constants.imbalances)
     any_sign = {offer.name for offer in constants.form.offers if offer.inequality.any_sign}
     while keys:
         solutions = constants.solutions(keys).ball().mid
         usable = np.asarray(solutions.any(axis=1))
-        signed = usable & np.array([name not in any_sign for name, _ in keys])
-        if signed.any():
-            usable[signed] = can_be_positive(solutions[signed])
+        nonnegative = usable & np.array([name not in any_sign for name, _ in keys])
+        if nonnegative.any():
+            usable[nonnegative] = can_be_positive(solutions[nonnegative])
         if usable.all():
             return keys, solutions
         keys = [key for key, kept in zip(keys, usable, strict=True) if kept]
@@ -220,64 +267,70 @@ def _usable_together(constants: ConstantSignals) -> tuple[list[Multiplier], Arra
 
 
 def can_be_positive(rows: Array) -> np.ndarray:
-    """Return which entries of rows @ v can be positive while none is negative."""
+    """Return which entries of rows @ v can be positive while none is negative.
+
+    It maximises Σ tᵢ with rows @ v ≥ t and 0 ≤ t ≤ 1. As v may be scaled, each tᵢ ends at 0 or 1.
+    """
     from scipy.optimize import linprog
 
     rows = rows / np.abs(rows).max(axis=1, keepdims=True)
     count, size = rows.shape
     cost = np.append(np.zeros(size), -np.ones(count))
     bounds = [(None, None)] * size + [(0, 1)] * count
-    best = linprog(cost, np.hstack([-rows, np.eye(count)]), np.zeros(count), bounds=bounds)
-    return best.x[size:] > 0.5 if best.success else np.zeros(count, dtype=bool)
+    result = linprog(cost, np.hstack([-rows, np.eye(count)]), np.zeros(count), bounds=bounds)
+    return result.x[size:] > 0.5 if result.success else np.zeros(count, dtype=bool)
 
 
-def _with_bounded_rates(loop: Interconnection, offers: list[Offer]) -> list[Offer]:
+def _usable_in_motion(interconnection: Interconnection, offers: list[Offer]) -> list[Offer]:
     """Leave out each offer that reads a rate which none bounds: the form would grow with it."""
     offers = [offer for offer in offers if not offer.inequality.only_at_rest]
-    rates = loop.columns.rates_of_outputs
     # A population's δ-passivity reads its rate, and the rest of the loop may bound that.
-    populations = (m.coordinates for m in loop.members if m.role is Role.POPULATION)
-    exempt = [loop.columns.outputs(1)[coordinates] for coordinates in populations]
+    populations = interconnection.with_role(Role.POPULATION)
+    exempt = [interconnection.output_columns(population, 1) for population in populations]
     while True:
         bounded = np.concatenate([np.zeros(0, np.int64), *exempt, *map(bounded_by, offers)])
-        unbounded = np.setdiff1d(rates, bounded)
+        unbounded = np.setdiff1d(interconnection.columns.rates_of_outputs, bounded)
         kept = [offer for offer in offers if not np.isin(offer.columns, unbounded).any()]
         if len(kept) == len(offers):
             return kept
         offers = kept
 
 
-def require_bounded_outputs(loop: Interconnection) -> None:
+def require_bounded_outputs(interconnection: Interconnection) -> None:
     """Raise, naming the block, if no inequality limits how far some block's output moves."""
-    offers = offers_of(loop, loop.loop.cocoercivity, {}).values()
+    loop = interconnection.loop
+    offers = offers_of(interconnection, loop.cocoercivity, {}).values()
     bounded = np.concatenate([bounded_by(offer) for offer in offers])
-    for member in loop.members:
-        if not (
-            member.learner or np.isin(loop.columns.outputs()[member.coordinates], bounded).all()
-        ):
-            declare = (
-                "lipschitz= of Game.from_function"
-                if member.role is Role.GAME
-                else "Inequality.gain"
+    for member in interconnection.members:
+        if not (member.learner or np.isin(interconnection.output_columns(member), bounded).all()):
+            raise RuleNotApplicable(
+                f"block '{member.name}' has no known gain; declare {_way_to_declare(loop, member)}"
             )
-            if member.name in loop.loop.classes:
-                declare = "lipschitz= of AnyGame"
-            raise RuleNotApplicable(f"block '{member.name}' has no known gain; declare {declare}")
 
 
-def _check_size(rows: int) -> None:
+def _way_to_declare(loop: CutLoop, member: Member) -> str:
+    if member.name in loop.classes:
+        return "lipschitz= of AnyGame"
+    if member.role is Role.GAME:
+        return "lipschitz= of Game.from_function"
+    return "Inequality.gain"
+
+
+def _require_few_rows(rows: int) -> None:
     if rows > MOST_ROWS:
         raise TooLarge(f"its LMI has {rows} rows, over the limit of {MOST_ROWS}")
 
 
-def _failures(loop: CutLoop) -> list[Callable[[], obstacle.Obstacle]]:
+def _diagnoses(loop: CutLoop) -> list[Callable[[], obstacle.Obstacle]]:
+    """Return the loop's list with, for each LMI that failed, a function that works out why."""
     return loop.once("failed LMIs", list)
 
 
 def obstacle_of(loop: CutLoop) -> obstacle.Obstacle | None:
     """Return what is in the way of the last of this loop's LMIs that failed, if one did."""
+    diagnoses = _diagnoses(loop)
     try:
-        return _failures(loop)[-1]() if _failures(loop) else None
+        return diagnoses[-1]() if diagnoses else None
     except (np.linalg.LinAlgError, RuleNotApplicable, ValueError):  # its numbers are out of range
         return None
 
@@ -287,15 +340,17 @@ def _most_negative(
 ) -> tuple[Array, float] | None:
     """Return the v for which Σ vₖ·bases[k] is most negative, and by how much.
 
-    A close call is tried again, in the units of its own answer.
+    The coordinates are scaled by their ``sizes``, and the form's diagonal has the mean −1. A close
+    call whose diagonal is uneven is tried again, in units that even it out.
     """
-    for _ in range(3):
+    for _ in range(_ATTEMPTS):
         scaled = bases * np.outer(sizes, sizes)
-        normal = -np.trace(scaled, axis1=1, axis2=2) / len(sizes)
-        if (found := most_negative([scaled], nonnegative, normal, cuts)) is None:
+        mean_diagonal = -np.trace(scaled, axis1=1, axis2=2) / len(sizes)
+        result = most_negative([scaled], nonnegative, mean_diagonal, cuts)
+        if result is None:
             return None
-        values, slack = found
-        if abs(slack) > _CLEAR:
+        values, slack = result
+        if abs(slack) > _CLEAR_SLACK:
             break
         diagonal = np.abs(np.tensordot(values, scaled, 1).diagonal())
         if slack > 1e-8 or diagonal.min() > 1e-2 * diagonal.max():

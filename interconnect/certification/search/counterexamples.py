@@ -1,9 +1,15 @@
-"""Searching a class of games for one in which a loop is refuted. `check.class_witness` decides."""
+"""Searching a class of games for one in which a loop is refuted. `check.class_witness` decides.
+
+The games tried are linear, aI + bJ. Here J is a *turn*: matching pennies between two players, or
+rock-paper-scissors within one. The *slope* a + ib lies on the edge of the class, which is the set
+with a ≤ μ and |a + ib| ≤ L.
+"""
 
 from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import replace
 from functools import cached_property
+from itertools import product
 
 import numpy as np
 
@@ -21,23 +27,26 @@ from ..check.reductions.score_form import in_scores
 from .refutation import Finding, RestSearch, growing_mode
 
 _PENALTY = 8.0
-"""What a neglected action costs, beside the temperature and the game's slope."""
+"""What an action outside the turn may be made to cost, beside the temperature and the slope."""
 
 
 class ClassSearch:
     """Puts linear games from the edge of the class in place of each `AnyGame`."""
 
     def __init__(self, diagram: Wiring, loop: CutLoop) -> None:
-        self.diagram, self.loop, classes = diagram, loop, loop.classes.values()
+        self.diagram, self.loop = diagram, loop
         # One game has to do for all the blocks, so it has the least of their constants.
-        mu = min((games.least_mu for games in classes if games.least_mu is not None), default=None)
+        classes = loop.classes.values()
+        mus = [games.least_mu for games in classes if games.least_mu is not None]
         gains = [games.lipschitz for games in classes if games.lipschitz is not None]
-        self.temperature, gain = float(loop.temperatures.max()) or 1.0, min(gains, default=None)
-        self.slopes = edge_slopes(mu, gain, 2 * self.temperature)
+        self.temperature = float(loop.temperatures.max()) or 1.0
+        self.slopes = edge_slopes(
+            min(mus, default=None), min(gains, default=None), 2 * self.temperature
+        )
 
     @cached_property
     def layout(self) -> Layout:
-        """The counterexample's; if any will do, it has the two players that a turn needs."""
+        """The counterexample's sizes. If any will do, it has the two players that a turn needs."""
         layout = self.loop.diagram_flat.network.nodes[next(iter(self.loop.classes))].layout
         return (2, 2) if self.loop.any_size and len(layout) == 1 else layout
 
@@ -46,11 +55,14 @@ class ClassSearch:
         """The first game that has an unstable rest point, or in which a growing mode is seen."""
         if Kind.CHOICE_MAPS not in self.loop.kinds or self.loop.delays:
             return Finding()  # no witness is known for those
-        games = self._games() if sum(self.layout) <= MOST_ACTIONS else ()
-        return Finding(next(filter(None, map(self._witness_in, games)), None))
+        if sum(self.layout) <= MOST_ACTIONS:
+            for game in self._games():
+                if witness := self._witness_in(game):
+                    return Finding(witness)
+        return Finding()
 
     def finding(self) -> Finding:
-        """Return that, or else a game that has several rest points."""
+        """Return the `principal` finding, or else a game that has several rest points."""
         if self.principal.witness or self.loop.delays or sum(self.layout) > MOST_ACTIONS:
             return self.principal
         steepest = max(slope.real for slope in self.slopes)
@@ -58,22 +70,29 @@ class ClassSearch:
         return Finding(self._witness_in(coordination, thorough=True))
 
     def _games(self) -> Iterator[Game]:
-        found = list(turns(self.layout)) or [np.zeros((sum(self.layout),) * 2)]
-        # Beside a known game, it matters which way the uncertainty turns.
-        found += [-turn for turn in found if self.loop.network.games]
-        seen = set()
-        for neglect in False, True:
-            for slope in self.slopes:
-                cost = neglect * np.exp2(
-                    np.ceil(np.log2(_PENALTY * (self.temperature + abs(slope))))
-                )
-                for turn in found:
-                    matrix = with_slope(slope, turn) + cost * penalties(self.layout, turn) + 0.0
-                    if matrix.tobytes() not in seen and np.isfinite(matrix).all():
-                        seen.add(matrix.tobytes())
-                        yield linear_game(self.layout, matrix)
+        """Yield each slope with each turn; and then again, with a penalty on all other actions.
+
+        The penalty leaves equal shares on few actions, where a soft-max is steepest.
+        """
+        size = sum(self.layout)
+        all_turns = list(turns(self.layout)) or [np.zeros((size, size))]
+        if self.loop.network.games:  # beside a known game, it matters which way the error turns
+            all_turns += [-turn for turn in all_turns]
+        tried = set()
+        for penalised, slope, turn in product((False, True), self.slopes, all_turns):
+            cost = self._penalty(slope) if penalised else 0.0
+            # Adding 0.0 turns −0.0 into 0.0, so that equal games have equal bytes.
+            matrix = with_slope(slope, turn) + cost * penalties(self.layout, turn) + 0.0
+            if matrix.tobytes() not in tried and np.isfinite(matrix).all():
+                tried.add(matrix.tobytes())
+                yield linear_game(self.layout, matrix)
+
+    def _penalty(self, slope: complex) -> float:
+        """Return a cost that keeps an action out of play; a power of two, which has few digits."""
+        return float(np.exp2(np.ceil(np.log2(_PENALTY * (self.temperature + abs(slope))))))
 
     def _witness_in(self, game: Game, *, thorough: bool = False) -> Witness | None:
+        """Return a checked witness for the loop with this game, if the game is in the class."""
         if not all(belongs(game, games) for games in self.loop.classes.values()):
             return None
         try:
@@ -87,12 +106,15 @@ class ClassSearch:
 
 
 def _refutation_of(diagram: Wiring, thorough: bool) -> Witness | None:
+    """Return a witness. Only a ``thorough`` search looks for several rest points."""
     loop = CutLoop(closed_form(diagram))
     with suppress(RuleNotApplicable):
         try:
             check_hypotheses(loop)
         except GrowingMode as mode:
-            if witness := growing_mode(loop, mode)[0]:
+            witness, _ = growing_mode(loop, mode)
+            if witness:
                 return witness
-    rests = RestSearch(in_scores(diagram), loop)
-    return (rests.finding() if thorough else rests.principal).witness
+    search = RestSearch(in_scores(diagram), loop)
+    finding = search.finding() if thorough else search.principal
+    return finding.witness

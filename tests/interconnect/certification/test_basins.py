@@ -77,9 +77,9 @@ def test_a_basin_alone_is_a_theorem_but_no_certificate(tmp_path):
     (basin,) = report.basins
     assert np.allclose(basin.limit, 0.5)
     assert basin.contains({"x": [0.51, 0.49] * 3})
-    assert not (report.certified)
-    assert not (report.converges)
-    assert not (report.verify())
+    assert not report.certified
+    assert not report.converges
+    assert not report.verify()
     assert "a rest point is proved to attract" in str(report).splitlines()[0]
     assert report.latex().startswith(r"\noindent\textbf{Theorem.}")
 
@@ -221,6 +221,17 @@ def test_a_limit_in_a_box_is_in_the_users_amounts(regulariser):
         assert inside
         for z in inside:
             assert np.allclose(loop.simulate(40, {"z": z})["x"][-1], basin.limit, atol=1e-6)
+
+
+@pytest.mark.parametrize("size", [1.0, 2.0**30])
+def test_a_limit_in_a_box_is_right_to_twelve_digits_of_its_bounds(size):
+    """At rest, both players' share of the box has s = expit((2s − 1)/ε), whatever its size."""
+    game = Game.affine([[0, 2 / size], [2 / size, 0]], [-1, -1], [Box([0], [size])] * 2)
+    loop = schemes.mirror_descent(game, temperature=0.25, regulariser="entropy")
+    high, low = loop.certify(sharper=False).basins
+    share = brentq(lambda x: expit((2 * x - 1) / 0.25) - x, 0.6, 1, xtol=1e-15)
+    assert high.limit == pytest.approx([size * share] * 2, rel=0, abs=1e-12 * size)
+    assert low.limit == pytest.approx([size * (1 - share)] * 2, rel=0, abs=1e-12 * size)
 
 
 @pytest.mark.parametrize("temperature", [0.2, 1e-6, 1e-200])

@@ -94,10 +94,12 @@ def test_a_rate_is_no_faster_than_the_slowest_game_s():
     assert not loop.certify(rate=0.51).certified
 
 
-@pytest.mark.parametrize("games_", [AnyGame(1), AnyGame(lipschitz=1), AnyGame(3, 1), AnyGame(1, 9)])
-def test_discounted_learning_needs_half_of_mu(games_):
-    assert schemes.exp_d_rl(games_).certified_temperature(progress=False) == pytest.approx(0.5)
-    assert schemes.exp_d_rl(games_, temperature=0.45).certify(progress=False).counterexample
+@pytest.mark.parametrize(
+    "game_class", [AnyGame(1), AnyGame(lipschitz=1), AnyGame(3, 1), AnyGame(1, 9)]
+)
+def test_discounted_learning_needs_half_of_mu(game_class):
+    assert schemes.exp_d_rl(game_class).certified_temperature(progress=False) == pytest.approx(0.5)
+    assert schemes.exp_d_rl(game_class, temperature=0.45).certify(progress=False).counterexample
 
 
 @pytest.mark.parametrize(
@@ -117,13 +119,13 @@ def test_discounted_learning_needs_half_of_mu(games_):
 )
 def test_a_counterexample_is_in_the_class_and_fails_on_its_own(loop, tmp_path):
     report = loop.certify(progress=False)
-    game, games_ = report.counterexample, loop.block("u")
+    game, game_class = report.counterexample, loop.block("u")
     assert report.refuted
     assert not report.certified
     assert isinstance(game, Game)
     mu, gain = constants_of(game)
-    assert games_.hypomonotonicity is None or mu <= games_.hypomonotonicity + 1e-12 * gain
-    assert games_.lipschitz is None or gain <= games_.lipschitz + 1e-12
+    assert game_class.hypomonotonicity is None or mu <= game_class.hypomonotonicity + 1e-12 * gain
+    assert game_class.lipschitz is None or gain <= game_class.lipschitz + 1e-12
     closed = loop.replace("u", GameMap(game))
     if "u_trial" in loop:
         closed = closed.replace("u_trial", GameMap(game))
@@ -138,9 +140,9 @@ def test_a_counterexample_is_in_the_class_and_fails_on_its_own(loop, tmp_path):
     assert json.loads(loaded.to_json())["witness"]["payoffs"] == game.matrix.toarray().tolist()
 
 
-@pytest.mark.parametrize("games_", [AnyGame(1e308), AnyGame(0, 1e308), AnyGame(1e-319, 1e-319)])
-def test_constants_at_the_ends_of_double_precision(games_):
-    assert not lagged(1e-321, game=games_).certify(progress=False).certified
+@pytest.mark.parametrize("game_class", [AnyGame(1e308), AnyGame(0, 1e308), AnyGame(1e-319, 1e-319)])
+def test_constants_at_the_ends_of_double_precision(game_class):
+    assert not lagged(1e-321, game=game_class).certify(progress=False).certified
 
 
 def test_the_counterexample_cycles():

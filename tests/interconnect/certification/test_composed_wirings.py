@@ -43,8 +43,11 @@ class SlowToll(blocks.DynamicBlock):
 
 
 def through(loop, source, **in_series):
+    """Add the blocks in series behind a signal, and return the last one's output."""
     for name, block in in_series.items():
-        loop.connect(source, source := loop.add(name, block))
+        added = loop.add(name, block)
+        loop.connect(source, added)
+        source = added
     return source
 
 

@@ -92,8 +92,8 @@ def test_a_zero_margin_gives_only_the_set(loop):
 @pytest.mark.parametrize("loop", [behind(RPS(1), SMITH, LAG), behind(RPS(2), SMITH)])
 def test_cycles_get_no_proof(loop):
     report = loop.certify()
-    assert not (report.converges)
-    assert not (report.refuted)
+    assert not report.converges
+    assert not report.refuted
     assert "seem to cycle" in str(report)
     assert "temperature" not in str(report)
 
@@ -255,8 +255,8 @@ class Contrary(type(SMITH)):
 )
 def test_what_is_not_covered_is_named(loop, words):
     report = loop.certify(refute=False)
-    assert not (report.converges)
-    assert not (report.refuted)
+    assert not report.converges
+    assert not report.refuted
     assert words in str(report)
 
 
@@ -347,10 +347,10 @@ def test_a_protocol_that_cannot_be_tested_gets_no_proof():
     )
 
 
-@pytest.mark.parametrize("given", ["smith", SMITH, protocols.imitation_of_success()])
-def test_only_a_function_of_your_own_is_declared(given):
+@pytest.mark.parametrize("protocol", ["smith", SMITH, protocols.imitation_of_success()])
+def test_only_a_function_of_your_own_is_declared(protocol):
     with pytest.raises(BlockError, match="protocol"):
-        protocols.delta_passive(given)
+        protocols.delta_passive(protocol)
 
 
 @pytest.mark.parametrize("temperature", [1, 1e-6])

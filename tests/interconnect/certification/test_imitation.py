@@ -1,3 +1,5 @@
+"""Imitation is certified in its score form, also beside other protocols."""
+
 import numpy as np
 import pytest
 from scipy import sparse
@@ -41,23 +43,25 @@ def test_v_is_the_relative_entropy_to_the_limit():
 
 
 @pytest.mark.parametrize(
-    ("listed", "choosers"),
+    ("listed", "learning_blocks"),
     [
         ([IMITATION, protocols.smith(), protocols.logit(0.5)], ["x.0", "x.1"]),
         ([protocols.bnn(), DISCOUNTED(2, 0.5), IMITATION], ["x.0", "x.1", "x.2"]),
         ([DISCOUNTED(1, 2), DISCOUNTED(3, 0.5), protocols.smith()], ["x.0", "x.2"]),
     ],
 )
-def test_unlike_players_are_split_and_move_as_before(listed, choosers):
+def test_unlike_players_are_split_and_move_as_before(listed, learning_blocks):
     game = Game.from_tensors(np.random.default_rng(0).normal(size=(3, 2, 3, 4)))
     loop = schemes.mean_dynamics(game, listed)
-    given, split = loop.flatten(), closed_form(loop)
+    original, split = loop.flatten(), closed_form(loop)
     cut = CutLoop(split)
-    assert ([node.name for node in cut.choices], cut.layout) == (choosers, (2, 3, 4))
+    assert ([node.name for node in cut.choices], cut.layout) == (learning_blocks, (2, 3, 4))
 
-    state = given.start({"x": [0.3, 0.7, 0.2, 0.3, 0.5, 0.1, 0.2, 0.3, 0.4]})
-    step = 1e-6 * given.rhs(0.0, state)
-    (before, here, after), shifts = _scored_states(given, split, state + np.outer([-1, 0, 1], step))
+    state = original.start({"x": [0.3, 0.7, 0.2, 0.3, 0.5, 0.1, 0.2, 0.3, 0.4]})
+    step = 1e-6 * original.rhs(0.0, state)
+    (before, here, after), shifts = _scored_states(
+        original, split, state + np.outer([-1, 0, 1], step)
+    )
     gap = (after - before) / 2e-6 - split.rhs(0.0, here)
     assert gap == pytest.approx(np.linalg.lstsq(shifts.T, gap)[0] @ shifts, abs=1e-6)
 

@@ -112,8 +112,9 @@ def test_a_zero_on_the_axis_is_named():
 
 
 def three_defectors():
-    own = np.indices((2, 2, 2))
-    return Game.from_tensors([own[p] - 2.0 * (own.sum(axis=0) - own[p]) ** 2 for p in range(3)])
+    defects = np.indices((2, 2, 2))  # by player and profile, 1 if that player defects
+    other_defectors = defects.sum(axis=0) - defects
+    return Game.from_tensors(list(defects - 2.0 * other_defectors**2))
 
 
 IN_TURN = Game.bimatrix([[1, 1, 0], [0, 0, 2]], [[0, 2, 1], [3, 1, 0]])
@@ -156,7 +157,8 @@ def test_a_price_meets_its_constraint():
 
     expected = optimize.fsolve(misfit, [0.2, 0.2, 0.6, 1], xtol=1e-12)
     np.testing.assert_allclose(expected, [0.16537, 0.23463, 0.6, 0.8193], atol=5e-5)
-    report, rest = (loop := priced()).certify(), loop.equilibrium()
+    loop = priced()
+    report, rest = loop.certify(), loop.equilibrium()
     assert "converge to one point, (0.1654, 0.2346, 0.6000)" in str(report)
     assert (report.limit, report.verify(), loop.certified_temperature()) == ("rest point", True, 0)
     np.testing.assert_allclose([*rest["x"], *rest["q"]], expected)
@@ -252,11 +254,9 @@ def test_the_score_form_converges_in_a_potential_game(adjustment):
 
 def test_the_score_form_has_the_same_threshold():
     game = games.rock_paper_scissors(8)
-    found = [
-        own(game).certified_temperature(effort="quick")
-        for own in (schemes.induced, schemes.exp_d_rl)
-    ]
-    assert found[0] == found[1] > 7 / 6
+    in_shares = schemes.induced(game).certified_temperature(effort="quick")
+    in_scores = schemes.exp_d_rl(game).certified_temperature(effort="quick")
+    assert in_shares == in_scores > 7 / 6
 
 
 @pytest.mark.parametrize(
@@ -311,12 +311,14 @@ def test_other_equations_have_no_score_form():
     ],
 )
 def test_proofs_are_saved_and_hold_only_as_they_are(loop, other, tmp_path):
-    (report := loop.certify()).save(tmp_path / "proof.json")
+    report = loop.certify()
+    report.save(tmp_path / "proof.json")
     assert str(Report.load(tmp_path / "proof.json")) == str(report)
     assert not replace(report, _diagram=other).verify()
     assert not replace(report, margin=report.margin + 0.01).verify()
     for field in ("weights", "matrices"):
-        for name, values in (named := getattr(report.proof, field)).items():
+        named = getattr(report.proof, field)
+        for name, values in named.items():
             for changed in (values - 0.5, np.zeros_like(values), values[:0]):
                 forged = replace(report.proof, **{field: named | {name: changed}})
                 assert not replace(report, proof=forged).verify()

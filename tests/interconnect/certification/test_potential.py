@@ -38,7 +38,7 @@ def tensors(miss=0):
     rng, potential = np.random.default_rng(0), np.zeros((2, 3, 2))
     potential[0, 0, 0], potential[1, 2, 1], potential[0, 1, 1] = 9, 8, -3
     shifts = (rng.integers(-5, 5, potential.shape).sum(axis=p, keepdims=True) for p in range(3))
-    paid = np.array([w * potential + own for w, own in zip([1, 3, 7], shifts, strict=True)])
+    paid = np.array([w * potential + shift for w, shift in zip([1, 3, 7], shifts, strict=True)])
     paid[2, 1, 1, 0] += miss
     return Game.from_tensors(paid)
 
@@ -97,7 +97,7 @@ def test_it_converges_and_its_lyapunov_function_falls(name):
     assert report.limit is None
     assert not report
     far = far_start(loop, np.random.default_rng(1))
-    start = {name: own / 100 for name, own in far.items()}  # V is flat where x is pure
+    start = {name: state / 100 for name, state in far.items()}  # V is flat where x is pure
     values = report.lyapunov(loop.simulate(10, start, np.linspace(0, 10, 80), rtol=1e-10))
     assert np.diff(values).max() < 1e-8
     assert values[-1] < values[0] - 1e-6
@@ -106,10 +106,10 @@ def test_it_converges_and_its_lyapunov_function_falls(name):
 def test_the_report_lists_the_rest_points_of_coordination():
     report = schemes.exp_d_rl(COORDINATION, temperature=0.25).certify()
     share = brentq(lambda p: expit((2 * p - 1) / 0.25) - p, 0.6, 1)
-    found = sorted(own[0] for own in report.witness.strategies)
-    assert found == pytest.approx([1 - share, 0.5, share])
+    shares = sorted(strategies[0] for strategies in report.witness.strategies)
+    assert shares == pytest.approx([1 - share, 0.5, share])
     assert str(report).startswith("not certified, and refuted as to one point, but converges: ")
-    assert all(f"- ({own:.4f}, " in str(report) for own in found)
+    assert all(f"- ({first:.4f}, " in str(report) for first in shares)
     content = json.loads(report.to_json())
     assert (content["converges"], content["refuted"], content["certified"]) == (True, True, False)
     assert pickle.loads(pickle.dumps(report)).verify()
@@ -202,7 +202,7 @@ def test_any_change_fails_the_check():
         {"_diagram": schemes.h_exp_d_rl(WEIGHTED, RINGING, temperature=0.02), "witness": None},
     ]
     assert report.verify()
-    assert not any(replace(report, **own).verify() for own in changes)
+    assert not any(replace(report, **change).verify() for change in changes)
 
 
 def test_a_file_holds_both_the_proof_and_the_witness(tmp_path, capsys):

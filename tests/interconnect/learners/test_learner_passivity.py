@@ -33,9 +33,9 @@ from nashloop.blocks import (
     WiringError,
 )
 from nashloop.blocks.core import Realisation
+from nashloop.blocks.core.definite import is_semidefinite
 from nashloop.blocks.core.entries import Entries
 from nashloop.interconnect import DesignFileError, Diagram, Passivity, Report, falsify
-from nashloop.interconnect.certification.check.learners.dissipation import is_semidefinite
 from nashloop.interconnect.certification.check.learners.verdicts import Checked
 from nashloop.library import games, plots, protocols, schemes
 
@@ -44,6 +44,7 @@ s = ct.tf("s")
 
 
 def chain(*blocks, H=None, actions=None):
+    """Return the learner with these blocks in series, and H from its output back to its input."""
     learner = Diagram()
     u = learner.input("u", actions=actions)
     parts = [
@@ -332,69 +333,87 @@ def test_the_notebook_and_the_picture_carry_the_verdict():
     assert "not passive" in texts(loop.discretise(0.1), expand=False)
 
 
+FAMILIES = "discounted", "replicator", "Smith", "fictitious play"
+
+
 def random_filter(random):
     a, b, c = random.uniform(0.2, 3, 3)
-    return [a * s / (s + b), a / (s + b), -a * s / (s + b) / 4, a / (s + b) / (s + c)][
-        random.integers(4)
-    ]
+    choices = [a * s / (s + b), a / (s + b), -a * s / (s + b) / 4, a / (s + b) / (s + c)]
+    return choices[random.integers(4)]
 
 
 def random_proved_learner(random, family, kind, *, with_lead):
     """Draw until one is proved, from among learners of which many are not passive."""
     for _ in range(30):
-        temperature, (zero, pole, gamma) = random.uniform(0.2, 1.5), random.uniform(0.3, 4, 3)
+        temperature = random.uniform(0.2, 1.5)
+        zero, pole, gamma = random.uniform(0.3, 4, 3)
         lead = (s / zero + 1) / (s / pole + 1) if with_lead else ct.tf(1, 1)
         H = 0 / (s + 1) if with_lead else random_filter(random)
-        core = [
-            (DiscountedIntegrator(gamma), SoftMax(temperature)),
-            (Integrator(), SoftMax(temperature)),
-            (MeanDynamics(protocols.smith()),),
-            (SoftMax(temperature), Beliefs(gamma)),
-        ][family]
-        verdict = chain(lead, *core, H=None if with_lead else H).passivity()
+        blocks = {
+            "discounted": (DiscountedIntegrator(gamma), SoftMax(temperature)),
+            "replicator": (Integrator(), SoftMax(temperature)),
+            "Smith": (MeanDynamics(protocols.smith()),),
+            "fictitious play": (SoftMax(temperature), Beliefs(gamma)),
+        }
+        verdict = chain(lead, *blocks[family], H=None if with_lead else H).passivity()
         if kind in verdict.index:
             return verdict, lead, H, gamma, temperature
     raise AssertionError("none was proved")
 
 
+def plain_motion(family, state, payoffs, gamma, temperature):
+    """Return the rate of a learner's scores, or of its shares."""
+    if family == "discounted":
+        return gamma * (payoffs - state)
+    if family == "replicator":
+        return payoffs
+    if family == "Smith":
+        switches = np.maximum(payoffs[None] - payoffs[:, None], 0)
+        return state @ switches - state * switches.sum(axis=1)
+    return gamma * (softmax(payoffs / temperature) - state)
+
+
+def random_rest(random, family, actions, temperature):
+    """Return constant payoffs, and the scores or shares at which the learner rests with them."""
+    payoffs, anywhere = random.normal(size=actions), random.dirichlet(np.ones(actions))
+    if family == "discounted":
+        return payoffs, payoffs
+    if family == "fictitious play":
+        return payoffs, softmax(payoffs / temperature)
+    return np.zeros(actions), anywhere
+
+
 @pytest.mark.parametrize("seed", range(12))
 def test_a_proved_learner_never_returns_more_than_it_was_supplied(seed):
     """From rest V = 0, so the supply less ρ|Δx|² has an integral that is never negative."""
-    random, family = np.random.default_rng(seed), seed % 4
-    n, kind = random.integers(2, 6), "delta" if family >= 2 else EI
+    random, family = np.random.default_rng(seed), FAMILIES[seed % 4]
+    has_scores = family in ("discounted", "replicator")
+    kind = EI if has_scores else "delta"
+    n = random.integers(2, 6)
     verdict, lead, H, gamma, temperature = random_proved_learner(
         random, family, kind, with_lead=seed % 8 < 2
     )
     before, back = ct.ss(lead), ct.ss(H)
-    payoffs = random.normal(size=n) * (family in (0, 3))
-    core_rest = random.dirichlet(np.ones(n))  # the scores or the shares
-    if family in (0, 3):
-        core_rest = payoffs.copy() if family == 0 else softmax(payoffs / temperature)
-    x_rest = softmax(core_rest / temperature) if family < 2 else core_rest
+    payoffs, rest = random_rest(random, family, n, temperature)
+    x_rest = softmax(rest / temperature) if has_scores else rest
     swings, speeds = 3 * random.normal(size=(n, 3)), 10 ** random.uniform(-1, 1, 3)
     cuts = np.cumsum([n, before.nstates * n, back.nstates * n])
 
     def rates(t, state):  # the filters' states are differences from rest
-        core_state, first, second, _ = np.split(state, cuts)
+        learner_state, first, second, _ = np.split(state, cuts)
         first, second = first.reshape(-1, n), second.reshape(-1, n)
         du, u_rate = swings @ np.sin(speeds * t), swings @ (speeds * np.cos(speeds * t))
-        x = softmax(core_state / temperature) if family < 2 else core_state
+        x = softmax(learner_state / temperature) if has_scores else learner_state
         fed = du - (back.C @ second + back.D @ [x - x_rest])[0]
         p = payoffs + (before.C @ first + before.D @ [fed])[0]
-        switches = np.maximum(p[None] - p[:, None], 0)
-        motion = [
-            gamma * (p - core_state),
-            p,
-            x @ switches - x * switches.sum(axis=1),
-            gamma * (softmax(p / temperature) - x),
-        ][family]
+        motion = plain_motion(family, learner_state, p, gamma, temperature)
         u, y = (u_rate, motion) if kind == "delta" else (du, x - x_rest)
         filters = before.A @ first + before.B @ [fed], back.A @ second + back.B @ [x - x_rest]
         return np.concatenate(
             [motion, *map(np.ravel, filters), [u @ y - verdict.index[kind] * y @ y]]
         )
 
-    start = np.append(core_rest, np.zeros(cuts[-1] - n + 1))
+    start = np.append(rest, np.zeros(cuts[-1] - n + 1))
     assert solve_ivp(rates, (0, 15), start, rtol=1e-7, atol=1e-9).y[-1].min() > -1e-6
 
 

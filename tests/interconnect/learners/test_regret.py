@@ -78,7 +78,7 @@ def test_it_refuses_once_the_users_game_has_changed():
 
 def test_the_plots_draw_these_numbers():
     run = schemes.exp_rl(games.shapley()).simulate(5, initial={"z": [1, 0, 0, 0, 0, 0]})
-    ax = plots.regret({"mine": run}, players=1, ax=Figure().add_subplot())
+    ax = plots.regret({"replicator": run}, players=1, ax=Figure().add_subplot())
     assert np.array_equal(ax.lines[1].get_ydata(), run.regret()[:, 1])
     ax = plots.exploitability(run, ax=Figure().add_subplot())
     assert np.array_equal(ax.lines[0].get_ydata(), run.exploitability())

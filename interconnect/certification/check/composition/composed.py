@@ -1,7 +1,18 @@
-"""The checks of proofs that are composed from the blocks' inequalities.
+"""The checks of proofs that are composed from the blocks' inequalities. See docs/composition.md.
 
-A proof holds a multiplier for each offer that it uses, by name; the matrix P; multipliers for the
-form at rest; and the bounds on signals that its offers rest on, which are proved afresh.
+Each *member* of a loop (a nonlinear block, a true delay or one player) makes *offers*: quadratic
+forms with qₖ ≥ dSₖ/dt, for storages Sₖ that are bounded below. Let s be the state's difference from
+rest, and V = s·Ps + Σ λₖSₖ. By the hypotheses s is bounded, so V is bounded below for any P.
+
+- The *moving form* d(s·Ps)/dt + Σ λₖqₖ is at least dV/dt. If it is negative definite, then
+  dV/dt ≤ −m|Δx|², and the strategies x converge.
+- The *form at rest* Σ λₖqₖ, with other multipliers, is at least 0 between two rest points. If it is
+  negative definite, they are the same.
+
+A proof holds P, and a multiplier for each offer that it uses in each form, by name. Some offers
+need bounds on signals, such as the *reach* of an input, within which it stays in the end. The proof
+states those in its ``enclosure``, and they are proved afresh. Its ``anchor`` is a computed rest
+point, from which the form at rest encloses the true one.
 """
 
 from collections import defaultdict
@@ -19,15 +30,15 @@ from nashloop.blocks.core.exact_numbers import Exact
 from nashloop.blocks.core.inequality import Bounds, Inequality, Known
 
 from ....model.network import Node
+from .. import invariant_set
 from ..base import Check, ProofShapes, require_choice
 from ..claim import Claim, Proof, RuleNotApplicable, TooLarge
 from ..cut_loop import CutLoop, Kind
 from ..form import total_form
-from ..invariant_set import only_equilibrium
 from ..limit import score_rates
 from .composed_form import STORAGE, MovingForm, terms_at_rest
 from .interconnection import Interconnection, Member, Role
-from .offers import Offer, offers_of
+from .offers import Offer, offer_name, offers_of
 from .signal_bounds import (
     Reach,
     RestEnclosure,
@@ -40,8 +51,7 @@ from .zero_on_constants import ConstantSignals
 
 AT_REST = "at rest, "
 """Stands before the names of the multipliers of the form at rest."""
-PLAYED = "played"
-"""The key, among a proof's matrices, of 1 for each action of the equilibrium and 0 for the rest."""
+PLAYED = invariant_set.PLAYED
 LARGEST_LOOP = 300
 """In states and channels of nonlinear blocks."""
 
@@ -61,34 +71,35 @@ def bounds_key(field: str, member: str) -> str:
 
 
 class ComposedCheck(Check):
-    """The form is negative definite, so Δx is square integrable."""
+    """The moving form is negative definite. So Δx is square integrable, and tends to 0."""
 
     takes = Kind.CHOICE_MAPS | Kind.POPULATIONS | Kind.DELAYS | Kind.ROUNDS | Kind.CLASSES
     prefixes: ClassVar[tuple[str, ...]] = ("", AT_REST)
-    """What may stand before an offer's name among the multipliers: one for each form."""
+    """For each form, what stands before an offer's name among the multipliers."""
     known_fields: ClassVar[tuple[str, ...]] = ("reach",)
-    """What a proof may state of signals. The reach does not depend on the temperature."""
+    """Which bounds on signals a proof may state. The reach does not depend on the temperature."""
     needs_form_at_rest: ClassVar[bool] = False
-    """If not, a proof holds that form only to enclose the limit."""
+    """Whether the claim rests on it. If not, a proof holds that form only to enclose the limit."""
 
     def __init__(self, loop: CutLoop, integrators: list[str]) -> None:
         super().__init__(loop, integrators)
         require_choice(loop)
-        self.parts = interconnection_of(loop)
-        self.reach = loop.once("reach", lambda: Reach(self.parts))
+        self.interconnection = interconnection_of(loop)
+        self.reach = loop.once("reach", lambda: Reach(self.interconnection))
+
+    @property
+    def parts(self) -> Interconnection:
+        return self.interconnection
 
     def shapes(self) -> ProofShapes:
-        bounds = {
-            bounds_key(field, member.name): (
-                2,
-                sum(member.layout if field == "rest_output" else member.input_layout),
-            )
-            for member in self.parts.members
-            for field in self.known_fields
-        }
+        bounds = {}
+        for member in self.interconnection.members:
+            for field in self.known_fields:
+                layout = member.layout if field == "rest_output" else member.input_layout
+                bounds[bounds_key(field, member.name)] = (2, sum(layout))
         return {
             "weights": self.loop.player_shapes,
-            "multipliers": defaultdict(lambda: None),  # `offers` refuses an unknown name
+            "multipliers": defaultdict(lambda: None),  # `_moving_form` refuses an unknown name
             "matrices": {STORAGE: None},
             "enclosure": bounds,
         }
@@ -96,64 +107,69 @@ class ComposedCheck(Check):
     def margin(self, proof: Proof, cocoercivity: Array) -> Margin:
         form = self._moving_form(proof, cocoercivity)
         total = total_form(form.terms(), proof.multipliers | proof.matrices)
-        return _strict_margin(total, form.shares_squared())
+        return _strict_margin(total, form.strategies_squared())
 
     def _moving_form(self, proof: Proof, cocoercivity: Array) -> MovingForm:
+        """Return the moving form of a proof's offers, or raise if it holds any stray number."""
         if (self.loop.joined(proof.weights) != 1).any():
-            raise RuleNotApplicable("its weights are among its multipliers")
-        self._require_known_offers(proof, cocoercivity)
-        return MovingForm(self.parts, self.offers(proof, cocoercivity), self.clock(proof).rate)
-
-    def clock(self, proof: Proof) -> Clock:
-        """Return the step, and the rate that a proof claims."""
-        return Clock(self.loop.dt)
-
-    def known(self, proof: Proof) -> dict[str, Known]:
-        """Return the bounds that a proof states, once their reach is proved."""
-        found = {}
-        for member in self.parts.members:
-            stated = {
-                field: Bounds(*proof.enclosure[key])
-                for field in self.known_fields
-                if (key := bounds_key(field, member.name)) in proof.enclosure
-            }
-            found[member.name] = known = Known(**stated)
-            if known.reach and not lies_within(self.reach.of_input(member), known.reach):
-                raise RuleNotApplicable(f"the input of '{member.name}' may leave its stated bounds")
-        return found
-
-    def offers(self, proof: Proof, cocoercivity: Array, prefix: str = "") -> list[Offer]:
-        """Return the offers that a proof uses in one of its forms; by default, that in motion."""
-        rate = 0.0 if prefix == AT_REST else self.clock(proof).rate
-        available = offers_of(self.parts, cocoercivity, self.known(proof), rate)
-        return [offer for name, offer in available.items() if prefix + name in proof.multipliers]
-
-    def _require_known_offers(self, proof: Proof, cocoercivity: Array) -> None:
+            raise RuleNotApplicable("its weights must be 1, as its multipliers take their place")
         count = sum(len(self.offers(proof, cocoercivity, prefix)) for prefix in self.prefixes)
         if count != len(proof.multipliers):
             raise RuleNotApplicable("it uses an inequality that no block offers")
+        offers = self.offers(proof, cocoercivity)
+        return MovingForm(self.interconnection, offers, self.clock(proof).rate)
+
+    def clock(self, proof: Proof) -> Clock:
+        """Return the step, and the rate that a proof claims; here it claims none."""
+        return Clock(self.loop.dt)
+
+    def stated_bounds(self, proof: Proof) -> dict[str, Known]:
+        """Return each member's bounds as a proof states them, or raise unless each reach holds.
+
+        Bounds on the rest point are proved by `enclosed_rest`.
+        """
+        stated = {}
+        for member in self.interconnection.members:
+            fields = {}
+            for field in self.known_fields:
+                key = bounds_key(field, member.name)
+                if key in proof.enclosure:
+                    fields[field] = Bounds(*proof.enclosure[key])
+            known = Known(**fields)
+            if known.reach and not lies_within(self.reach.of_input(member), known.reach):
+                raise RuleNotApplicable(f"the input of '{member.name}' may leave its stated bounds")
+            stated[member.name] = known
+        return stated
+
+    def offers(self, proof: Proof, cocoercivity: Array, prefix: str = "") -> list[Offer]:
+        """Return the offers that a proof uses in one of its forms; by default, the moving one."""
+        rate = 0.0 if prefix == AT_REST else self.clock(proof).rate
+        available = offers_of(self.interconnection, cocoercivity, self.stated_bounds(proof), rate)
+        return [offer for name, offer in available.items() if prefix + name in proof.multipliers]
 
     def used_offers(self, proof: Proof) -> list[Offer]:
-        """Return the offers that the conclusion rests on."""
-        return [
-            offer
-            for prefix in self.prefixes
-            if prefix != AT_REST or self.needs_form_at_rest
-            for offer in self.offers(proof, self.loop.cocoercivity, prefix)
-            if proof.multipliers[prefix + offer.name].any()
-        ]
+        """Return the offers that the claim rests on: those with a multiplier other than 0."""
+        used = []
+        for prefix in self.prefixes:
+            if prefix == AT_REST and not self.needs_form_at_rest:
+                continue
+            for offer in self.offers(proof, self.loop.cocoercivity, prefix):
+                if proof.multipliers[prefix + offer.name].any():
+                    used.append(offer)
+        return used
 
     def assumptions(self, proof: Proof) -> list[str]:
-        used, found = self.used_offers(proof), list[str]()
-        for member in self.parts.members:
+        used = self.used_offers(proof)
+        assumptions: list[str] = []
+        for member in self.interconnection.members:
             inequalities = [offer.inequality for offer in used if offer.member is member]
-            found += _taken_on_trust(member, inequalities)
-        return found + code_assumptions(self._evaluated(proof))
+            assumptions += _taken_on_trust(member, inequalities)
+        return assumptions + code_assumptions(self._evaluated_blocks(proof))
 
-    def _evaluated(self, proof: Proof) -> list[str]:
+    def _evaluated_blocks(self, proof: Proof) -> list[str]:
         """Return the blocks whose Python code is called to prove the stated bounds."""
-        reach = Reach(self.parts)
-        for member in self.parts.members:
+        reach = Reach(self.interconnection)  # a fresh one, which notes only this proof's calls
+        for member in self.interconnection.members:
             if bounds_key("reach", member.name) in proof.enclosure:
                 reach.of_input(member)
         if not proof.anchor:
@@ -162,13 +178,16 @@ class ComposedCheck(Check):
         return reach.evaluated + rest.evaluated
 
     def form_at_rest(self, proof: Proof, cocoercivity: Array) -> Ball:
-        """Return the form between two rest points, or raise unless it shows them to be one."""
+        """Return the form at rest, or raise unless it is negative definite in the free outputs.
+
+        Its further rows are for the residuals, which are 0 between two true rest points.
+        """
         offers = self.offers(proof, cocoercivity, AT_REST)
         if not offers:
             raise RuleNotApplicable("it has no form at rest")
         multipliers = {offer.name: proof.multipliers[AT_REST + offer.name] for offer in offers}
-        form: Ball = total_form(terms_at_rest(self.parts, offers), multipliers)
-        count = len(self.parts.free)
+        form: Ball = total_form(terms_at_rest(self.interconnection, offers), multipliers)
+        count = len(self.interconnection.free_outputs)
         if not is_positive(-form[:count, :count]):
             raise RuleNotApplicable("the form at rest is not negative")
         return form
@@ -178,14 +197,19 @@ class ComposedCheck(Check):
     ) -> tuple[RestEnclosure, float]:
         """Return the anchors' rest point, and how far the true one's free outputs can be from it.
 
-        The form at rest needs the anchor, like the true rest point, to keep the stated bounds.
+        It raises unless the stated bounds hold within that distance. The form at rest needs them at
+        the anchor, as it does at the true rest point.
         """
-        rest, known = RestEnclosure(self.parts, anchors), self.known(proof)
+        rest = RestEnclosure(self.interconnection, anchors)
+        stated = self.stated_bounds(proof)
         distance = rest.distance(self.form_at_rest(proof, cocoercivity))
-        for member in self.parts.members:
-            reach, rest_input, rest_output = known[member.name]
-            stated = (member.input, reach), (member.input, rest_input), (member.output, rest_output)
-            for signal, bounds in stated:
+        for member in self.interconnection.members:
+            known = stated[member.name]
+            for signal, bounds in (
+                (member.input, known.reach),
+                (member.input, known.rest_input),
+                (member.output, known.rest_output),
+            ):
                 if bounds and not lies_within(as_bounds(rest.near(signal, distance)), bounds):
                     raise RuleNotApplicable("the rest point is not shown to keep its stated bounds")
         return rest, distance
@@ -193,56 +217,69 @@ class ComposedCheck(Check):
     def enclosed_limit(
         self, proof: Proof, margin: float, state: Array, strategies: Array
     ) -> tuple[Array, Array | float]:
-        anchors = proof.anchor or anchors_near(self.parts, strategies)
+        anchors = proof.anchor or anchors_near(self.interconnection, strategies)
         rest, distance = self.enclosed_rest(proof, anchors, self.loop.cocoercivity)
         if rest.evaluated:
             raise RuleNotApplicable("nothing encloses the values of Python code")
-        shares = rest.near(self.parts.strategies, distance)
+        shares = rest.near(self.interconnection.strategies, distance)
         return shares.mid, shares.radius
 
 
 class ComposedAtRestCheck(ComposedCheck):
-    """The same, with offers that hold only from an enclosed rest point."""
+    """The same, with further offers that hold only from a rest point within stated bounds."""
 
     takes = ComposedCheck.takes & ~Kind.CLASSES  # each game has a rest point of its own
-    known_fields, needs_form_at_rest = Known._fields, True
+    known_fields = Known._fields
+    needs_form_at_rest = True
 
     def shapes(self) -> ProofShapes:
-        anchors = {member.name: member.layout for member in self.parts.learners}
+        anchors = {member.name: member.layout for member in self.interconnection.learners}
         return super().shapes() | {"anchor": anchors}
 
     def margin(self, proof: Proof, cocoercivity: Array) -> Margin:
-        self.enclosed_rest(proof, proof.anchor, cocoercivity)
+        self.enclosed_rest(proof, proof.anchor, cocoercivity)  # it proves those bounds, or raises
         return super().margin(proof, cocoercivity)
 
 
 class ComposedToSetCheck(ComposedCheck):
-    """The form vanishes on constant signals and is negative across them, so all rates die out."""
+    """The moving form is 0 on constant signals, and negative definite across them.
+
+    So all rates are square integrable, and every run approaches the set of rest points.
+    """
 
     claim = Claim("the storage falls unless every signal stands still", one_point=False)
 
     def margin(self, proof: Proof, cocoercivity: Array) -> Margin:
-        if any(member.role is Role.INTEGRATING for member in self.parts.learners):
+        if self.interconnection.with_role(Role.INTEGRATING):
             raise RuleNotApplicable("behind an integrator, still strategies need not be at rest")
-        return self._margin_on_rates(proof, cocoercivity)[0]
+        margin, _ = self._margin_on_rates(proof, cocoercivity)
+        return margin
 
     def _margin_on_rates(
         self, proof: Proof, cocoercivity: Array
     ) -> tuple[Margin, dict[str, Exact]]:
-        """Return the margin in |dx/dt|², and the exact multipliers that give it."""
+        """Return the m in dV/dt ≤ −m|dx/dt|², and the rational multipliers that give it.
+
+        Floats cannot make the form exactly 0 on constant signals, so rationals near them are used.
+        """
         form = self._moving_form(proof, cocoercivity)
-        constants, terms = ConstantSignals(form), form.terms()
+        constants = ConstantSignals(form)
+        terms = form.terms()
         stated = proof.multipliers | proof.matrices
         if any(stated[term.name].shape != term.shape for term in terms):
             raise RuleNotApplicable("a multiplier has the wrong size")
         exact = constants.exact_multipliers({term.name: stated[term.name] for term in terms})
         across = np.ix_(constants.across, constants.across)
         total = total_form(terms, exact)[across]
-        return _strict_margin(total, form.shares_squared(rates=True)[across]), exact
+        return _strict_margin(total, form.strategies_squared(rates=True)[across]), exact
 
 
 class ComposedOnRatesCheck(ComposedToSetCheck):
-    """The same, where the signals can stand still at only one point."""
+    """The same, where the signals can stand still at only one point.
+
+    The form at rest shows that. Or, where every player integrates a linear game's payoffs, the
+    proof names the actions that are played, and these leave one equilibrium.
+    """
 
     claim = Claim(
         "the storage falls unless every signal stands still, which they can at only one point",
@@ -255,10 +292,12 @@ class ComposedOnRatesCheck(ComposedToSetCheck):
         return super().shapes() | {"matrices": matrices}
 
     def margin(self, proof: Proof, cocoercivity: Array) -> Margin:
-        margin, exact = self._margin_on_rates(proof, cocoercivity)
-        for member in self.parts.learners:
-            lossless = exact.get(f"{member.name}: {LOSSLESS}", np.zeros(1))
-            if member.role is Role.INTEGRATING and not lossless[0] > 0:
+        margin, multipliers = self._margin_on_rates(proof, cocoercivity)
+        # V must hold each integrating player's Bregman divergence. That then stays bounded, and so
+        # the actions that are played at rest earn alike wherever the signals stand still.
+        for member in self.interconnection.with_role(Role.INTEGRATING):
+            name = offer_name(member, LOSSLESS)
+            if name not in multipliers or not multipliers[name][0] > 0:
                 raise RuleNotApplicable(f"nothing confines the scores of '{member.name}'")
         if PLAYED in proof.matrices:
             self.only_equilibrium(proof.matrices[PLAYED])
@@ -266,13 +305,13 @@ class ComposedOnRatesCheck(ComposedToSetCheck):
             self.form_at_rest(proof, cocoercivity)
         return margin
 
-    def only_equilibrium(self, played: Array) -> Exact:
-        """Return the one equilibrium of a linear game behind integrators, given who is played."""
-        if not np.isin(played, (0, 1)).all():
-            raise RuleNotApplicable("an action is either played or not")
-        if any(member.role not in (Role.INTEGRATING, Role.DELAY) for member in self.parts.members):
+    def only_equilibrium(self, flags: Array) -> Exact:
+        """Return the one equilibrium, whose played actions are flagged 1, or raise if not shown."""
+        played = invariant_set.played_actions(flags)
+        members = self.interconnection.members
+        if any(member.role not in (Role.INTEGRATING, Role.DELAY) for member in members):
             raise RuleNotApplicable("it needs a linear game, and an integrator for each player")
-        return only_equilibrium(score_rates(self.loop, self.integrators), played > 0)
+        return invariant_set.only_equilibrium(score_rates(self.loop, self.integrators), played)
 
 
 def _taken_on_trust(member: Member, used: list[Inequality]) -> Iterator[str]:
@@ -289,20 +328,21 @@ def _taken_on_trust(member: Member, used: list[Inequality]) -> Iterator[str]:
 
 def as_declared(node: Node) -> Iterator[str]:
     """Say which inequalities a block declares beyond its certificate, if any."""
-    declared = [
-        inequality.statement
-        for inequality in node.inequalities
-        if inequality.basis == "declared"
-        and not (
+    statements = []
+    for inequality in node.inequalities:
+        repeats_certificate = (
             inequality.name == "gain"
             and inequality.largest_gain == node.certificate.declared_lipschitz
         )
-    ]
-    if declared:
-        yield f"block '{node.name}' is as declared: {'; '.join(declared)}"
+        if inequality.basis == "declared" and not repeats_certificate:
+            statements.append(inequality.statement)
+    if statements:
+        yield f"block '{node.name}' is as declared: {'; '.join(statements)}"
 
 
-def _strict_margin(form: Ball, mass: Array) -> Margin:
-    if (margin := strict_margin(form[None], mass)) is None:
+def _strict_margin(form: Ball, norm: Array) -> Margin:
+    """Return an m > 0 with form ⪯ −m·norm, or raise unless the form is negative definite."""
+    margin = strict_margin(form[None], norm)
+    if margin is None:
         raise RuleNotApplicable("the storage does not decay")
     return margin

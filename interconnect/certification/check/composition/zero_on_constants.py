@@ -1,8 +1,18 @@
-"""Making a form vanish on constant signals, in rationals, where V can fall only with the rates.
+"""Making the moving form vanish on constant signals, in rationals.
 
-With K the constant signals, S the offers' part of the form, and s = E·(coordinates) with the rate
-R·(coordinates), the form is S + EᵀPR + RᵀPE. As RK = 0, it vanishes on K if SK + RᵀPEK = 0. Some
-symmetric P solves that exactly if the multipliers meet a few linear equations.
+Where V can fall only with the rates, the form must be exactly 0 on constant signals, which floats
+cannot achieve. Over the form's coordinates c, let
+
+- the columns of K span the constant signals;
+- the state be s = Ec, with the rate Rc;
+- S be the offers' part of the form, which is linear in their multipliers.
+
+The form is S + EᵀPR + RᵀPE. As RK = 0, it vanishes on K exactly if
+
+    SK + RᵀPEK = 0.
+
+SK is called the *imbalance* here. A symmetric P cancels it if the multipliers meet a few linear
+equations. This file solves those, and then corrects P.
 """
 
 from collections.abc import Mapping
@@ -22,108 +32,147 @@ from .composed_form import STORAGE, MovingForm
 from .offers import Offer
 
 Multiplier = tuple[str, int]
-"""An offer's name, and the number of one of its groups."""
+"""Names one multiplier: an offer's name, and the number of one of its groups of rows."""
+
+_LARGEST_EXPONENT = 400  # 2 to twice this power is still a float
 
 
 class ConstantSignals:
-    """The equations for one form, in which every member's output has a rate."""
+    """The equation SK + RᵀPEK = 0 for one form, in which every member's output has a rate.
+
+    Attributes
+    ----------
+    K, R, EK
+        As above. K has a column for each *free output*: those decide all other signals at rest.
+    across
+        The form's other coordinates. Together with K they span all signals.
+    imbalances
+        SK for each multiplier at 1 and the others at 0, unless that is 0.
+    """
 
     def __init__(self, form: MovingForm) -> None:
         if not all(form.orders.values()):
             raise RuleNotApplicable("the rate of some block's output has no bound")
-        self.form, loop = form, form.loop
-        states = loop.columns.rows(form.states)
-        self.K = loop.at_rest[form.coordinates].columns(loop.free)
-        self.R, self.EK = form.placed(loop.rate(states)), form.placed(states) @ self.K
-        self.across = np.flatnonzero(~np.isin(form.coordinates, loop.free))
-        """Coordinates that span all signals together with the constant ones."""
-        # R is invertible on η and the rates, and EK is the identity on the free outputs.
-        self._driving = np.arange(loop.columns.output_count, len(form.coordinates))
-        self._free = ExactMatrix.picking(
-            np.flatnonzero(np.isin(form.states, loop.free)), len(form.states)
+        self.form = form
+        interconnection, state = form.interconnection, form.state_signal
+        free_outputs = interconnection.free_outputs
+        self.K = interconnection.at_rest[form.coordinates].columns(free_outputs)
+        self.R = form.difference(interconnection.rate(state))
+        self.EK = form.difference(state) @ self.K
+        self.across = np.flatnonzero(~np.isin(form.coordinates, free_outputs))
+        # These coordinates are η and the outputs' rates. R is invertible on them.
+        self._driving = np.arange(interconnection.columns.output_count, len(form.coordinates))
+        # This picks the free outputs from s. Times EK, it is the identity.
+        self._pick_free = ExactMatrix.picking(
+            np.flatnonzero(np.isin(form.states, free_outputs)), len(form.states)
         )
-        self.pushes = dict(push for offer in form.offers for push in self._pushes(offer).items())
-        """SK for each multiplier at 1, where that is not 0."""
+        self.imbalances: dict[Multiplier, ExactMatrix] = {}
+        for offer in form.offers:
+            self.imbalances |= self._imbalances_of(offer)
 
-    def _pushes(self, offer: Offer) -> dict[Multiplier, ExactMatrix]:
-        left, right = self.form.placed(offer.left), self.form.placed(offer.right)
-        left_still, right_still = left @ self.K, right @ self.K
-        if not (left_still or right_still):
+    def _imbalances_of(self, offer: Offer) -> dict[Multiplier, ExactMatrix]:
+        """Return SK for each of an offer's groups, with S the symmetric part of leftᵀ·right."""
+        left, right = self.form.difference(offer.left), self.form.difference(offer.right)
+        left_at_rest, right_at_rest = left @ self.K, right @ self.K
+        if not (left_at_rest or right_at_rest):
             return {}
-        found = {}
+        imbalances = {}
         for group in np.unique(offer.groups).tolist():
             half = 0.5 * (offer.groups == group)
-            if push := left.T @ right_still.scaled(half) + right.T @ left_still.scaled(half):
-                found[offer.name, group] = push
-        return found
+            imbalance = left.T @ right_at_rest.scaled(half) + right.T @ left_at_rest.scaled(half)
+            if imbalance:
+                imbalances[offer.name, group] = imbalance
+        return imbalances
 
-    def _wanted(self, push: ExactMatrix) -> ExactMatrix:
-        """Return the only PEK that could cancel a push."""
-        return -(self._inverse @ push[self._driving])
+    def _needed_product(self, imbalance: ExactMatrix) -> ExactMatrix:
+        """Return the only PEK that could cancel an imbalance, from the driving rows."""
+        return -(self._inverse @ imbalance[self._driving])
 
     @cached_property
     def _inverse(self) -> ExactMatrix:
-        """That of Rᵀ, on the coordinates that drive the states."""
-        square = self.R.columns(self._driving)
-        return (square @ square.T).solve(square)
+        """The inverse of the driving rows of Rᵀ."""
+        driving = self.R.columns(self._driving)
+        return (driving @ driving.T).solve(driving)
 
     def solutions(self, multipliers: list[Multiplier]) -> ExactMatrix:
-        """Return columns that span the values of these multipliers for which there is a P."""
-        misses = []
+        """Return columns that span the values of these multipliers for which there is a P.
+
+        The needed PEK must cancel the other rows of SK too, and (EK)ᵀPEK must be symmetric.
+        """
+        errors = []
         for key in multipliers:
-            wanted = self._wanted(self.pushes[key])
-            twist = self.EK.T @ wanted
-            misses.append(_as_row(stacked([self.pushes[key] + self.R.T @ wanted, twist - twist.T])))
-        equations = stacked(misses)
-        basis, pivots = echelon(equations @ equations.T)
-        identity = ExactMatrix.diagonal(np.ones(len(multipliers)))
-        spanning = identity - ExactMatrix.picking(pivots, len(multipliers)).T @ basis
-        return spanning.columns(np.delete(np.arange(len(multipliers)), pivots))
+            needed = self._needed_product(self.imbalances[key])
+            remainder = self.imbalances[key] + self.R.T @ needed
+            on_constants = self.EK.T @ needed
+            errors.append(_as_row(stacked([remainder, on_constants - on_constants.T])))
+        equations = stacked(errors)
+        return null_space(equations @ equations.T)
 
-    def push(self, values: Mapping[Multiplier, object]) -> ExactMatrix:
-        """Return SK."""
+    def imbalance(self, values: Mapping[Multiplier, object]) -> ExactMatrix:
+        """Return SK, for these rational multipliers."""
         size = len(self.form.coordinates)
-        scaled = (self.pushes[key].scaled(np.full(size, value)) for key, value in values.items())
-        return reduce(add, scaled, self.K - self.K)
+        terms = (self.imbalances[key].scaled(np.full(size, value)) for key, value in values.items())
+        zero = self.K - self.K
+        return reduce(add, terms, zero)
 
-    def corrected(self, storage: ExactMatrix, push: ExactMatrix) -> ExactMatrix:
-        """Return a symmetric P that cancels a push, changing only the free outputs' entries."""
-        miss = self._wanted(push) - storage @ self.EK
-        change = miss @ self._free
-        return storage + change + change.T - self._free.T @ (self.EK.T @ miss) @ self._free
+    def corrected(self, P: ExactMatrix, imbalance: ExactMatrix) -> ExactMatrix:
+        """Return a symmetric P that cancels an imbalance.
 
-    def gaps(self) -> ExactMatrix:
-        """Return signals that span the combinations of the states that are 0 at rest."""
-        loop = self.form.loop
-        states = loop.columns.rows(self.form.states[~np.isin(self.form.states, loop.free)])
-        return states - states @ loop.at_rest
+        Only its rows and columns for the free outputs are changed.
+        """
+        error = self._needed_product(imbalance) - P @ self.EK
+        change = error @ self._pick_free
+        counted_twice = self._pick_free.T @ (self.EK.T @ error) @ self._pick_free
+        return P + change + change.T - counted_twice
+
+    def deviations(self) -> ExactMatrix:
+        """Return each entry of s but the free outputs, less the value at which those make it rest.
+
+        These signals are 0 on constant signals, so any quadratic form in them may be added to P.
+        """
+        interconnection, states = self.form.interconnection, self.form.states
+        others = interconnection.columns.signal(
+            states[~np.isin(states, interconnection.free_outputs)]
+        )
+        return others - others @ interconnection.at_rest
 
     def exact_multipliers(self, stated: Mapping[str, Array]) -> dict[str, Exact]:
-        """Return rationals beside the stated floats for which the form vanishes on K, or raise."""
-        found = {name: rationals(values) for name, values in stated.items()}
-        used = [(name, group) for name, group in self.pushes if stated[name][group]]
-        values = self._nearest_solution(used, np.array([stated[n][group] for n, group in used]))
+        """Return rationals near the stated floats for which the form vanishes on K, or raise."""
+        exact = {name: rationals(values) for name, values in stated.items()}
+        used = [(name, group) for name, group in self.imbalances if stated[name][group]]
+        floats = np.array([stated[name][group] for name, group in used])
+        values = self._nearest_solution(used, floats)
         for (name, group), value in values.items():
-            found[name][group] = value
-        push = self.push(values)
-        storage = self.corrected(ExactMatrix.of(stated[STORAGE]), push)
-        # All else here only proposes: this test decides.
-        if push + self.R.T @ (storage @ self.EK):
+            exact[name][group] = value
+        imbalance = self.imbalance(values)
+        P = self.corrected(ExactMatrix.of(stated[STORAGE]), imbalance)
+        # The steps above only propose numbers. This test of SK + RᵀPEK = 0 decides.
+        if imbalance + self.R.T @ (P @ self.EK):
             raise RuleNotApplicable("the form does not vanish on constant signals")
-        return found | {STORAGE: rationals(storage.dense())}
+        return exact | {STORAGE: rationals(P.dense())}
 
     def _nearest_solution(self, used: list[Multiplier], stated: Array) -> dict[Multiplier, object]:
-        """Return the solution that is nearest relative to each multiplier's size."""
+        """Return the solution that is nearest in least squares, relative to each one's size."""
         if not used:
             return {}
         basis = self.solutions(used)
-        weights = ExactMatrix.diagonal(np.ldexp(1.0, -2 * np.frexp(stated)[1].clip(-400, 400)))
-        weighted = basis.T @ weights
+        # Powers of two near 1/stated² keep the rationals short.
+        exponents = np.frexp(stated)[1].clip(-_LARGEST_EXPONENT, _LARGEST_EXPONENT)
+        weighted = basis.T @ ExactMatrix.diagonal(np.ldexp(1.0, -2 * exponents))
         nearest = basis @ (weighted @ basis).solve(weighted @ ExactMatrix.column(stated))
         return dict(zip(used, rationals(nearest.dense())[:, 0], strict=True))
 
 
+def null_space(matrix: ExactMatrix) -> ExactMatrix:
+    """Return independent columns that span the v with matrix @ v = 0."""
+    basis, pivots = echelon(matrix)
+    count = matrix.shape[1]
+    spanning = ExactMatrix.diagonal(np.ones(count)) - ExactMatrix.picking(pivots, count).T @ basis
+    return spanning.columns(np.delete(np.arange(count), pivots))
+
+
 def _as_row(matrix: ExactMatrix) -> ExactMatrix:
+    """Return a matrix's rows end to end."""
     rows, columns, values = matrix.entries
     height, width = matrix.shape
     return ExactMatrix(Entries(0 * rows, rows * width + columns, values), 1, height * width)

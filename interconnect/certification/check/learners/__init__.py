@@ -1,1 +1,5 @@
-"""Deciding whether an open diagram is passive. docs/learners.md has the derivation."""
+"""Deciding whether a *learner*, an open diagram from payoffs to strategies, is passive.
+
+`open_loop` prepares the diagram, `dissipation` checks a proof and `linearised` a refutation, and
+`verdicts` runs both. docs/learners.md has the derivation.
+"""

@@ -1,7 +1,17 @@
-"""Proofs that a learner is passive: one form, which is shown in rationals to be semidefinite.
+"""The check that a learner is passive, in rationals. See docs/learners.md.
 
-The input is the output of one more member, which offers what a game with μ = ρ would. Nothing
-bounds that input. So P must be semidefinite, and only storages that are at least 0 may enter.
+A learner is an open diagram from payoffs u to strategies x. With Δ the difference from any rest
+point, the claim is one of
+
+    dV/dt ≤ Δu·Δx − ρ|Δx|²    (equilibrium-independent),        dV/dt ≤ u̇·ẋ − ρ|ẋ|²    (δ).
+
+Each nonlinear block or player makes *offers*: quadratic forms qₖ ≥ dSₖ/dt. Let s be the linear
+states' Δ, or for δ their rate, and take V = s·Ps + Σ λₖSₖ. The check is that
+
+    d(s·Ps)/dt + Σ λₖqₖ + ρ|Δx|² − Δu·Δx ≤ 0,
+
+or the same with the last two terms on rates. Nothing bounds u, so V ≥ 0 must be shown too: P is
+semidefinite, each λₖ ≥ 0, and only storages Sₖ that are at least 0 may enter.
 """
 
 import copy
@@ -14,6 +24,7 @@ import numpy as np
 from nashloop.blocks.choice.choice_inequalities import LOSSLESS, ahead_of_lag
 from nashloop.blocks.core.arrays import Indices
 from nashloop.blocks.core.combinations import INPUT, OUTPUT, dot
+from nashloop.blocks.core.definite import is_semidefinite
 from nashloop.blocks.core.exact_numbers import Exact, Rational, rationals
 from nashloop.blocks.core.inequality import Inequality, on_rates
 from nashloop.blocks.core.layout import centring
@@ -21,9 +32,9 @@ from nashloop.blocks.core.layout import centring
 from ....model.network import Node
 from ....numerics.exact_matrix import ExactMatrix
 from ..claim import RuleNotApplicable, TooLarge
-from ..composition.composed_form import STORAGE, MovingForm
+from ..composition.composed_form import STORAGE, derivative_orders
 from ..composition.interconnection import Interconnection, Member, Role
-from ..composition.offers import Offer, offers_of
+from ..composition.offers import Offer, offer_name, offers_of
 from ..form import MatrixTerm, ScalarTerm
 from ..seen_part import echelon, stacked
 from .open_loop import OpenLoop
@@ -32,7 +43,8 @@ Kind: TypeAlias = Literal["equilibrium_independent", "delta"]
 KINDS: tuple[Kind, Kind] = "equilibrium_independent", "delta"
 MOST_CHANNELS = 150
 
-_NONNEGATIVE: dict[Kind, tuple[str, ...]] = {
+_SUPPLY = "supply"
+_NONNEGATIVE_STORAGES: dict[Kind, tuple[str, ...]] = {
     "equilibrium_independent": ("gradient", "gradient from above", LOSSLESS, "δ-passive"),
     "delta": ("δ-passive",),
 }
@@ -48,14 +60,27 @@ class PassivityProof:
     multipliers: Mapping[str, Exact]
     """Each offer's by its name, and P."""
     any_size: bool
+    """Whether it is made with two actions a player, which stand for any number."""
     filters: tuple[str, ...] = ()
-    """The linear blocks that enter by their own certificates."""
+    """The linear blocks that enter by their own certificates, and not by their states in s."""
     lags: tuple[Rational, ...] = ()
     """The rates of the lags in Zames and Falb's inequalities."""
 
 
 class Dissipation:
-    """The offers that may serve one kind of passivity, and the ``state`` of P."""
+    """The check of one kind of passivity, with the ``filters`` and ``lags`` of one proof.
+
+    Attributes
+    ----------
+    environment
+        The block that closes the learner. It reads x, and puts out u.
+    plays_strategies
+        Whether x is mixed strategies: as chosen, or behind lags and delays.
+    offers
+        By name, those that this kind of proof may use.
+    state
+        s, as a signal.
+    """
 
     def __init__(
         self,
@@ -65,117 +90,138 @@ class Dissipation:
         lags: tuple[Rational, ...] = (),
     ) -> None:
         self.learner, self.kind, self.filters, self.lags = learner, kind, filters, lags
-        loop = copy.copy(learner.loop)  # without the offers that it keeps for another cut
+        loop = copy.copy(learner.loop)  # a copy forgets the offers cached for other filters
         if loop.exact.width > MOST_CHANNELS:
             raise TooLarge(f"it has over {MOST_CHANNELS} states and channels")
         if set(filters) - {node.name for node in learner.nodes if is_passive_filter(node)}:
             raise RuleNotApplicable("a block is not a passive filter")
-        self.parts = parts = Interconnection(loop, filters)
-        (self.environment,) = (member for member in parts.members if member.name == learner.port)
-        port = parts.system.ports[learner.port]
-        self.plays_strategies = parts.strategy_signals.feed(port, lagged=True)
-        """Whether the output is mixed strategies: as chosen, or behind lags and delays."""
-        centred = ExactMatrix.of(centring(self.environment.layout)) @ self.environment.input
-        totals = (self.environment.input - centred).entries.columns
-        self._output_is_lagged = self.plays_strategies and bool(totals.any())
-        if self._output_is_lagged:  # its shares keep their sum, if they start on the simplex
-            self.environment = replace(self.environment, input=centred)
-        self.offers = {offer.name: offer for offer in self._offers() if self._may_serve(offer)}
-        states = parts.columns.rows(parts.columns.states)
-        self.state = parts.rate(states) if kind == "delta" else states
+        self.interconnection = interconnection = Interconnection(loop, also_cut=filters)
 
-    def _offers(self) -> Iterator[Offer]:
-        for offer in offers_of(self.parts, self.learner.loop.cocoercivity, {}).values():
+        (self.environment,) = (
+            member for member in interconnection.members if member.name == learner.port
+        )
+        port = interconnection.system.ports[learner.port]
+        self.plays_strategies = interconnection.strategy_signals.are_fed_to(port, allow_lags=True)
+        # Behind a lag, a player's shares keep their sum only if they start on the simplex. That is
+        # then assumed, so that Δx may be taken to have the mean 0.
+        centred = ExactMatrix.of(centring(self.environment.layout)) @ self.environment.input
+        columns_of_means = (self.environment.input - centred).entries.columns
+        means_vary = bool((columns_of_means != 0).any())  # column 0 is the constant 1
+        self._output_is_lagged = self.plays_strategies and means_vary
+        if self._output_is_lagged:
+            self.environment = replace(self.environment, input=centred)
+
+        self.offers = {offer.name: offer for offer in self._all_offers() if self._may_use(offer)}
+        states = interconnection.columns.signal(interconnection.columns.states)
+        self.state = interconnection.rate(states) if kind == "delta" else states
+
+    def _all_offers(self) -> Iterator[Offer]:
+        """Yield the offers of a closed loop, the filters' on rates, and Zames and Falb's."""
+        for offer in offers_of(self.interconnection, self.learner.loop.cocoercivity, {}).values():
             yield offer
             if offer.member.name in self.filters:  # a linear block's rates obey its equations
                 name = f"{offer.name} on rates"
                 yield replace(offer, name=name, inequality=on_rates(offer.inequality))
         if self.kind == "equilibrium_independent" and not self.learner.loop.dt:
-            for member in self.parts.learners:
+            for member in self.interconnection.learners:
                 yield from self._zames_falb(member)
 
     def _zames_falb(self, member: Member) -> Iterator[Offer]:
+        """Yield a choice map's offer for each lag of its input that the diagram holds."""
         if member.learner is None or member.role is Role.POPULATION:
             return
         integrating = member.role is Role.INTEGRATING
         for number, rate in enumerate(self.lags):
-            if (lagged := lagged_input(self.parts, member, rate)) is not None:
-                for inequality in ahead_of_lag(member.learner.function, integrating=integrating):
-                    name = f"{member.name}: {inequality.name} {number}"
-                    yield Offer(name, self.parts, member, inequality, lagged)
+            lagged = _lagged_input(self.interconnection, member, rate)
+            if lagged is None:
+                continue
+            for inequality in ahead_of_lag(member.learner.function, integrating=integrating):
+                name = offer_name(member, f"{inequality.name} {number}")
+                yield Offer(name, self.interconnection, member, inequality, lagged)
 
-    def _may_serve(self, offer: Offer) -> bool:
+    def _may_use(self, offer: Offer) -> bool:
+        """Whether an offer holds in motion, has a storage ≥ 0, and suits the claim."""
         inequality = offer.inequality
         if inequality.only_at_rest:
             return False
-        is_nonnegative = offer.member.learner and inequality.name in _NONNEGATIVE[self.kind]
-        if (inequality.storage or inequality.any_sign) and not is_nonnegative:
+        has_storage = inequality.storage or inequality.any_sign
+        is_listed = offer.member.learner and inequality.name in _NONNEGATIVE_STORAGES[self.kind]
+        if has_storage and not is_listed:
             return False
-        if self.learner.any_size and not _suits_any_size(offer):
+        if self.learner.any_size and not _holds_at_any_size(offer):
             return False
-        if self.kind == "delta":
-            sides = (side @ self.parts.at_rest for side in (offer.left, offer.right))
-            return not any(side.columns(self.parts.free) for side in sides)
-        return True
+        # δ-passivity speaks of no rest point, so its offers must read only what is 0 at rest.
+        return self.kind != "delta" or offer.sides_moving_at_rest() == 0
 
     def supply(self, index: float) -> Offer:
-        """Return ρ|Δy|² − Δu·Δy, or that on rates. The environment reads y, and puts out u."""
-        inequality = Inequality(
-            name="supply", statement="", products=dot(INPUT, index * INPUT - OUTPUT)
-        )
+        """Return ρ|Δx|² − Δu·Δx, or that on rates, as an offer of the environment."""
+        x, u = INPUT, OUTPUT
+        inequality = Inequality(name=_SUPPLY, statement="", products=dot(x, index * x - u))
         if self.kind == "delta":
             inequality = on_rates(inequality)
-        return Offer("supply", self.parts, self.environment, inequality)
+        return Offer(_SUPPLY, self.interconnection, self.environment, inequality)
 
     def coordinates(self, offers: list[Offer]) -> Indices:
         """Return the columns that the form reads. Signals are differences, so no constant is."""
         sides = [side for offer in offers for side in (offer.left, offer.right)]
-        read = stacked([self.state, self.parts.rate(self.state), *sides]).entries.columns
-        return np.setdiff1d(read, np.append(self.parts.columns.residuals, 0))
+        signals = stacked([self.state, self.interconnection.rate(self.state), *sides])
+        constants = np.append(self.interconnection.columns.residuals, 0)
+        return np.setdiff1d(signals.entries.columns, constants)
 
     def terms(self, offers: list[Offer]) -> list[MatrixTerm | ScalarTerm]:
-        """Return the rate of state·P state and these offers, in rationals."""
-        MovingForm(self.parts, offers)  # it refuses a rate that need not exist
-        read, rate = self.coordinates(offers), self.parts.rate(self.state)
-        middle = self.state + rate.scaled(np.full(rate.shape[0], self.learner.loop.dt / 2))
+        """Return d(s·Ps)/dt, and then each of these offers, in rationals."""
+        derivative_orders(self.interconnection, offers)  # it refuses a rate that need not exist
+        coordinates = self.coordinates(offers)
 
-        def placed(signal: ExactMatrix) -> Exact:
-            return rationals(signal.columns(read).dense())
+        def dense(signal: ExactMatrix) -> Exact:
+            return rationals(signal.columns(coordinates).dense())
 
-        storage = MatrixTerm(STORAGE, [(placed(middle), placed(rate + rate))], rate.shape[0])
-        supplies = (ScalarTerm(o.name, placed(o.left), placed(o.right), o.groups) for o in offers)
-        return [storage, *supplies]
+        # The rate of s·Ps is 2(s + ṡ·dt/2)·Pṡ, in rounds as well as with dt = 0.
+        rate = self.interconnection.rate(self.state)
+        midway = self.state + rate.scaled(np.full(rate.shape[0], self.learner.loop.dt / 2))
+        terms: list[MatrixTerm | ScalarTerm] = [
+            MatrixTerm(STORAGE, [(dense(midway), dense(rate + rate))], rate.shape[0])
+        ]
+        for offer in offers:
+            terms.append(
+                ScalarTerm(offer.name, dense(offer.left), dense(offer.right), offer.groups)
+            )
+        return terms
 
     def total(self, proof: PassivityProof) -> Exact:
         """Return twice the form's symmetric matrix, or raise if the proof's numbers do not fit."""
-        given = {name: rationals(values) for name, values in proof.multipliers.items()}
-        names = [name for name in given if name != STORAGE]
-        if STORAGE not in given or set(names) - set(self.offers):
-            raise RuleNotApplicable("the proof names an inequality that may not serve")
+        multipliers = {name: rationals(values) for name, values in proof.multipliers.items()}
+        names = [name for name in multipliers if name != STORAGE]
+        if STORAGE not in multipliers or set(names) - set(self.offers):
+            raise RuleNotApplicable("the proof names an inequality that it may not use")
         terms = self.terms([*(self.offers[name] for name in names), self.supply(proof.index)])
-        given["supply"] = rationals(np.ones(1))
-        if any(given[term.name].shape != term.shape for term in terms):
+        multipliers[_SUPPLY] = rationals(np.ones(1))
+        if any(multipliers[term.name].shape != term.shape for term in terms):
             raise RuleNotApplicable("a multiplier has the wrong shape")
-        half = sum(term.times(given[term.name]) for term in terms)
-        return np.asarray(half + np.transpose(half))
+        form = sum(term.times(multipliers[term.name]) for term in terms)
+        return np.asarray(form + np.transpose(form))
 
     def holds(self, proof: PassivityProof) -> bool:
-        """Whether dV/dt ≤ supply − ρ|Δy|², with V ≥ 0."""
+        """Whether the form is never positive, and V ≥ 0."""
         if not (0 <= proof.index < np.inf and is_semidefinite(-self.total(proof))):
             return False
-        scalars = (values for name, values in proof.multipliers.items() if name != STORAGE)
-        storage = rationals(proof.multipliers[STORAGE])
-        return all((values >= 0).all() for values in scalars) and is_semidefinite(storage)
+        for name, values in proof.multipliers.items():
+            if name != STORAGE and not (values >= 0).all():
+                return False
+        P = rationals(proof.multipliers[STORAGE])
+        return bool((P == P.T).all()) and is_semidefinite(P)
 
     def needs_simplex(self, used: Iterable[Offer]) -> bool:
         """Whether a proof with these offers needs lagged strategies to start on the simplex."""
-        if not (self.parts.has_lagged_strategies or self.learner.loop.delays):
+        if not (self.interconnection.has_lagged_strategies or self.learner.loop.delays):
             return False
-        return self._output_is_lagged or any(
-            offer.member.role is Role.GAME
-            or any(offer.belief is belief for belief in offer.member.beliefs)
-            for offer in used
-        )
+        if self._output_is_lagged:
+            return True
+        for offer in used:
+            reads_a_belief = any(offer.belief is belief for belief in offer.member.beliefs)
+            if reads_a_belief or offer.member.role is Role.GAME:
+                return True
+        return False
 
 
 def is_passive_filter(node: Node) -> bool:
@@ -186,43 +232,44 @@ def is_passive_filter(node: Node) -> bool:
     return certificate.basis == "proved" and certificate.passive and certificate.sign == 1
 
 
-def lagged_input(parts: Interconnection, member: Member, rate: Rational) -> ExactMatrix | None:
-    """Return a signal w with dw/dt = rate·(the member's input − w), if the diagram holds one."""
-    columns = parts.columns
-    basis = columns.rows(np.concatenate([columns.states, columns.outputs()]))
-    count, moving = basis.shape[0], np.arange(1 + columns.residual_count, columns.width)
-    left = parts.rate(basis) + basis.scaled(np.full(count, rate))
+def _lagged_input(
+    interconnection: Interconnection, member: Member, rate: Rational
+) -> ExactMatrix | None:
+    """Return a signal w with dw/dt = rate·(the member's input − w), if the diagram holds one.
+
+    It is sought as a combination of the states and outputs, with d/dt w + rate·w = rate·input.
+    """
+    if rate <= 0:
+        return None
+    columns = interconnection.columns
+    candidates = columns.signal(np.concatenate([columns.states, columns.outputs()]))
+    left = interconnection.rate(candidates) + candidates.scaled(np.full(candidates.shape[0], rate))
     right = member.input.scaled(np.full(member.input.shape[0], rate))
-    weights = solution(left.columns(moving).T, right.columns(moving).T)
-    return None if weights is None or rate <= 0 else weights.T @ basis
+    varying = np.arange(1 + columns.residual_count, columns.width)  # constants have Δ = 0
+    weights = any_solution(left.columns(varying).T, right.columns(varying).T)
+    return None if weights is None else weights.T @ candidates
 
 
-def solution(matrix: ExactMatrix, known: ExactMatrix) -> ExactMatrix | None:
+def any_solution(matrix: ExactMatrix, known: ExactMatrix) -> ExactMatrix | None:
     """Return some X with matrix @ X = known, or None if there is none."""
     count = matrix.shape[1]
-    reduced, pivots = echelon(stacked([matrix.T, known.T]).T)
+    reduced, pivots = echelon(side_by_side(matrix, known))
     if (pivots >= count).any():
         return None
     return ExactMatrix.picking(pivots, count).T @ reduced.columns(count + np.arange(known.shape[1]))
 
 
-def is_semidefinite(matrix: Exact) -> bool:
-    """Whether a matrix of rationals is symmetric and positive semidefinite, by elimination."""
-    if (matrix != matrix.T).any():
-        return False
-    while len(matrix):
-        pivot, row, matrix = matrix[0, 0], matrix[0, 1:], matrix[1:, 1:]
-        if pivot < 0 or (pivot == 0 and (row != 0).any()):
-            return False
-        if pivot > 0:
-            matrix = matrix - np.outer(row, row / pivot)
-    return True
+def side_by_side(left: ExactMatrix, right: ExactMatrix) -> ExactMatrix:
+    """Return the matrix [left, right]."""
+    return stacked([left.T, right.T]).T
 
 
-def _suits_any_size(offer: Offer) -> bool:
-    """Whether an inequality is the same however many actions there are."""
+def _holds_at_any_size(offer: Offer) -> bool:
+    """Whether an inequality is the same however many actions there are: its factors are numbers."""
     if offer.member.learner and offer.member.learner.function.found_by_trial:
         return False
-    sides = (side for product in offer.inequality.products for side in product)
-    factors = (factor for side in sides for term in side.summands for factor in term.factors)
-    return not any(np.ndim(factor) for factor in factors)
+    for product in offer.inequality.products:
+        for side in product:
+            if any(np.ndim(factor) for summand in side.summands for factor in summand.factors):
+                return False
+    return True

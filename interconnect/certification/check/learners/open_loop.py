@@ -1,4 +1,8 @@
-"""An open diagram, closed by a block about which nothing is known."""
+"""A *learner*, which is an open diagram from payoffs to strategies, prepared for a check.
+
+It is closed by an *environment*: a block about which nothing is known, in the place of its input.
+That gives a loop, which is cut at its choice maps and populations like any other.
+"""
 
 import copy
 from contextlib import suppress
@@ -34,11 +38,14 @@ class _Environment(Block):
         return Realisation(output=PythonFunction(np.zeros_like), feedthrough=self.feedthrough)
 
     def certificate(self) -> Certificate:
-        return Certificate(basis="proved")  # of no index
+        return Certificate(basis="proved")  # it has no index, so it claims nothing
 
 
 class OpenLoop:
-    """A learner at one size: that of its signals, or with ``any_size`` two actions a player."""
+    """A learner at one size: that of its signals, or with ``any_size`` two actions a player.
+
+    ``layout`` has the players' sizes, and ``port`` is the name of the input and the environment.
+    """
 
     def __init__(self, diagram: Wiring, *, any_size: bool = False) -> None:
         if any_size:
@@ -48,11 +55,12 @@ class OpenLoop:
         self.layout, self.port = sizes_of(diagram).layout, str(diagram.input_name)
 
     def _closed(self, *, feedthrough: bool = False) -> Wiring:
+        """Return the diagram with the environment in it, and imitating populations in scores."""
         return in_scores(with_input(self.diagram, _Environment(feedthrough), self.layout))
 
     @cached_property
     def loop(self) -> CutLoop:
-        """The cut loop, once it is known that every block is what it says."""
+        """The cut loop. It raises `RuleNotApplicable` if some block is not covered."""
         flat = flat_form(self._closed())
         if not any(node.starting_choice or node.population for node in flat.network.nodes.values()):
             raise RuleNotApplicable("it has no choice map and no population")
@@ -68,22 +76,25 @@ class OpenLoop:
 
     @property
     def nodes(self) -> list[Node]:
-        """The learner's own blocks."""
+        """The learner's blocks, without the environment."""
         return [node for name, node in self.loop.network.nodes.items() if name != self.port]
 
     def stays_bounded(self, filters: tuple[str, ...]) -> bool:
-        """Whether any game closes it to a well-posed loop that meets the usual hypotheses.
+        """Whether every game closes it to a well-posed loop whose signals stay bounded.
 
-        A form has shown that only choice maps read an integrator, but for these ``filters``.
+        It is asked of a learner with a proof. That has shown that only choice maps read an
+        integrator, unless the integrator is among the proof's ``filters``.
         """
         with suppress(RuleNotApplicable, WiringError):
+            # A game has feedthrough. Flattening raises if that makes an algebraic loop.
             flatten(Network.resolve(list(placements(self._closed(feedthrough=True)))))
-            return not set(check_hypotheses(self.loop)) & set(filters)
+            integrators = check_hypotheses(self.loop)
+            return set(integrators).isdisjoint(filters)
         return False
 
 
 def _refuse_users_code(diagram: Wiring) -> None:
-    """Raise if a block may be another with more actions, as a cyclic shift is."""
+    """Raise if a block has a user's code, which may act quite differently with more actions."""
     for placed in placements(diagram):
         if holds_users_code(placed.block):
             raise RuleNotApplicable(f"block '{placed.name}' is examined at its own sizes")
@@ -94,7 +105,7 @@ def _without_sizes(diagram: Wiring) -> Wiring:
     bare = copy.copy(diagram)
     bare.given_actions = {}
     with suppress(WiringError):
-        sizes, stated = sizes_of(bare), sizes_of(diagram).layout
-        if sizes.are_open and len(sizes.layout) in (1, len(stated)):
+        sizes, stated_players = sizes_of(bare), len(sizes_of(diagram).layout)
+        if sizes.are_open and len(sizes.layout) in (1, stated_players):
             return bare
     raise RuleNotApplicable("its blocks do not treat all channels alike")

@@ -21,7 +21,15 @@ class Claims(NamedTuple):
 
 
 class Checked:
-    """The claims that hold: the form of each proof, and the linearisation of the witness."""
+    """Checks the ``claims``, and keeps the checks of those that hold.
+
+    Attributes
+    ----------
+    forms
+        By kind of passivity, the check of each proof that holds.
+    linearised
+        The learner's linearisation, if the witness holds.
+    """
 
     def __init__(self, claims: Claims) -> None:
         self.claims = claims
@@ -30,21 +38,25 @@ class Checked:
         for kind, proof in claims.proofs.items():
             with suppress(RuleNotApplicable):
                 learner = OpenLoop(claims.diagram, any_size=proof.any_size)
-                form = Dissipation(learner, kind, proof.filters, proof.lags)
-                if form.holds(proof):
-                    self.forms[kind] = form
+                dissipation = Dissipation(learner, kind, proof.filters, proof.lags)
+                if dissipation.holds(proof):
+                    self.forms[kind] = dissipation
         if witness := claims.witness:
             with suppress(RuleNotApplicable):
-                model = Linearised(OpenLoop(claims.diagram))
-                if model.refutes(witness):
-                    self.linearised = model
+                linearised = Linearised(OpenLoop(claims.diagram))
+                if linearised.refutes(witness):
+                    self.linearised = linearised
 
     def verdict(self, kind: Kind) -> Verdict:
         """Return what is known of one kind of passivity. A witness refutes both."""
-        return "proved" if kind in self.forms else "refuted" if self.linearised else "unknown"
+        if kind in self.forms:
+            return "proved"
+        return "refuted" if self.linearised else "unknown"
 
     @property
     def all_hold(self) -> bool:
         """Whether something is claimed, and all of it is proved."""
-        claimed = len(self.claims.proofs) + bool(self.claims.witness)
-        return 0 < claimed == len(self.forms) + bool(self.linearised)
+        proofs, witness = self.claims.proofs, self.claims.witness
+        if witness and not self.linearised:
+            return False
+        return bool(proofs or witness) and self.forms.keys() == proofs.keys()

@@ -1,4 +1,4 @@
-"""The check of a basin: a rest point attracts every start at which V < 1. See docs/basins.md.
+"""The check of a basin: a rest point attracts every start at which V < 1.
 
 Let η be the *seen part* of the state, on which the strategies depend, and Δ the difference from the
 rest point. Take
@@ -11,7 +11,7 @@ point. Each of its faces is c·Δη = b, and b is that face's *reach*. Two thing
 1. V falls in the region: dV/dt plus the nonlinear maps' inequalities there is negative definite.
 2. V ≥ 1 on every face. V is convex and 0 at rest, so the set V < 1 lies inside the region.
 
-A run from that set therefore stays in it, and tends to the rest point.
+A run from that set therefore stays in it, and tends to the rest point. See docs/proofs/basins.md.
 """
 
 from collections.abc import Mapping, Sequence

@@ -1,4 +1,4 @@
-"""The check of a proof with a zero margin. See "A zero margin" in docs/integrators.md.
+"""The check of a proof with a zero margin. See "A zero margin" in docs/proofs/integrators.md.
 
 Every player integrates its payoffs, and all else is linear. The proof names the *played* actions,
 and this file checks three things, in rationals. Together they give x → x*, as in LaSalle's theorem.
@@ -105,8 +105,8 @@ def check_only_rest_remains(total: WeightedSum, weights: Exact, played: np.ndarr
     moves = _moves_within(loop, played)
     if _rank(stacked(constant_rows) @ moves) < moves.shape[1]:
         raise RuleNotApplicable(
-            "some motion of the strategies loses no storage: that takes a filter with ρ > 0 and "
-            "no zero on the imaginary axis but s = 0"
+            "the storage does not fall on some motion of the strategies; to make it fall takes a "
+            "filter with ρ > 0 and no zero on the imaginary axis but s = 0"
         )
 
 

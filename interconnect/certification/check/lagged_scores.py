@@ -1,4 +1,4 @@
-"""Writing a loop as dz/dt = γ(U(x) − v − z), with v = R(s)·dx/dt. See docs/potential-games.md.
+"""Writing a loop as dz/dt = γ(U(x) − v − z), with v = R(s)·dx/dt.
 
 Here z is the scores, U(x) the payoffs at rest, and v what the filters add while x moves. The loop's
 linear system is dξ/dt = Aξ + Bw + drive, where w is the nonlinear blocks' outputs. The scores read
@@ -7,6 +7,8 @@ learner's lag. The states that U − v then still depends on are the *filter*. T
 rest, ζ, obeys
 
     dζ/dt = Aζ + A⁻¹B·dx/dt,    v = Cζ.
+
+See docs/proofs/potential-games.md.
 """
 
 from __future__ import annotations

@@ -1,4 +1,4 @@
-"""The checks of proofs for δ-passive populations. See docs/populations.md.
+"""The checks of proofs for δ-passive populations. See docs/proofs/populations.md.
 
 Each population, with shares x and payoffs p, has a storage with dS/dt ≤ ẋ·ṗ − κ|ẋ|² − d, where
 d ≥ 0 vanishes only at rest. Let W hold a weight w_p > 0 for each. Two things are asked of the

@@ -1,4 +1,4 @@
-"""The checks of proofs by a game's weighted potential F. See docs/potential-games.md.
+"""The checks of proofs by a game's weighted potential F. See docs/proofs/potential-games.md.
 
 For choice maps, the loop is written as dz/dt = γ(U(x) − v − z), with v = R(s)·dx/dt. Let W hold the
 players' weights w_p, and κ_p be the cocoercivity of their choice maps. Suppose that
@@ -9,7 +9,7 @@ players' weights w_p, and κ_p be the cocoercivity of their choice maps. Suppose
 Then V = Σ w_p ε_p h(x_p) − F(x) + ζ·Pζ falls with |dx/dt|², where h is the regulariser, ζ the state
 of R, and P comes from the KYP lemma. So every run approaches the set of rest points.
 
-Populations that move uphill need only condition 1, and no filter. See docs/populations.md.
+Populations that move uphill need only condition 1, and no filter. See docs/proofs/populations.md.
 """
 
 from functools import cached_property

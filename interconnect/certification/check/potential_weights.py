@@ -1,4 +1,4 @@
-"""Whether payoffs have a weighted potential, decided exactly. See docs/potential-games.md.
+"""Whether payoffs have a weighted potential, decided exactly. See docs/proofs/potential-games.md.
 
 A *move* shifts share from one of a player's actions to another. Take a move of player p and one of
 player q. Let a be how much q's move changes what p's move gains, and b the reverse. The payoffs

@@ -1,4 +1,4 @@
-"""The checks of proofs that are composed from the blocks' inequalities. See docs/composition.md.
+"""The checks of proofs composed from the blocks' inequalities. See docs/proofs/composition.md.
 
 Each *member* of a loop (a nonlinear block, a true delay or one player) makes *offers*: quadratic
 forms with qₖ ≥ dSₖ/dt, for storages Sₖ that are bounded below. Let s be the state's difference from

@@ -1,4 +1,4 @@
-"""The check of a proof that |x − x*| ≤ C·exp(−λt). docs/rounds.md derives it.
+"""The check of a proof that |x − x*| ≤ C·exp(−λt). docs/proofs/rounds.md derives it.
 
 Take V = s·Ps + Σ mₖSₖ, as in `composed`, where s is the state's difference from rest. Each Sₖ is
 the storage of an *offer*, which is one of a block's inequalities, and lies between two forms.

@@ -1,4 +1,4 @@
-"""The check that a learner is passive, in rationals. See docs/learners.md.
+"""The check that a learner is passive, in rationals. See docs/proofs/learners.md.
 
 A learner is an open diagram from payoffs u to strategies x. With Δ the difference from any rest
 point, the claim is one of

@@ -1,4 +1,4 @@
-"""The check that a learner is not passive. See "Refutation" in docs/learners.md.
+"""The check that a learner is not passive. See "Refutation" in docs/proofs/learners.md.
 
 A learner is an open diagram from payoffs u to strategies x. If it is passive, of either kind, then
 its linearisation G at any rest point is positive real: Re d*G(s)d ≥ 0 for all d, wherever Re s ≥ 0.

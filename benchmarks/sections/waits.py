@@ -63,17 +63,33 @@ def actions():
     return [table]
 
 
+def _uniform_bimatrix(actions):
+    return Game.bimatrix(*np.random.default_rng(0).uniform(0, 5, (2, actions, actions)))
+
+
+def _uniform_tensors(*actions):
+    payoffs = np.random.default_rng(0).uniform(0, 5, (len(actions), *actions))
+    return Game.from_tensors(list(payoffs))
+
+
 def _hard_loops():
     generator = np.random.default_rng(0)
-    two = Game.bimatrix(*np.random.default_rng(0).uniform(0, 5, (2, 40, 40)))
     ring = Game.polymatrix({(p, (p + 1) % 50): generator.normal(size=(3, 3)) for p in range(50)})
     return {
         "30 actions, ε = 1.3": schemes.exp_d_rl(_uniform(30), temperature=1.3),
         "30 actions, ε = 0.5": schemes.exp_d_rl(_uniform(30), temperature=0.5),
         "300 actions, ε = 0.5": schemes.exp_d_rl(_uniform(300), temperature=0.5),
         "12 actions, second order, ε = 0.5": _second_order(_uniform(12), 0.5),
-        "40 × 40, second order, ε = 0.3": _second_order(two, 0.3),
+        "40 × 40, second order, ε = 0.3": _second_order(_uniform_bimatrix(40), 0.3),
         "a ring of 50 players, second order, ε = 0.1": _second_order(ring, 0.1),
+        "300 actions, ε = 0.005": schemes.exp_d_rl(_uniform(300), temperature=0.005),
+        "20 × 20 × 20, ε = 0.1": schemes.exp_d_rl(_uniform_tensors(20, 20, 20), temperature=0.1),
+        "60 × 60, Euclidean mirror descent, ε = 0.5": schemes.mirror_descent(
+            _uniform_bimatrix(60), temperature=0.5, discounted=True, regulariser="euclidean"
+        ),
+        "75 × 75, second order, undiscounted": schemes.exp_rl(
+            _uniform_bimatrix(75), adjustment=filters.high_pass()
+        ),
     }
 
 

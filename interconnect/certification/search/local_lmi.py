@@ -7,7 +7,8 @@ The LMI asks for that only on samples, and takes in more until branch and bound 
 from collections.abc import Callable
 
 import numpy as np
-from scipy import linalg, special
+import scipy
+from scipy import linalg
 
 from nashloop.blocks.choice.anchored_choice import monomials
 from nashloop.blocks.choice.fitted_form import FittedForm
@@ -99,7 +100,8 @@ def _features(fitted: FittedForm, y: Array) -> Array:
     """Return φ for rows of y, in plain floats, which are far quicker than the check's balls."""
     choice, rest_scores = fitted.choice, fitted.choice.scores.mid
     scores = rest_scores + np.insert(y, choice.pivot, 0.0, axis=1)
-    moves = (special.softmax(scores, axis=1) - special.softmax(rest_scores))[:, choice.others]
+    shares, rest = scipy.special.softmax(scores, axis=1), scipy.special.softmax(rest_scores)
+    moves = (shares - rest)[:, choice.others]
     products = [
         np.repeat(moves, exponents, axis=1).prod(axis=1)
         for exponents in monomials(fitted.count, fitted.degree)

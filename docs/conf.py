@@ -110,6 +110,8 @@ myst_heading_anchors = 3
 # The two ways to write mathematics that GitHub renders too.
 myst_enable_extensions = ["dollarmath"]
 myst_fence_as_directive = ["math"]
+# MathJax would otherwise break an inline formula at any operator, even inside brackets.
+mathjax4_config = {"output": {"linebreaks": {"inline": False}}}
 smartquotes_action = "D"  # dashes only: quotation marks are mostly Python's
 
 autodoc_typehints = "none"  # the Parameters sections give the types in words

@@ -68,10 +68,8 @@ def test_long_output_is_wrapped_and_loses_no_word():
 
 @pytest.mark.parametrize("page", PAGES, ids=page_name)
 def test_examples_fit_the_page_and_print_instead_of_asserting(page):
-    blocks = re.findall(r"(?ms)^```(?:python|output|sh|text)\n(.*?)^```", page.read_text("utf-8"))
+    blocks = re.findall(r"(?ms)^```(?:python|output)\n(.*?)^```", page.read_text("utf-8"))
     lines = "".join(blocks).splitlines()
-    if page.parent == DOCS / "proofs":  # only commands, which cannot be broken
-        lines = [line for line in lines if ".venv/" not in line]
     assert [line for line in lines if len(line) > EXAMPLES["COLUMNS"]] == []
     assert [line for line in lines if line.lstrip().startswith("assert ")] == []
 

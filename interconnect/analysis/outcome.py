@@ -2,6 +2,9 @@
 
 `verdict` has the rule for the signals alone. The last functions here find signs that a run has not
 converged, however still its strategies look.
+
+Arrays "with the kernel's axes" have the axes (batch, time, channel, lane), and a run for each batch
+and lane. A single run is one batch of one lane.
 """
 
 from __future__ import annotations
@@ -29,7 +32,7 @@ KINDS: tuple[Kind, ...] = ("undecided", "converged", "cycling", "aperiodic", "un
 MOVING = ("cycling", "aperiodic")
 TOLERANCE = 1e-5
 
-_MOST_IN_PYTHON = 130_000
+_MOST_IN_PYTHON = 130_000  # more numbers than this are worth the wait for compiling the rule
 
 
 class Outcome(NamedTuple):
@@ -98,26 +101,36 @@ def outcome_codes(
     t, late, strategies = samples.t, samples.late, samples.flat.strategies
     names = strategies.watched if signal is None else [signal]
     values = samples.signal(names, np.arange(len(t)))
+    are_shares = strategies.are_shares and set(names) <= {*strategies.names, *strategies.choosers}
     with np.errstate(all="ignore"):  # a run with NaN fails every comparison
         tolerances = np.full((len(values), values.shape[-1]), tolerance)
-        if not (strategies.are_shares and set(names) <= {*strategies.names, *strategies.choosers}):
+        if not are_shares:
             tolerances *= np.abs(values).max(axis=(1, 2))
         codes, _ = verdicts(t, values, late, tolerances)
         if is_every_round(t[late], samples.flat.dt):
             judge_rounds(codes, values[:, late], tolerances)
             if t[late.start] > t[0] + 0.6 * (t[-1] - t[0]) + samples.flat.dt:
                 codes[codes == CONVERGED] = UNDECIDED  # so short a stretch may hide a slow motion
-        if (still := codes == CONVERGED).any():
-            # Times that are a whole number of periods apart show no motion, but the last is not.
-            moved = np.abs(values[:, -1] - values[:, late.stop - 1]).max(axis=1) > tolerances
-            codes[still & moved] = TOO_SPARSE
-            codes[still & _in_initial_transient(t, values, late)] = UNDECIDED
-            codes[still & will_move_again(samples, names)] = UNDECIDED
-            if samples.flat.delays:
-                codes[still & _in_transit(samples, values, tolerances)] = UNDECIDED
+        _doubt_convergence(codes, samples, names, values, tolerances)
         if signal is None:
             codes[_diverges(samples)] = UNDECIDED
     return codes.ravel()
+
+
+def _doubt_convergence(
+    codes: Indices, samples: Samples, names: list[str], values: Array, tolerances: Array
+) -> None:
+    """Withdraw "converged" from the runs whose signals are still, but only seem to have ended."""
+    still = codes == CONVERGED
+    if not still.any():
+        return
+    # Times that are a whole number of periods apart show no motion, but the last is not one.
+    moved = np.abs(values[:, -1] - values[:, samples.late.stop - 1]).max(axis=1) > tolerances
+    codes[still & moved] = TOO_SPARSE
+    codes[still & _in_initial_transient(samples.t, values, samples.late)] = UNDECIDED
+    codes[still & will_move_again(samples, names)] = UNDECIDED
+    if samples.flat.delays:
+        codes[still & _in_transit(samples, values, tolerances)] = UNDECIDED
 
 
 def judge(t: Array, values: Array, *, tolerance: float = TOLERANCE) -> Outcome:
@@ -129,23 +142,33 @@ def judge(t: Array, values: Array, *, tolerance: float = TOLERANCE) -> Outcome:
 
 def measured(code: int, t: Array, values: Array, period: float) -> Outcome:
     """Return an outcome with its amplitude, from the last half; a period of 0 is unresolved."""
-    if (kind := KINDS[code]) not in MOVING:
+    kind = KINDS[code]
+    if kind not in MOVING:
         return Outcome(kind)
-    ranges = np.ptp(values, axis=0)
-    if period := period * (kind == "cycling"):
-        first = max(int(np.searchsorted(t, t[-1] - period)) - 4, 0)
-        lap = values[first:, np.argsort(-ranges)[:8]]
-        # A spline finds the peaks between samples, but would overshoot at a sudden switch.
-        if np.abs(np.diff(lap, 4, axis=0)).max(initial=0.0) < 0.02 * ranges.max():
-            from scipy.interpolate import CubicSpline
+    if kind == "cycling" and period:
+        return Outcome(kind, period, _widest_range_of_cycle(t, values, period) / 2)
+    return Outcome(kind, None, float(np.ptp(values, axis=0).max()) / 2)
 
-            path = CubicSpline(t[first:], lap)
-            ranges = np.ptp(path(np.linspace(t[-1] - period, t[-1], 513)), axis=0)
-    return Outcome(kind, period or None, float(ranges.max()) / 2)
+
+def _widest_range_of_cycle(t: Array, values: Array, period: float) -> float:
+    """Return the widest range of a channel, with the peaks between samples if it is smooth."""
+    ranges = np.ptp(values, axis=0)
+    first = max(int(np.searchsorted(t, t[-1] - period)) - 4, 0)
+    last_lap = values[first:, np.argsort(-ranges)[:8]]  # of the widest few channels
+    # A spline finds the peaks between samples, but would overshoot at a sudden switch.
+    if np.abs(np.diff(last_lap, 4, axis=0)).max(initial=0.0) < 0.02 * ranges.max():
+        from scipy.interpolate import CubicSpline
+
+        path = CubicSpline(t[first:], last_lap)
+        ranges = np.ptp(path(np.linspace(t[-1] - period, t[-1], 513)), axis=0)
+    return float(ranges.max())
 
 
 def verdicts(t: Array, values: Array, late: slice, tolerances: Array) -> tuple[Indices, Array]:
-    """Return the codes and the periods of signals with the kernel's axes, by batch and lane."""
+    """Return the codes and the periods of signals with the kernel's axes, by batch and lane.
+
+    The rule needs evenly spaced times, so others are first resampled by a spline.
+    """
     t, first = t[late], late.start
     even = np.linspace(t[0], t[-1], len(t))
     if np.abs(t - even).max() > 1e-9 * (t[-1] - t[0]) and np.isfinite(values).all():
@@ -156,12 +179,12 @@ def verdicts(t: Array, values: Array, late: slice, tolerances: Array) -> tuple[I
     shape = np.array([tolerances.size, rows, width, lanes, first, len(t)], np.int64)
     scratch = np.empty(verdict.scratch_size(len(t), width))
     codes, periods = np.zeros(tolerances.shape, np.int64), np.zeros(tolerances.shape)
-    given = np.ascontiguousarray(values, np.float64), shape, tolerances, scratch, codes, periods
+    arguments = np.ascontiguousarray(values, np.float64), shape, tolerances, scratch, codes, periods
     # Both ways give the same bits. One small run is not worth the wait for a compiler.
     if lanes > 1 or values.size > _MOST_IN_PYTHON or compiled_rule.cache_info().currsize:
-        compiled_rule()(*given)
+        compiled_rule()(*arguments)
     else:
-        verdict.judge_runs(*(array.reshape(-1).data for array in given))
+        verdict.judge_runs(*(array.reshape(-1).data for array in arguments))
     return codes, periods * (t[-1] - t[0]) / max(len(t) - 1, 1)
 
 
@@ -174,7 +197,7 @@ def compiled_rule() -> Callable[..., int]:
 
 
 def _in_initial_transient(t: Array, values: Array, late: slice) -> NDArray[np.bool_]:
-    """Whether the signals move, but have kept their first velocity throughout."""
+    """Whether the signals move, but along a straight line at their first velocity throughout."""
     start, change = values[:, 0], values[:, -1] - values[:, 0]
     size = np.abs(change).max(axis=1)
     straight = size > 1e-13 * np.abs(values[:, -1]).max(axis=1)
@@ -198,7 +221,9 @@ def _in_transit(samples: Samples, values: Array, tolerances: Array) -> NDArray[n
 
 
 _RUNS_AHEAD = 100
+"""A gap counts as closing if, at its present speed, it would within so many lengths of the run."""
 _NOISE = 1e-6
+"""A state that stays below this does not count as diverging."""
 _TIE = 1e-4
 """A payoff within this share of the best may be settling into a tie with it."""
 
@@ -212,23 +237,20 @@ def will_move_again(samples: Samples, names: list[str]) -> NDArray[np.bool_]:
     batches, lanes = len(samples.states), samples.states.shape[-1]
     behind = strategies.choosers if names == strategies.names else names
     choosers = [name for name in behind if name in strategies.choosers]
-    if not choosers or (
-        strategies.are_shares
-        and not (samples.signal(choosers, np.array([len(t) - 1])) < TOLERANCE).any()
-    ):
+    if not choosers or _all_are_played(samples, choosers):
         return np.zeros((batches, lanes), dtype=bool)
-    wanted = np.searchsorted(t, t[-1] - (t[-1] - t[0]) * np.array([0.06, 0.04, 0.02, 0.0]))
-    last = np.unique(np.maximum(np.minimum(wanted, len(t) - np.array([4, 3, 2, 1])), 0))
+    last = _rows_near_end(t)
     ago = (t[-1] - t[last]) / (t[-1] - t[0])
 
     def as_rows(values: Array) -> Array:
+        """Turn the kernel's axes into a row for each time and run, with the last time's last."""
         return values.transpose(1, 0, 3, 2).reshape(-1, values.shape[2])
 
     def rows_of(name: str) -> Array:
         return as_rows(samples.signal([name], last))
 
-    found = np.zeros(batches * lanes, dtype=bool)
-    shape = len(last), len(found), -1
+    returning = np.zeros(batches * lanes, dtype=bool)
+    shape = len(last), len(returning), -1
     for node in (network.nodes[name] for name in choosers):
         inputs = nash.input_of(network, node, rows_of).reshape(shape)
         if node.population:
@@ -236,9 +258,22 @@ def will_move_again(samples: Samples, names: list[str]) -> NDArray[np.bool_]:
             closing = _share_returns(node.population, stored, inputs, ago)
         else:
             closing = _closes(_out_of_play(node, inputs), ago)
-        room = node.action_sets.room(rows_of(node.name)[-len(found) :])
-        found |= (closing & (room < TOLERANCE)).any(axis=-1)
-    return found.reshape(batches, lanes)
+        room = node.action_sets.room(rows_of(node.name)[-len(returning) :])
+        returning |= (closing & (room < TOLERANCE)).any(axis=-1)
+    return returning.reshape(batches, lanes)
+
+
+def _all_are_played(samples: Samples, choosers: list[str]) -> bool:
+    """Whether these blocks put out shares, of which none is near 0 at the end of any run."""
+    if not samples.flat.strategies.are_shares:
+        return False
+    return not (samples.signal(choosers, np.array([len(samples.t) - 1])) < TOLERANCE).any()
+
+
+def _rows_near_end(t: Array) -> Indices:
+    """Return four distinct rows, if there are so many, about 2% of the run apart up to its end."""
+    wanted = np.searchsorted(t, t[-1] - (t[-1] - t[0]) * np.array([0.06, 0.04, 0.02, 0.0]))
+    return np.unique(np.maximum(np.minimum(wanted, len(t) - np.array([4, 3, 2, 1])), 0))
 
 
 def _out_of_play(node: Node, scores: Array) -> Array:
@@ -259,7 +294,8 @@ def _behind_best(scores: Array, layout: Layout) -> Array:
 
 def _closes(gaps: Array, ago: Array) -> NDArray[np.bool_]:
     """Whether gaps below 0 will close, from their values so many lengths of the run ``ago``."""
-    # Behind several integrators a gap that still widens fast may already be turning round.
+    # Behind several integrators a gap that still widens fast may already be turning round. So
+    # the polynomial through its values is carried 1, 3, 10 and 30 lengths of the run ahead.
     ahead = np.vander([1.0, 3.0, 10.0, 30.0], len(ago)) @ np.linalg.inv(np.vander(-ago))
     now, speed = gaps[-1], (gaps[-1] - gaps[-2]) / ago[-2]
     later: Any = sum(ahead[:, k, None, None] * gap for k, gap in enumerate(gaps))
@@ -284,7 +320,10 @@ def _share_returns(
 
 
 def _diverges(samples: Samples) -> NDArray[np.bool_]:
-    """Read all samples only of the runs that a few at either end of the last half show to grow."""
+    """Whether each run is `diverging`.
+
+    That reads all samples, so it is asked only where a few at both ends of the last half grow.
+    """
     states, middle = samples.states, samples.late.start
     few = max(1, min(8, (len(samples.t) - middle) // 3))
     early = np.abs(states[:, middle : middle + few]).max(axis=(1, 2), initial=0.0)

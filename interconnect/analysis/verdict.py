@@ -2,7 +2,16 @@
 
 It is plain loops over flat arrays, so that the same source runs in Python for one run and compiled
 for a sweep, with the same rounding. So nothing here may allocate, divide by zero, or call more than
-``sqrt``. Throughout, ``x`` holds ``n`` samples of each channel in turn, and time counts in samples.
+``sqrt``.
+
+Throughout, time counts in samples. ``x`` holds ``n`` samples of each channel in turn, and then two
+more stretches of ``n``: the list of rises, and the weights of a window.
+
+- The *swing* is the signals' RMS distance from their means.
+- A *rise* is a sample after which the widest channel goes up through its mean. A *lap* lasts from
+  one rise to the next, or to the next but some, if a period has several.
+- A *miss* is the RMS distance of the signals from what they were some time earlier.
+- The *roughness* is the error to expect of interpolating the samples, as a share of the swing.
 """
 
 from math import inf, sqrt
@@ -15,6 +24,7 @@ _FEWEST_SAMPLES = 20
 _MOST_RISES_A_PERIOD = 24
 _FEWEST_RISES_TO_WANDER, _MANY_RISES = 9, 20
 _STEADY = 1e-5
+"""A relative change of the swing that is too small to be a trend."""
 _CLOSE = 5e-3
 """A cycle comes round to within this share of its RMS swing, and the error of interpolation."""
 _ROUGH, _ROUGHEST = 0.02, 0.15
@@ -37,34 +47,44 @@ def judge_runs(
     runs, rows, channels, lanes = shape[0], shape[1], shape[2], shape[3]
     first, n = shape[4], shape[5]
     for run in range(runs):
-        at = (run // lanes * rows + first) * channels * lanes + run % lanes
-        # Most runs of a sweep have come to rest, which the last fifth shows.
-        late = max(min(4 * (n - 1) // 5, n - 2), 0)
-        nan_flag = _copy(values, at, lanes, scratch, n, channels, late, n)
-        last, code, period = _range(scratch, n, channels, late, n), UNDECIDED, 0.0
-        if nan_flag == 0.0 and n >= 3:
-            if last <= tolerances[run] / 1000:
-                code = CONVERGED
-            elif _copy(values, at, lanes, scratch, n, channels, 0, late) == 0.0:
-                if last <= tolerances[run] and _stays(scratch, n, channels, late, tolerances[run]):
-                    code = CONVERGED
-                elif n >= _FEWEST_SAMPLES:
-                    code, period = _motion(scratch, n, channels, tolerances[run])
-        codes[run], periods[run] = code, period
+        start = (run // lanes * rows + first) * channels * lanes + run % lanes
+        codes[run], periods[run] = _judge(
+            values, start, lanes, scratch, n, channels, tolerances[run]
+        )
+
+
+def _judge(
+    values: Any, start: int, lanes: int, x: Any, n: int, channels: int, tolerance: float
+) -> tuple[int, float]:
+    """Return the verdict and the period of the run whose samples begin at ``values[start]``."""
+    # Most runs of a sweep have come to rest, which the last fifth shows.
+    late = max(min(4 * (n - 1) // 5, n - 2), 0)
+    if n < 3 or not _copy(values, start, lanes, x, n, channels, late, n):
+        return UNDECIDED, 0.0
+    last_range = _range(x, n, channels, late, n)
+    if last_range <= tolerance / 1000:
+        return CONVERGED, 0.0
+    if not _copy(values, start, lanes, x, n, channels, 0, late):
+        return UNDECIDED, 0.0
+    if last_range <= tolerance and _stays(x, n, channels, late, last_range, tolerance):
+        return CONVERGED, 0.0
+    if n < _FEWEST_SAMPLES:
+        return UNDECIDED, 0.0
+    return _motion(x, n, channels, tolerance)
 
 
 def _copy(
-    values: Any, at: int, lanes: int, x: Any, n: int, channels: int, first: int, stop: int
-) -> float:
-    """Copy some of one lane's samples into ``x``; return 0, or NaN unless all are finite."""
+    values: Any, start: int, lanes: int, x: Any, n: int, channels: int, first: int, stop: int
+) -> bool:
+    """Copy some of one lane's samples into ``x``, and return whether all are finite."""
     nan_flag = 0.0
     for k in range(first, stop):
         total = 0.0
         for c in range(channels):
-            x[c * n + k] = value = values[at + (k * channels + c) * lanes]
+            x[c * n + k] = value = values[start + (k * channels + c) * lanes]
             total += 0.0 * value
         nan_flag += total
-    return nan_flag
+    return nan_flag == 0.0
 
 
 def _extremes(x: Any, first: int, stop: int) -> tuple[float, float]:
@@ -85,10 +105,10 @@ def _range(x: Any, n: int, channels: int, first: int, stop: int) -> float:
     return widest
 
 
-def _stays(x: Any, n: int, channels: int, late: int, tolerance: float) -> bool:
-    """Whether signals that are still from ``late`` on would stay so if they went on as they do."""
-    last = _range(x, n, channels, late, n)
+def _stays(x: Any, n: int, channels: int, late: int, last: float, tolerance: float) -> bool:
+    """Whether signals whose range from ``late`` on is only ``last`` would stay so still."""
     before = _range(x, n, channels, min(3 * (n - 1) // 5, late - 1), late + 1)
+    # If each fifth's range shrinks by the same factor, all that are to come add up to this little.
     if last < before and last <= tolerance * (1 - last / before):
         return True
     if last > max(3 * _range(x, n, channels, 0, late + 1), tolerance / 10):
@@ -96,57 +116,69 @@ def _stays(x: Any, n: int, channels: int, late: int, tolerance: float) -> bool:
     # A solver's errors go nowhere, unlike a creep or a growing spiral.
     displacement = path_length = 0.0
     for c in range(channels):
-        own = 0.0
+        channel_path = 0.0
         for k in range(c * n + 1, c * n + n):
-            own += abs(x[k] - x[k - 1])
+            channel_path += abs(x[k] - x[k - 1])
         displacement = max(displacement, abs(x[c * n + n - 1] - x[c * n]))
-        path_length = max(path_length, own)
+        path_length = max(path_length, channel_path)
     return path_length > 1.1 * displacement
 
 
 def _motion(x: Any, n: int, channels: int, tolerance: float) -> tuple[int, float]:
     """Return the verdict on signals that move, and their period."""
-    widest, width, early, late = 0, 0.0, 0.0, 0.0
-    for c in range(channels):
-        low, high = _extremes(x, c * n, c * n + n // 2)
-        later_low, later_high = _extremes(x, c * n + n // 2, c * n + n)
-        early, late = max(early, high - low), max(late, later_high - later_low)
-        own = max(high, later_high) - min(low, later_low)
-        if own > width:
-            widest, width = c, own
+    widest, width, early, late = _ranges(x, n, channels)
     if not 10 * tolerance < width < 1e150 or min(early, late) < 0.6 * width:
-        return UNDECIDED, 0.0
+        return UNDECIDED, 0.0  # too small, too large to square, or plainly growing or fading
     size, roughness = _normalise(x, n, channels, width)
     count = _find_rises(x, n, channels, widest)
     error = min(roughness, _ROUGHEST)
     for rises in range(1, min((count - 1) // 2, _MOST_RISES_A_PERIOD) + 1):
         period = _period(x, n, channels, widest, count, rises)
         miss = _return_miss(x, n, channels, period, size, error)
-        if miss == inf:
-            continue
-        first, second = _growth(x, n, channels, period, (count - 1) // rises)
-        # Sparse samples may fall alike only after several periods.
-        period = period if (period >= 6 if rises == 1 else roughness < _ROUGH) else 0.0
-        # A harmonic at the rate of the samples looks like a slow change of the swing. Those of a
-        # smooth signal fall off fast, and those of one with kinks slowly.
-        if _is_steady(first, second, min(error * error / 20, _STEADY)):
-            return (CYCLING if miss < _ROUGH else ROUGHLY_CYCLING), period
-        if _is_steady(first, second, error * (error / 4 + 0.01)):
-            return ROUGHLY_CYCLING, period
-        return (TOO_SPARSE if abs(second) < 2 * roughness * roughness else UNDECIDED), period
+        if miss != inf:
+            first, second = _growth(x, n, channels, period, (count - 1) // rises)
+            # Sparse samples may fall alike only after several periods.
+            resolved = period >= 6 if rises == 1 else roughness < _ROUGH
+            return _repeating(first, second, miss, roughness), (period if resolved else 0.0)
     if roughness < _ROUGHEST and min(early, late) > 0.93 * width:
         # A chaotic swing drifts by chance, but over many laps it reaches the same extremes.
-        largest = inf if count < _MANY_RISES else 3 * abs(late - early) / width
+        largest_trend = inf if count < _MANY_RISES else 3 * abs(late - early) / width
         wanders = _wanders(x, n, channels, widest, count, size, 2 * (_CLOSE + error))
-        if wanders and not 0 < _trend(x, n, channels) < largest:
+        if wanders and not 0 < _trend(x, n, channels) < largest_trend:
             return APERIODIC, 0.0
     return (TOO_SPARSE if roughness > _ROUGH else UNDECIDED), 0.0
+
+
+def _ranges(x: Any, n: int, channels: int) -> tuple[int, float, float, float]:
+    """Return the widest channel, its range, and the widest ranges in the first and second half."""
+    widest = 0
+    width = early = late = 0.0
+    for c in range(channels):
+        low, high = _extremes(x, c * n, c * n + n // 2)
+        later_low, later_high = _extremes(x, c * n + n // 2, c * n + n)
+        early, late = max(early, high - low), max(late, later_high - later_low)
+        channel_range = max(high, later_high) - min(low, later_low)
+        if channel_range > width:
+            widest, width = c, channel_range
+    return widest, width, early, late
+
+
+def _repeating(first: float, second: float, miss: float, roughness: float) -> int:
+    """Return the verdict on signals that come round, from the two changes that `_growth` finds."""
+    error = min(roughness, _ROUGHEST)
+    # A harmonic at the rate of the samples looks like a slow change of the swing. Those of a
+    # smooth signal fall off fast, and those of one with kinks slowly.
+    if _is_steady(first, second, min(error * error / 20, _STEADY)):
+        return CYCLING if miss < _ROUGH else ROUGHLY_CYCLING
+    if _is_steady(first, second, error * (error / 4 + 0.01)):
+        return ROUGHLY_CYCLING
+    return TOO_SPARSE if abs(second) < 2 * roughness * roughness else UNDECIDED
 
 
 def _normalise(x: Any, n: int, channels: int, width: float) -> tuple[float, float]:
     """Centre the channels, and scale them by the widest range.
 
-    Return their RMS swing, and as a share of it the error to expect of `_between`.
+    Return their swing and their roughness, which sixth differences in the second half estimate.
     """
     squares = sixth_differences = 0.0
     scale = 1 / width
@@ -167,13 +199,18 @@ def _normalise(x: Any, n: int, channels: int, width: float) -> tuple[float, floa
 
 
 def _find_rises(x: Any, n: int, channels: int, channel: int) -> int:
-    """List, after the channels, the samples after which one rises through its mean; count them."""
-    count, below = 0, x[channel * n + 2] < 0
+    """List a channel's rises after the channels, and return their number.
+
+    The channel must fall a tenth of its range below the mean before it can rise again.
+    """
+    count = 0
+    below = x[channel * n + 2] < 0
     for k in range(3, n - 2):
         value = x[channel * n + k]
         if below and value >= 0:
             x[channels * n + count] = k - 1.0
-            count, below = count + 1, False
+            count += 1
+            below = False
         elif value < -0.1:
             below = True
     return count
@@ -195,15 +232,18 @@ def _weights(s: float) -> tuple[float, float, float, float, float, float]:
 
 
 def _between(x: Any, k: int, w: tuple[float, float, float, float, float, float]) -> float:
-    """Interpolate between the samples ``k`` and ``k + 1``."""
+    """Interpolate between the samples ``k`` and ``k + 1``, with some `_weights`."""
     before = w[0] * x[k - 2] + w[1] * x[k - 1] + w[2] * x[k]
     return before + (w[3] * x[k + 1] + w[4] * x[k + 2] + w[5] * x[k + 3])  # type: ignore[no-any-return]
 
 
 def _rise_time(x: Any, n: int, channels: int, channel: int, number: int) -> float:
+    """Return the time, between its two samples, of the rise with this number."""
     sample = int(x[channels * n + number])
     k = channel * n + sample
-    below, above, low, high, s = 0.0, 1.0, x[k], x[k + 1], 0.0
+    below, above = 0.0, 1.0  # the times that bracket it
+    low, high = x[k], x[k + 1]  # the values at those times
+    s = 0.0
     for _ in range(5):  # the rule of false position
         s = below - low * (above - below) / (high - low)
         height = _between(x, k, _weights(s))
@@ -227,10 +267,11 @@ def _miss(x: Any, n: int, channels: int, lag: float, first: int, stop: int, enou
     It gives up, with a lower bound, once that exceeds ``enough``.
     """
     back = int(lag) + 1
-    w, total, first = _weights(back - lag), 0.0, max(first, back + 2)
-    stop = min(stop, n - 3 + back)
+    w = _weights(back - lag)
+    first, stop = max(first, back + 2), min(stop, n - 3 + back)
     if stop <= first:
         return inf
+    total = 0.0
     for c in range(channels):
         for k in range(c * n + first, c * n + stop):
             gap = x[k] - _between(x, k - back, w)
@@ -251,7 +292,9 @@ def _return_miss(x: Any, n: int, channels: int, period: float, size: float, erro
 
     It is infinite unless that, and the miss after one period, are small enough for a cycle.
     """
-    first, most = n - max(n // 4, int(2 * period)), int(n / 4 / period)
+    first = n - max(n // 4, int(2 * period))
+    # Of the whole numbers of periods up to a quarter of the time, take one that interpolates well.
+    most = int(n / 4 / period)
     far = most * period
     for laps in range(most // 4 + 1, most):
         if _off_grid(laps * period) < _off_grid(far):
@@ -279,7 +322,8 @@ def _swing(x: Any, n: int, channels: int, start: float, length: float, edge: flo
     Over whole periods no harmonic leaks into it, and the smooth edges make the sum an integral.
     """
     first, stop = int(start), min(int(start + length + edge) + 1, n)
-    weights, slope = (channels + 1) * n, 1 / edge
+    weights = (channels + 1) * n  # where in x they are kept
+    slope = 1 / edge
     for k in range(first, stop):
         x[weights + k] = _ramp((k - start) * slope) - _ramp((k - start - length) * slope)
     total = variance = 0.0
@@ -298,10 +342,10 @@ def _swing(x: Any, n: int, channels: int, start: float, length: float, edge: flo
 def _growth(x: Any, n: int, channels: int, period: float, laps: int) -> tuple[float, float]:
     """Return the relative changes of the swing from the start to the middle, and on to the end."""
     length, edge = max(1, laps // 4) * period, n / 4
-    room = max(n - 1 - length - edge, 0.0)
+    last_start = max(n - 1 - length - edge, 0.0)
     first = _swing(x, n, channels, 0.0, length, edge)
-    middle = _swing(x, n, channels, room / 2, length, edge)
-    last = _swing(x, n, channels, room, length, edge)
+    middle = _swing(x, n, channels, last_start / 2, length, edge)
+    last = _swing(x, n, channels, last_start, length, edge)
     return (middle - first) / last, (last - middle) / last
 
 
@@ -314,10 +358,14 @@ def _is_steady(first: float, second: float, noise: float) -> bool:
 def _wanders(
     x: Any, n: int, channels: int, channel: int, count: int, size: float, least: float
 ) -> bool:
-    """Whether signals that do not repeat show no sign of settling into something that does."""
+    """Whether signals that do not repeat show no sign of settling into something that does.
+
+    ``size`` is their swing, and a miss below the share ``least`` of it is nearly a repeat.
+    """
     if count < _FEWEST_RISES_TO_WANDER or _slows_down(x, channels * n, count):
         return False
-    nearest, fading, all_fade = inf, False, True
+    nearest = inf  # the least miss of any period
+    fading, all_fade = False, True  # whether that one shrinks with time; whether all do
     for rises in range(1, min((count - 1) // 4, _MOST_RISES_A_PERIOD) + 1):
         period = _period(x, n, channels, channel, count, rises)
         half = (n + int(period)) // 2
@@ -335,7 +383,10 @@ def _wanders(
 
 
 def _slows_down(x: Any, rises: int, count: int) -> bool:
-    """Whether the laps only get longer, as towards a heteroclinic cycle, or only shorter."""
+    """Whether the laps only get longer, as towards a heteroclinic cycle, or only shorter.
+
+    The ``count`` rises are listed in ``x`` from ``rises`` on.
+    """
     longer = shorter = True
     for k in range(rises + 2, rises + count):
         change = x[k] - 2 * x[k - 1] + x[k - 2]
@@ -351,10 +402,13 @@ def _trend(x: Any, n: int, channels: int) -> float:
     """
     for windows, parts in ((6, 9), (3, 6)):
         part = (n - 1) / parts
-        last, least, most = _swing(x, n, channels, 0.0, 2 * part, 2 * part), inf, -inf
+        last = _swing(x, n, channels, 0.0, 2 * part, 2 * part)
+        least, most = inf, -inf  # of the relative changes from one window to the next
         for k in range(1, windows):
             swing = _swing(x, n, channels, k * part, 2 * part, 2 * part)
-            least, most, last = min(least, swing / last - 1), max(most, swing / last - 1), swing
+            change = swing / last - 1
+            least, most = min(least, change), max(most, change)
+            last = swing
         even = windows > 3 or most - least < 0.3 * abs(most + least)
         if even and (least > 2e-4 or most < -2e-4):
             return abs(least + most) * parts / 4

@@ -10,22 +10,24 @@ from math import inf
 from pathlib import Path, PurePosixPath
 
 _PROCESS = Path("/proc/self")
+_MEMORY_FILES = (
+    ("memory.max", "memory.current", ""),
+    ("memory.limit_in_bytes", "memory.usage_in_bytes", "total_"),
+)
+"""In versions 2 and 1: the limit, the usage, and the prefix of the lines in memory.stat."""
 
 
 def memory_room() -> float:
     """Return the bytes that the tightest group still allows; infinite if none has a limit."""
     room = inf
     for folder in _groups("memory"):
-        for limit, usage, prefix in (
-            ("memory.max", "memory.current", ""),
-            ("memory.limit_in_bytes", "memory.usage_in_bytes", "total_"),
-        ):
-            if allowed := _numbers(folder / limit):
+        for limit_file, usage_file, prefix in _MEMORY_FILES:
+            if limit := _numbers(folder / limit_file):
                 # The usage counts all the group's processes, and cached files that would make way.
                 stat = _text(folder / "memory.stat")
                 cached = re.findall(rf"^{prefix}(?:in)?active_file (\d+)$", stat, re.MULTILINE)
-                used = sum(_numbers(folder / usage)) - sum(map(int, cached))
-                room = min(room, allowed[0] - max(0, used))
+                used = sum(_numbers(folder / usage_file)) - sum(map(int, cached))
+                room = min(room, limit[0] - max(0, used))
     return room
 
 
@@ -47,19 +49,23 @@ def _groups(controller: str) -> Iterator[Path]:
     listed = re.findall(r"^\d+:([^:]*):(.*)$", _text(_PROCESS / "cgroup"), re.MULTILINE)
     paths = {name: PurePosixPath(path) for names, path in listed for name in names.split(",")}
     mount = r"^\S+ \S+ \S+ (\S+) (\S+) .* - cgroup(2?) \S+ (\S+)$"
-    for top, place, unified, options in re.findall(mount, _text(_PROCESS / "mountinfo"), re.M):
-        own = paths.get("" if unified else controller)
-        if own and (unified or controller in options.split(",")):
+    for top, mount_point, unified, options in re.findall(
+        mount, _text(_PROCESS / "mountinfo"), re.M
+    ):
+        group_path = paths.get("" if unified else controller)
+        if group_path and (unified or controller in options.split(",")):
             # A container mounts only its own part of the tree, the part from ``top`` down.
-            top, place = _unescaped(top), _unescaped(place)
-            inner = own.relative_to(top) if own.is_relative_to(top) else PurePosixPath()
+            top, mount_point = _unescaped(top), _unescaped(mount_point)
+            inner = (
+                group_path.relative_to(top) if group_path.is_relative_to(top) else PurePosixPath()
+            )
             if ".." not in inner.parts:
-                yield from (Path(place, group) for group in (inner, *inner.parents))
+                yield from (Path(mount_point, group) for group in (inner, *inner.parents))
 
 
 def _unescaped(path: str) -> str:
-    """The table of mounts writes a space or a backslash in octal."""
-    return re.sub(r"\\([0-7]{3})", lambda found: chr(int(found[1], 8)), path)
+    """Undo the octal escapes in which the table of mounts writes a space or a backslash."""
+    return re.sub(r"\\([0-7]{3})", lambda match: chr(int(match[1], 8)), path)
 
 
 def _numbers(path: Path) -> list[int]:

@@ -13,7 +13,7 @@ TRIAL_STEPS = 50
 LARGEST_IMPLICIT = 100
 """Up to so many states, Radau's method is the kernel's, with dense matrices; beyond, SciPy's."""
 _LEAST_GAIN = 0.075
-"""Less than this is not worth leaving the other runs of a sweep for, nor a wait for compiling."""
+"""A gain of fewer seconds is worth neither leaving a sweep's batch nor a wait for compiling."""
 
 
 class Costs(NamedTuple):
@@ -47,6 +47,7 @@ class Costs(NamedTuple):
         ``stiff_steps`` of them were held back by stability. Where noise hides that, a far longer
         way to go is reason enough.
         """
+        # Both are seconds times `covered`, which may be 0: those left to go, and those of a trial.
         ahead = self.explicit * steps * remaining
         trial = max(TRIAL_STEPS * self.implicit, _LEAST_GAIN / 5) * covered
         return ((2 * stiff_steps > steps) & (ahead > 5 * trial)) | (ahead > 200 * trial)

@@ -37,6 +37,7 @@ def exponential_growth(flat: FlatForm, times: Array, states: Array) -> Simulatio
     """Return the error for a run that grew huge, unless a large input or a power of time did it."""
     envelope = np.maximum.accumulate(np.abs(states).max(axis=1))
     levels = np.log(np.maximum(envelope, 1e-300))
+    # Exponential growth takes equally long for each of its last three factors of 10⁴.
     passed = np.interp(levels[-1] - np.log([1e12, 1e8, 1e4]), levels, times)
     early, middle, late = np.diff([*passed, times[-1]])
     if max(middle, late) > 2 * early or early < times[1]:
@@ -52,18 +53,21 @@ def diverging_block(flat: FlatForm, sizes: dict[str, float]) -> str:
 
 
 def _grown(sizes: dict[str, float]) -> list[str]:
+    """Return the blocks whose states have at least half as many digits as the largest."""
     top = min(max(sizes.values()), 1e300)
     return [name for name in sizes if sizes[name] >= min(top, top**0.5)]
 
 
 def _blow_up(flat: FlatForm, t: float, sizes: dict[str, float], how: str) -> SimulationError:
+    """Return the error for states that have grown huge; ``how`` is a clause on their rate."""
     culprit = diverging_block(flat, sizes)
     others = ", ".join(f"'{name}'" for name in _grown(sizes)[:6] if name != culprit)
+    if others:
+        how += f", and {others} grew with it"
     causes = "too long a step, an unstable block" if flat.dt else "an unstable block"
     return SimulationError(
         f"the run blew up at t = {t:.6g} in block '{culprit}': its state reached "
-        f"{sizes[culprit]:.2g}{how}{f', and {others} grew with it' if others else ''}; "
-        f"look for {causes}, or feedback of the wrong sign; "
+        f"{sizes[culprit]:.2g}{how}; look for {causes}, or feedback of the wrong sign; "
         "an earlier t_final shows the growth"
     )
 
@@ -75,9 +79,10 @@ def peaks(flat: FlatForm, vector: Array) -> dict[str, float]:
 
 
 def _unstable_alone(flat: FlatForm, name: str) -> bool:
+    """Whether the linear part of a block has a growing mode, even with no input."""
     node = flat.network.nodes[name]
     size = length(node.states)
     if size > _LARGEST_EIGENPROBLEM:
         return False
-    own = node.equations.A.matrix(size, size).toarray()
-    return bool(np.linalg.eigvals(own).real.max() > 1e-9 * np.abs(own).max())
+    dynamics = node.equations.A.matrix(size, size).toarray()
+    return bool(np.linalg.eigvals(dynamics).real.max() > 1e-9 * np.abs(dynamics).max())

@@ -1,4 +1,8 @@
-"""What the delays of one run remember; `kernel.delay_stepper` reads and extends it."""
+"""What the true delays of one run remember; `kernel.delay_stepper` reads and extends it.
+
+A *segment* holds the delays' inputs over one step, as Chebyshev series. `kernel.plan` has the
+layout. Each delay has two stages: one puts out the delayed signal, and one reads the input.
+"""
 
 from math import comb
 
@@ -18,38 +22,24 @@ class History:
     """The kernel's array: a header, a row for each delay, and the segments still needed."""
 
     def __init__(self, flat: FlatForm, start: Array, links: Indices) -> None:
-        records, delays = tables_of(flat).records, flat.delays
-        stages = {name: list[int]() for name in delays}  # the output's, and then the input's
-        for number, stage in enumerate(flat.stages):
-            if stage.name in delays:
-                is_output = stage.map is flat.network.nodes[stage.name].equations.output
-                stages[stage.name].insert(0 if is_output else 1, number)
-        rows, channels = np.zeros((len(delays), at.DELAY)), 0
-        for d, (name, (output, reader)) in enumerate(stages.items()):
-            place, size = flat.states[name].start, length(flat.states[name])
-            rows[d, : at.CURSOR] = (
-                delays[name],
-                channels,
-                size,
-                place,
-                records[reader, at.GIVEN] + size,
-            )
-            links[records[output, at.LINK] + 1] = at.FIRST_DELAY + at.DELAY * d
-            channels += size
-        self.shortest = min(delays.values())
+        """Begin with constant inputs, taken from ``start``; point the ``links`` at the records."""
+        stages = _delay_stages(flat)
+        records = _delay_records(flat, stages, links)
+        past_inputs = np.concatenate([start[flat.states[name]] for name in flat.delays])
         header = np.zeros(at.FIRST_DELAY)
-        header[[at.DELAYS, at.CHANNELS, at.SEGMENTS, at.JUMPED]] = len(delays), channels, 1, 1
-        header[[at.SMOOTHING, at.HIGHEST_ORDER]] = _tracked_orders(flat, list(stages.values()))
-        before = np.zeros(at.SEGMENT + at.TERMS * channels)
-        before[: at.SEGMENT] = -2 * max(delays.values()), np.inf, 2 * max(delays.values())
-        before[at.SEGMENT :: at.TERMS] = np.concatenate([start[flat.states[n]] for n in delays])
-        self._first, self._width = len(header) + rows.size, len(before)
-        self.array = np.concatenate([header, rows.ravel(), before])
+        header[at.DELAYS], header[at.CHANNELS] = len(flat.delays), len(past_inputs)
+        header[at.SEGMENTS] = header[at.JUMPED] = 1
+        header[at.SMOOTHING], header[at.HIGHEST_ORDER] = _tracked_orders(flat, stages)
+        past = _constant_segment(past_inputs, 2 * max(flat.delays.values()))
+        self.shortest = min(flat.delays.values())
+        self._first_segment = len(header) + records.size
+        self._segment_size = len(past)
+        self.array = np.concatenate([header, records.ravel(), past])
 
     @property
     def bytes_a_step(self) -> int:
         """The size of one segment."""
-        return self._width * self.array.itemsize
+        return self._segment_size * self.array.itemsize
 
     @property
     def bytes_held(self) -> int:
@@ -58,7 +48,8 @@ class History:
 
     def make_room(self, steps: int) -> Array:
         """Return the array with room for so many more segments, dropping those that have passed."""
-        first, width, count = self._first, self._width, int(self.array[at.SEGMENTS])
+        first, width = self._first_segment, self._segment_size
+        count = int(self.array[at.SEGMENTS])
         if first + (count + steps) * width > len(self.array):
             cursors = self.array[at.FIRST_DELAY + at.CURSOR : first : at.DELAY]
             passed = int(cursors.min())
@@ -73,27 +64,67 @@ class History:
         return self.array
 
 
-def _tracked_orders(flat: FlatForm, stages: list[list[int]]) -> tuple[int, int]:
-    """Return how much smoother a jump is after each delay, and up to which order steps stop for it.
+def _delay_stages(flat: FlatForm) -> list[tuple[int, int]]:
+    """Return, for each delay, the numbers of the stages of its output and of its input."""
+    outputs, readers = {}, {}
+    for number, stage in enumerate(flat.stages):
+        if stage.name in flat.delays:
+            if stage.map is flat.network.nodes[stage.name].equations.output:
+                outputs[stage.name] = number
+            else:
+                readers[stage.name] = number
+    return [(outputs[name], readers[name]) for name in flat.delays]
 
-    It is no smoother if it can come round to a delay's input without passing through a state.
-    """
-    reads = abs(flat.stage_inputs)
-    reached = np.zeros(flat.width)
-    for output, _ in stages:
-        reached[flat.stages[output].outputs] = 1
-    for _ in range(len(stages) + 1):  # a path through more delays than there are is a cycle
-        for stage in flat.stages:
-            reached[stage.outputs] += (reads[stage.inputs] @ reached).any()
-        fed = [(reads[flat.stages[reader].inputs] @ reached).any() for _, reader in stages]
-        reached = np.zeros(flat.width)
-        for (output, _), hit in zip(stages, fed, strict=True):
-            reached[flat.stages[output].outputs] = hit
-        if not reached.any():
-            break
-    else:
+
+def _delay_records(flat: FlatForm, stages: list[tuple[int, int]], links: Indices) -> Array:
+    """Return a row for each delay, and put where it will be in its output stage's link."""
+    stage_records = tables_of(flat).records
+    records, channels = np.zeros((len(stages), at.DELAY)), 0
+    for d, (name, (output, reader)) in enumerate(zip(flat.delays, stages, strict=True)):
+        size = length(flat.states[name])
+        records[d, at.LAG] = flat.delays[name]
+        records[d, at.CHANNEL], records[d, at.SIZE] = channels, size
+        records[d, at.PLACE] = flat.states[name].start
+        records[d, at.INPUT] = stage_records[reader, at.GIVEN] + size  # it follows the state
+        links[stage_records[output, at.LINK] + 1] = at.FIRST_DELAY + at.DELAY * d
+        channels += size
+    return records
+
+
+def _constant_segment(inputs: Array, duration: float) -> Array:
+    """Return a segment that ends at t = 0, in which the inputs are constant."""
+    segment = np.zeros(at.SEGMENT + at.TERMS * len(inputs))
+    segment[at.SEGMENT_START], segment[at.SEGMENT_LENGTH] = -duration, duration
+    segment[at.JUMP_ORDER] = np.inf
+    segment[at.SEGMENT :: at.TERMS] = inputs
+    return segment
+
+
+def _tracked_orders(flat: FlatForm, stages: list[tuple[int, int]]) -> tuple[int, int]:
+    """Return how much smoother a jump is after each delay, and up to which order steps stop."""
+    if _jumps_circulate(flat, stages):
         return 0, 0
     distinct, order = len(set(flat.delays.values())), _METHOD_ORDER + len(stages)
     while order > 1 and comb(order + distinct, distinct) > _MOST_BREAKPOINTS:
         order -= 1  # the step control has to find the rest
     return 1, order
+
+
+def _jumps_circulate(flat: FlatForm, stages: list[tuple[int, int]]) -> bool:
+    """Whether a jump can go round through the delays for ever, passing through no state."""
+    reads = abs(flat.stage_inputs)
+    jumping = [output for output, _ in stages]
+    for _ in range(len(stages) + 1):  # a path through more delays than there are is a cycle
+        reached = np.zeros(flat.width)
+        for output in jumping:
+            reached[flat.stages[output].outputs] = 1
+        for stage in flat.stages:
+            reached[stage.outputs] += (reads[stage.inputs] @ reached).any()
+        jumping = [
+            output
+            for output, reader in stages
+            if (reads[flat.stages[reader].inputs] @ reached).any()
+        ]
+        if not jumping:
+            return False
+    return True

@@ -2,6 +2,7 @@
 
 The kernel solves the run, and gives its Jacobians by differences, many at a time. Between three of
 them a commutator-free Magnus step of order 4 carries the perturbations, so stiffness does no harm.
+A *panel* is the interval of one such step, and a *frame* an orthonormal set of perturbations.
 """
 
 from collections.abc import Iterator
@@ -25,7 +26,10 @@ from .solution import Solution
 
 _NUMBERS_AT_ONCE = 2e5
 _FEWEST_PANELS, _MOST_PANELS_FOR_SPEED = 200, 5000
-_MOST_HALVINGS, _BEND, _NEGLIGIBLE = 12, 0.01, 1e-3
+_MOST_HALVINGS = 12
+_BEND, _NEGLIGIBLE = 0.01, 1e-3
+"""A panel is halved if its Jacobian curves by the first share of its size, unless that curvature
+times the panel's length is below the second."""
 _STRETCH = 8.0
 """A frame is made orthonormal again before its vectors can stretch or shrink by e to this power."""
 _LOST = 25.0
@@ -56,10 +60,21 @@ def lyapunov_exponents(
     if flat.dt:
         return _in_rounds(flat, start, request, transient, basis @ frame, progress)
     path = _Path(flat, start, request, transient, progress)
+    return _along_path(path, basis, frame, transient, progress)
+
+
+def _along_path(
+    path: "_Path", basis: Array, frame: Array, transient: float, progress: bool
+) -> Array:
+    """Return the exponents of a flow, by carrying a frame in the coordinates of ``basis``."""
+    t_final = float(path.edges[-1])
+    if not len(frame):
+        return np.zeros(0)
     growth = np.zeros(len(frame))
     with Progress("finding exponents", t_final, "t = {n:.4g} of {total:g}", shown=progress) as bar:
-        for panels in path.blocks(np.arange(len(path.edges) - 1)) if len(frame) else ():
+        for panels in path.blocks(np.arange(len(path.edges) - 1)):
             first, middle, last = basis.T @ path.linearised(panels)[0] @ basis
+            # The Magnus step is the product of the exponentials of these two.
             halves = np.stack([3 * first + 4 * middle - last, 3 * last + 4 * middle - first], 1)
             halves *= np.diff(path.edges)[panels, None, None, None] / 12
             early = path.edges[panels] < transient
@@ -82,16 +97,17 @@ def _in_rounds(
     first = min(int(rounds_by(transient, dt)), rounds - 1)
     require_memory(rounds * (flat.size + 4), "the run", "shorten t_final")
     times = times_of(np.arange(rounds), t_final, dt)
-    differences, most = _Differences(flat), ceil(_NUMBERS_AT_ONCE / flat.size**2)
+    differences = _Differences(flat)
+    at_once = ceil(_NUMBERS_AT_ONCE / flat.size**2)
     frame = unit = np.eye(basis.shape[1])
     growth = np.zeros(len(unit))
     with Progress("finding exponents", t_final, "t = {n:.4g} of {total:g}", shown=progress) as bar:
         states = Solution(flat, start, times, request, lambda t: None).solve().states
-        for begin in range(0, rounds if len(unit) else 0, most):
-            part = slice(begin, begin + most)
+        for begin in range(0, rounds if len(unit) else 0, at_once):
+            part = slice(begin, begin + at_once)
             jacobians = basis.T @ differences.at(times[part], states[part])[0] @ basis
-            for k, each_round in enumerate(unit + dt * jacobians, begin):
-                frame, upper = np.linalg.qr(each_round @ frame)
+            for k, round_map in enumerate(unit + dt * jacobians, begin):
+                frame, upper = np.linalg.qr(round_map @ frame)
                 if k >= first:
                     growth += np.log(np.maximum(np.abs(upper.diagonal()), 1e-300))
             bar.reach(times[part][-1])
@@ -106,8 +122,10 @@ def _directions(flat: FlatForm, start: Array) -> Array:
     flow keeps both subspaces, so the other exponents are untouched.
     """
     quotient = Quotient.of(flat, state=start)
-    shifts, players = quotient.modes[:, CommonModes(flat, quotient).drifting], _players(flat)
-    normals = np.hstack([shifts.toarray(), players[:, None] == np.unique(players[players >= 0])])
+    shifts = quotient.modes[:, CommonModes(flat, quotient).drifting]
+    players = _players(flat)
+    share_sums = players[:, None] == np.unique(players[players >= 0])
+    normals = np.hstack([shifts.toarray(), share_sums])
     return np.asarray(linalg.null_space(normals.T)) if normals.size else np.eye(flat.size)
 
 
@@ -128,7 +146,10 @@ def _stops(tables: Tables, t_final: float) -> Array:
 
 
 class _Path:
-    """A run cut into panels, over each of which its Jacobian is nearly a parabola in time."""
+    """A run cut into panels, over each of which its Jacobian is nearly a parabola in time.
+
+    ``edges`` are the panels' ends. ``times`` has their middles too, and ``states`` a row for each.
+    """
 
     def __init__(
         self, flat: FlatForm, start: Array, request: Request, transient: float, progress: bool
@@ -154,10 +175,11 @@ class _Path:
             self.states = solve(self.times).states
             if halvings == _MOST_HALVINGS:
                 break
-            bent = np.concatenate([own[self._is_bent(own)] for own in self.blocks(unchecked)])
+            bent = np.concatenate([block[self._is_bent(block)] for block in self.blocks(unchecked)])
             if not len(bent):
                 break
             self.edges = np.insert(self.edges, bent + 1, self.times[2 * bent + 1])
+            # The new numbers of each halved panel's two halves.
             unchecked = ((bent + np.arange(len(bent)))[:, None] + [0, 1]).ravel()
 
     def blocks(self, panels: Indices) -> Iterator[Indices]:
@@ -198,45 +220,56 @@ class _Differences:
             node = flat.network.nodes[stage.name]
             if choice := node.starting_choice:
                 reads = abs(flat.stage_inputs[stage.inputs][:, : flat.size]).toarray()
-                own = choice.temperatures[choice.owners, None]
-                reads /= node.annealed.lowest if node.annealed else own
+                temperatures = choice.temperatures[choice.owners, None]
+                reads /= node.annealed.lowest if node.annealed else temperatures
                 gains = np.maximum(gains, reads.max(axis=0))
         self.scales = np.divide(1.0, gains, out=np.full(flat.size, np.inf), where=gains > 0)
         self.players = _players(flat)
         self.is_share, self.imitated = self.players >= 0, flat.relative
 
-    def at(self, times: Array, given: Array) -> tuple[Array, Array]:
-        """Return the Jacobian and dξ/dt at each state."""
-        deep = self.is_share & (given > 0) & (given < FLOOR)
-        states = np.where(deep, FLOOR, np.where(self.is_share, np.maximum(given, 0.0), given))
-        slopes, sizes = self._slopes(times, states[:, None]), np.abs(states)
-        scales = np.where(np.isfinite(self.scales), self.scales, np.maximum(sizes, 1.0))
-        steps = scales * np.cbrt(EPS * np.maximum(sizes / scales, 1.0))
-        # A share may not go below 0, and x log x bends on the scale of x itself.
-        steps = np.where(self.is_share, np.maximum(1e-4 * states, 1e-11), steps)
+    def at(self, times: Array, stored: Array) -> tuple[Array, Array]:
+        """Return the Jacobian and dξ/dt at each of the run's states.
+
+        They are taken with no share below 0, nor between 0 and `FLOOR`.
+        """
+        below_floor = self.is_share & (stored > 0) & (stored < FLOOR)
+        states = np.where(self.is_share, np.maximum(stored, 0.0), stored)
+        states = np.where(below_floor, FLOOR, states)
+        slopes = self._slopes(times, states[:, None])
+        steps = self._steps(states)
         columns = self._columns(times, states, slopes, steps)
         tiny = self.is_share & (states < 1e-7) & (np.abs(slopes[:, 0]) < 1e4 * states)
         if tiny.any():
-            # So small a step is lost in every rate but the share's own, which is as small.
+            # A tiny share needs a finer step. That is lost in every rate but the share's own,
+            # which is as small, so it corrects only the diagonal.
             finer = self._columns(times, states, slopes, np.where(tiny, 1e-4 * states, steps))
             row, share = np.nonzero(tiny)
             change = finer[row, share, share] - columns[row, share, share]
-            if (own := (deep & self.imitated)[row, share]).any():
-                k, i = row[own], share[own]  # these grow at the rate of their true size
-                stored = self._slopes(times, given[:, None])[k, 0, i] / given[k, i]
-                change[own] += stored * (FLOOR / given[k, i]) - slopes[k, 0, i] / FLOOR
+            raised = (below_floor & self.imitated)[row, share]
+            if raised.any():
+                k, i = row[raised], share[raised]  # these grow at the rate of their true size
+                stored_rate = self._slopes(times, stored[:, None])[k, 0, i] / stored[k, i]
+                change[raised] += stored_rate * (FLOOR / stored[k, i]) - slopes[k, 0, i] / FLOOR
             rivals = np.where(self.players == self.players[share, None], states[row], -1.0)
             columns[row, share, share] += change
             columns[row, share, rivals.argmax(axis=1)] -= change  # the shares keep their sum
         return columns.transpose(0, 2, 1), slopes[:, 0]
+
+    def _steps(self, states: Array) -> Array:
+        """Return how far to move each state, to balance rounding against curvature."""
+        sizes = np.abs(states)
+        scales = np.where(np.isfinite(self.scales), self.scales, np.maximum(sizes, 1.0))
+        steps = scales * np.cbrt(EPS * np.maximum(sizes / scales, 1.0))
+        # A share may not go below 0, and x log x bends on the scale of x itself.
+        return np.where(self.is_share, np.maximum(1e-4 * states, 1e-11), steps)
 
     def _columns(self, times: Array, states: Array, slopes: Array, steps: Array) -> Array:
         """Differentiate the parabola through three points, which for a share lie on one side."""
         other, moves = np.where(self.is_share, 2.0, -1.0), np.eye(len(self.scales))
         near, far = (states + steps) - states, (states + other * steps) - states
         to_near, to_far = (
-            (self._slopes(times, states[:, None] + own * moves) - slopes) / own
-            for own in (near[..., None], far[..., None])
+            (self._slopes(times, states[:, None] + offset * moves) - slopes) / offset
+            for offset in (near[..., None], far[..., None])
         )
         return np.asarray(to_near + (to_near - to_far) * (near / (far - near))[..., None])
 
@@ -244,8 +277,8 @@ class _Differences:
         """Return dξ/dt at several states for each time."""
         _, count, size = states.shape
         rows = np.ascontiguousarray(states).reshape(1, -1, size, 1)
-        found = self.batch.observe(np.repeat(times, count), rows, np.arange(size, dtype=np.int64))
-        return found.reshape(states.shape)
+        slopes = self.batch.observe(np.repeat(times, count), rows, np.arange(size, dtype=np.int64))
+        return slopes.reshape(states.shape)
 
 
 def _carried(frame: Array, steps: Array) -> tuple[Array, Array]:
@@ -255,11 +288,13 @@ def _carried(frame: Array, steps: Array) -> tuple[Array, Array]:
         return frame, growth
     norms = np.abs(steps).sum(axis=-1).max(axis=-1)
     # A shift keeps the exponential of a long step from vanishing or overflowing.
-    long, shifts, flows = norms > _STRETCH, np.zeros(len(steps)), np.empty(steps.shape)
+    long = norms > _STRETCH
+    shifts, flows = np.zeros(len(steps)), np.empty(steps.shape)
     shifts[long] = np.linalg.eigvals(steps[long]).real.max(axis=-1)
     flows[~long] = _short_exponentials(steps[~long], norms[~long].max(initial=0.0))
     for k in np.flatnonzero(long).tolist():
         flows[k] = linalg.expm(steps[k] - shifts[k] * unit)
+    # Multiply neighbours while that stretches little, as each product saves a QR factorisation.
     while len(flows) > 1 and 2 * norms.max() <= _STRETCH:
         if len(flows) % 2:
             flows, norms = np.concatenate([flows, unit[None]]), np.append(norms, 0.0)
@@ -267,7 +302,8 @@ def _carried(frame: Array, steps: Array) -> tuple[Array, Array]:
     for k, flow in enumerate(flows):
         frame, upper = np.linalg.qr(flow @ frame)
         stretch = np.log(np.maximum(np.abs(upper.diagonal()), 1e-300))
-        if long[k] and (lost := stretch < stretch.max() - _LOST).any():
+        lost = stretch < stretch.max() - _LOST
+        if long[k] and lost.any():
             # The frame still spans these directions, and there they are nearly modes.
             fast = frame[:, lost]
             rates = np.sort(np.linalg.eigvals(fast.T @ steps[k] @ fast).real)
@@ -277,7 +313,10 @@ def _carried(frame: Array, steps: Array) -> tuple[Array, Array]:
 
 
 def _short_exponentials(steps: Array, norm: float) -> Array:
-    """Sum Taylor's series and square; SciPy's ``expm`` takes the matrices one by one."""
+    """Return the exponentials of matrices of at most this norm, by Taylor's series and squaring.
+
+    SciPy's ``expm`` would take the matrices one by one.
+    """
     squarings, unit = ceil(np.log2(max(4 * norm, 1.0))), np.eye(steps.shape[-1])
     small = steps / 2**squarings
     flows = unit + small / 8

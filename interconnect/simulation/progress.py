@@ -39,21 +39,24 @@ class Progress:
         if self._bar is not None:
             self._bar.update(max(0, min(done, self._total) - self._bar.n))
         elif self._shown and done < self._total and monotonic() - self._began >= PATIENCE:
-            from tqdm import tqdm
+            self._bar = self._new_bar(done)
 
-            layout = "{l_bar}{bar}| " + self._counter + " [{elapsed}<{remaining}]"
-            if self._total == inf:
-                layout = "{desc}: " + self._counter + " [{elapsed}]"
-            live = sys.stderr.isatty() or "ipykernel" in sys.modules  # otherwise it floods a log
-            self._bar = tqdm(
-                file=sys.stderr if live else ForgivingStream(sys.stderr),
-                desc=self._label,
-                total=self._total,
-                initial=done,
-                bar_format=layout,
-                miniters=0,
-                mininterval=0.1 if live else 10,
-            )
+    def _new_bar(self, done: float) -> Any:
+        from tqdm import tqdm
+
+        layout = "{l_bar}{bar}| " + self._counter + " [{elapsed}<{remaining}]"
+        if self._total == inf:
+            layout = "{desc}: " + self._counter + " [{elapsed}]"
+        live = sys.stderr.isatty() or "ipykernel" in sys.modules  # otherwise it floods a log
+        return tqdm(
+            file=sys.stderr if live else ForgivingStream(sys.stderr),
+            desc=self._label,
+            total=self._total,
+            initial=done,
+            bar_format=layout,
+            miniters=0,
+            mininterval=0.1 if live else 10,
+        )
 
     def __enter__(self) -> Self:
         return self

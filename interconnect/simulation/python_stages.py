@@ -23,6 +23,7 @@ _restore_exception = ctypes.PYFUNCTYPE(None, *[ctypes.c_void_p] * 3)(
     ("PyErr_Restore", ctypes.pythonapi)
 )
 _wrapped: dict[Hashable, Any] = {}
+"""The users' functions that this process has compiled."""
 _COMPILING = threading.Lock()
 
 
@@ -41,29 +42,39 @@ class PythonStages:
             (stage, work[first : first + count], work[stage.outputs])
             for stage, (first, count) in zip(flat.stages, places, strict=True)
         ]
-        self._users = tables.user_stages
+        self._user_stages = tables.user_stages
         self._callees: dict[tuple[int, str], Any] = {}
         self.compiled: set[int] = set()
-        for k, code in enumerate(tables.links):
-            if isinstance(code, UserCode):
-                self.compiled.add(number := int(tables.records[:, at.LINK].searchsorted(k)) - 1)
-                if (key := (id(code.function), code.form)) not in self._callees:
-                    self._callees[key] = _callee(code, flat.stages[number].name)
-                links[k] = self._callees[key].ctypes.data
+        """The stages that call a user's compiled function."""
+        self._link_user_code(flat)
         links[at.CALLBACK] = id(self)
         self.has_time_function = any(flat.stages[k].map.time_varying for k in tables.user_stages)
         self.defer_errors = True
         self.fault: Exception | None = None
         self.fault_time = -np.inf
 
+    def _link_user_code(self, flat: FlatForm) -> None:
+        """Compile the users' functions that the links name, and put their addresses there."""
+        tables = tables_of(flat)
+        for place, code in enumerate(tables.links):
+            if isinstance(code, UserCode):
+                number = int(tables.records[:, at.LINK].searchsorted(place)) - 1
+                self.compiled.add(number)
+                key = id(code.function), code.form
+                if key not in self._callees:
+                    self._callees[key] = _callee(code, flat.stages[number].name)
+                self._links[place] = self._callees[key].ctypes.data
+
     def __call__(self, number: int) -> None:
-        stage, given, out = self._stages[number]
+        """Evaluate the stage with this number; the kernel calls this."""
+        stage, inputs, out = self._stages[number]
         t = self._clock.item(0)
-        if not isfinite(given.dot(given)) and not np.isfinite(given).all():
+        # The first test is the quicker, but fails too if the squares overflow.
+        if not isfinite(inputs.dot(inputs)) and not np.isfinite(inputs).all():
             out[:] = np.nan
             return
         try:
-            out[:] = stage.evaluate(t, given.copy())
+            out[:] = stage.evaluate(t, inputs.copy())
         except Exception as error:
             if not isinstance(error, BlockError) or f"'{stage.name}'" not in str(error):
                 error.add_note(f"raised in block '{stage.name}' at t = {t:.6g}")
@@ -74,13 +85,13 @@ class PythonStages:
                 self.fault, self.fault_time = error, t
 
     def refuse_noise(self, rtol: float) -> None:
-        """Raise if a stage gives two answers to its last question; no step size would do."""
+        """Raise if a stage gives two different outputs for its last input; no step would do."""
         t = self._clock.item(0)
-        for stage, given, _ in (self._stages[k] for k in self._users):
-            if not np.isfinite(given).all():
+        for stage, inputs, _ in (self._stages[k] for k in self._user_stages):
+            if not np.isfinite(inputs).all():
                 continue
             try:
-                first, second = (1.0 * stage.evaluate(t, given.copy()) for _ in range(2))
+                first, second = (1.0 * stage.evaluate(t, inputs.copy()) for _ in range(2))
             except (ValueError, ArithmeticError):  # a trial step left its domain
                 continue
             if (np.abs(first - second) > min(1e4 * rtol, 1e-3) * (1 + np.abs(first))).any():
@@ -94,9 +105,9 @@ class PythonStages:
     def compare_with_python(self, skipped: Container[int] = ()) -> None:
         """Warn if a compiled stage's last answer is not the one that proofs and equilibria get."""
         t = self._clock.item(0)
-        for stage, given, out in (self._stages[k] for k in self.compiled if k not in skipped):
+        for stage, inputs, out in (self._stages[k] for k in self.compiled if k not in skipped):
             try:
-                plain = 1.0 * stage.evaluate(t, given.copy())
+                plain = 1.0 * stage.evaluate(t, inputs.copy())
             except Exception:  # it has no other meaning to differ from
                 continue
             if np.abs(out - plain).max() > 1e-5 * (1 + np.abs(plain).max()):
@@ -111,16 +122,17 @@ class PythonStages:
         """Raise what a stage raised during the last call of the kernel, if anything."""
         if self._links[at.EXCEPTION]:
             held = self._links[at.EXCEPTION : at.PYTHON]
-            parts, held[:] = held.tolist(), 0
+            parts = held.tolist()
+            held[:] = 0
             _restore_exception(*parts)
 
 
 def _reason(error: Exception) -> str:
     """Return the cause in Numba's long report, which stays in the traceback."""
-    said = str(error)
-    if "must all have the same dtype" in said:
+    report = str(error)
+    if "must all have the same dtype" in report:
         return "Numba multiplies only matrices of floats, so make yours with dtype=float"
-    cause = said.partition("During:")[0].splitlines()
+    cause = report.partition("During:")[0].splitlines()
     lines = [line for line in cause if line.strip() and not line.startswith("Failed in")]
     return "Numba says: " + "\n".join(lines)
 
@@ -133,26 +145,31 @@ def _callee(code: UserCode, block: str) -> Any:
     fields = {} if owner is None else _fields(function, owner)
     kinds = [(name, value.dtype, value.shape) for name, value in fields.items()]
     record = None if owner is None else np.dtype(kinds or [("_", float, ())], align=True)
-    # Numba freezes the variables that a function names, so their values are part of the key.
+    callee = np.zeros(1, [("address", np.int64), ("self", record or float)])
+    callee["address"] = _compiled_once(function, code.form, record, block).address
+    for name, value in fields.items():
+        callee["self"][name] = value
+    return callee
+
+
+def _compiled_once(function: Any, form: str, record: Any, block: str) -> Any:
+    """Return `compiled_user_code.wrapped` of a function, or say why Numba refuses it."""
     source = getattr(function, "py_func", None)
+    # Numba freezes the variables that a function names, so their values are part of the key.
     meaning = function if source else (function.__code__, fingerprint(function, typed=True))
-    key = meaning, code.form, record
+    key = meaning, form, record
     with _COMPILING:
         if key not in _wrapped:
             from .kernel.compiled_user_code import wrapped
 
             try:
-                _wrapped[key] = wrapped(function, code.form, record)
+                _wrapped[key] = wrapped(function, form, record)
             except Exception as error:
                 raise BlockError(
                     f"Numba cannot compile {(source or function).__qualname__} for block "
                     f"'{block}'; mend it, or leave it as plain Python. {_reason(error)}"
                 ) from error
-    callee = np.zeros(1, [("address", np.int64), ("self", record or float)])
-    callee["address"] = _wrapped[key].address
-    for name, value in fields.items():
-        callee["self"][name] = value
-    return callee
+    return _wrapped[key]
 
 
 def _fields(function: Any, owner: object) -> dict[str, Any]:

@@ -88,6 +88,7 @@ def default_round_times(t_final: float, size: int, dt: float) -> Array:
 
 
 def _positive(value: object, what: str) -> float:
+    """Return an argument as a positive float, or say what is wrong with it."""
     if type(value) is float and 0 < value < np.inf:
         return value
     number = real_number(value, what, SimulationError)
@@ -120,16 +121,17 @@ def plotted_intervals(t_final: float) -> float:
 
 
 def default_times(t_final: float, size: int, steps: int = 0) -> Array:
-    """Return an even grid with a round count: fine enough to plot, and small enough to keep.
+    """Return an even grid with a neat count: fine enough to plot, and small enough to keep.
 
     It has 20 times for each unit of time, and 3 for each of the solver's ``steps`` if known.
     """
     wanted = max(plotted_intervals(t_final), min(3 * steps, _MOST_TIMES))
     affordable = max(20, _DEFAULT_OUTPUT_NUMBERS / max(size, 1))
-    above = min(count for count in _round_counts(wanted) if count >= wanted)
-    below = max(count for count in _round_counts(affordable) if count <= affordable)
+    above = min(count for count in _neat_counts(wanted) if count >= wanted)
+    below = max(count for count in _neat_counts(affordable) if count <= affordable)
     return np.linspace(0.0, t_final, min(above, below) + 1)
 
 
-def _round_counts(near: float) -> list[int]:
+def _neat_counts(near: float) -> list[int]:
+    """Return 1, 2, 5 and 10 times the greatest power of ten that is not above a number."""
     return [digit * 10 ** floor(log10(near)) for digit in (1, 2, 5, 10)]

@@ -7,7 +7,7 @@ from nashloop.blocks.core import SimulationError, whole_number
 
 from .cgroups import cpu_quota, memory_room
 
-_ALWAYS_FITS = 50e6
+_ALWAYS_FITS = 50e6  # bytes; for less, asking the system is not worth its time
 
 
 def require_memory(numbers: float, what: str, remedy: str) -> None:

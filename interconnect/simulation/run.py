@@ -17,7 +17,7 @@ from nashloop.blocks.core.markup import card, paragraph
 
 from ..analysis.displays import strategy_table
 from ..analysis.nash import inputs_cut_back
-from ..analysis.outcome import KINDS, MOVING, outcome_codes
+from ..analysis.outcome import KINDS, MOVING, Outcome, outcome_codes
 from ..analysis.trajectory import LAST_ROWS, Trajectory
 from ..model import FlatForm, length
 from .failure import diverging_block, peaks
@@ -28,14 +28,15 @@ from .resources import require_memory
 if TYPE_CHECKING:
     from .batch import Batch
 
-_KEPT_NUMBERS = 8e6
+_KEPT_NUMBERS = 8e6  # a run keeps all its blocks' outputs if they are no more than this
 _AT_REST = {
     "state": "The run starts exactly at rest",
     "strategies": "The strategies start exactly at rest, and only what they ignore moves",
 }
 _ROUNDING = 32 * EPS
-_DERIVATIVES = 12
+_DERIVATIVES = 12  # strategies are at rest if so many of their time derivatives vanish
 _INSTANT, _SURELY_MOVED = 1e-3, 1e-7
+"""The length of a trial step from the start, and a relative change in it that is no rounding."""
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -90,8 +91,9 @@ class Run(Trajectory):
     _states_at: Callable[[Array], Array] | None = None
     """Solves the run again for other times, if ``t`` reaches its end."""
     _is_quick: bool = True
+    """Whether solving it again takes too little time to notice."""
     _solver: Callable[[Array], Array] | None = None
-    """The same, wherever ``t`` ends."""
+    """Solves the run again, wherever ``t`` ends."""
 
     def __post_init__(self) -> None:
         """Copy nothing, as the solver's arrays are the run's own."""
@@ -179,6 +181,7 @@ class Run(Trajectory):
         return regret.of_best_action(totals, layout)
 
     def _solved_at(self, times: Array) -> Run:
+        """Return this run solved again, with other output times."""
         assert self._solver is not None
         times = np.minimum(times, self.t[-1])  # a multiple of dt may round past the end
         return replace(self, t=times, states=self._solver(times)).with_user_code_evaluated()
@@ -189,8 +192,8 @@ class Run(Trajectory):
             raise AnalysisError("regret needs a run from simulate, euler or a replica of play")
         if len(self.t) != sum(self.steps.values()) + 1:
             raise AnalysisError("regret needs every round of this run; use record_every=1")
-        each = gains[:-1] * np.diff(self.t)[:, None]
-        return np.vstack([0 * gains[:1], np.cumsum(each, axis=0)])
+        per_round = gains[:-1] * np.diff(self.t)[:, None]
+        return np.vstack([0 * gains[:1], np.cumsum(per_round, axis=0)])
 
     def __getitem__(self, name: str) -> Array:
         channels = self.flat.output_rows(name)
@@ -213,12 +216,16 @@ class Run(Trajectory):
         return self._observer().slopes_at(self.t[-LAST_ROWS:], self.states[-LAST_ROWS:])
 
     def _evaluated(self, channels: slice, batch: Batch | None = None) -> Array:
+        """Return some channels of the blocks' stacked outputs, with a row for each time."""
         require_memory(len(self.t) * length(channels), "the signal", "use fewer times in t_eval")
         with np.errstate(all="ignore"):
             return self._observer(batch).outputs_at(self.t, self.states, channels)
 
     def _verdict(self, signal: str | None, tolerance: float) -> tuple[int, Trajectory]:
-        """Judge as a sweep does: on few samples, and on more where those do not tell."""
+        """Judge as a sweep does: on few samples, and on more where those do not tell.
+
+        Return the verdict's code, and the run on which to measure a period and an amplitude.
+        """
 
         def code_on(times: JudgedTimes) -> int:
             samples = self._at(times.t)._samples(times.late)
@@ -232,7 +239,9 @@ class Run(Trajectory):
             if few.are_too_few(code, self.steps.get("DOP853", 0)) and many.count > few.count:
                 code = code_on(many)
             at_hand = self._is_quick or "_solved_again" in vars(self)
-            return code, self._at(many.t) if at_hand and KINDS[code] in MOVING else self
+            if at_hand and KINDS[code] in MOVING:
+                return code, self._at(many.t)
+            return code, self
         except _NotRepeatedError:
             return super()._verdict(signal, tolerance)
 
@@ -244,13 +253,16 @@ class Run(Trajectory):
 
     def _at(self, times: Array) -> Run:
         """Return this run at some of the judged times."""
-        if not np.array_equal(self.t[rows := self.t.searchsorted(times)], times):
+        rows = self.t.searchsorted(times)
+        if not np.array_equal(self.t[rows], times):
             return self._solved_again._at(times)
         return self._part(rows)
 
     @cached_property
     def _solved_again(self) -> Run:
-        times = np.union1d(*(own.t for own in self._judged_times))
+        """This run at all the judged times. It raises `_NotRepeatedError` if it ends otherwise."""
+        few, many = self._judged_times
+        times = np.union1d(few.t, many.t)
         with suppress(NashloopError):
             states = (self._states_at or _not_again)(times)
             again = replace(self, t=times, states=states).with_user_code_evaluated()
@@ -265,6 +277,7 @@ class Run(Trajectory):
         raise _NotRepeatedError
 
     def _ends_as(self, other: Run) -> bool:
+        """Whether two runs end in the same bits: their states, and the outputs of users' code."""
         if not np.array_equal(self.states[-1], other.states[-1]):
             return False
         return not self.flat.fingerprints or np.array_equal(
@@ -293,19 +306,22 @@ class Run(Trajectory):
             lines.append(
                 f"The state of '{name}' has reached {sizes[name]:.2g}, and is still growing fast."
             )
-        else:
-            run = self
-            if self._states_at and not self._is_quick:  # printing never repeats a long run
-                run = copy.copy(self)
-                vars(run).update(_states_at=_not_again)
-                vars(run).pop("_solved_again", None)
-            if (outcome := run.outcome()).kind != "undecided":
-                lines.append(f"  {outcome}")
+        elif (outcome := self._quick_outcome()).kind != "undecided":
+            lines.append(f"  {outcome}")
         return "\n".join(lines + inputs_cut_back(self.flat, self.__getitem__))
+
+    def _quick_outcome(self) -> Outcome:
+        """Return the outcome, but never solve a long run again for it."""
+        if self._states_at is None or self._is_quick:
+            return self.outcome()
+        run = copy.copy(self)
+        vars(run).update(_states_at=_not_again)
+        vars(run).pop("_solved_again", None)
+        return run.outcome()
 
     def _repr_html_(self) -> str:
         title, *lines = repr(self).splitlines()
-        remarks = [paragraph(own) for own in lines if not own.startswith("  final ")]
+        remarks = [paragraph(line) for line in lines if not line.startswith("  final ")]
         ends = {f"t = {self.t[k]:g}": lambda name, k=k: self[name][k] for k in (0, -1)}
         return card(title, [*remarks, strategy_table(self.flat, ends)])
 
@@ -315,6 +331,7 @@ class _NotRepeatedError(Exception):
 
 
 def _not_again(times: Array) -> Array:
+    """Stand in for the solver of a run that is not to be solved again."""
     raise _NotRepeatedError
 
 

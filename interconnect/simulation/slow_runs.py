@@ -13,7 +13,9 @@ from .request import Request
 
 WINDOW, FEWEST_STEPS = 2.0, 2000
 """The pace is measured over at least so many seconds and steps."""
-_HOUR, _SLOWDOWN = 3600.0, 30.0
+_HOUR = 3600.0
+_SLOWDOWN = 30.0
+"""Steps have collapsed once the pace is so many times slower than it has been on average."""
 _LARGE_HISTORY, _LARGEST_STIFF_HISTORY = 20e6, 500e6
 """In bytes. From the first on, a stiff run is stopped if it is heading for the second."""
 _GO_ON = "To go on regardless, name a method, such as method='DOP853'"
@@ -75,6 +77,7 @@ class SlowRunCheck:
             )
 
     def _advice(self, step: float, stiff: bool) -> str:
+        """Return the likeliest cause of steps of this length, with its remedy."""
         delays = self._flat.delays
         period = min((stage.map.period or inf for stage in self._flat.stages), default=inf)
         if period < 2 * step:

@@ -33,7 +33,7 @@ from .resources import require_memory
 from .run import Run
 from .slow_runs import SlowRunCheck
 
-_CHEAP_RERUN = 0.3
+_CHEAP_RERUN = 0.3  # seconds, by the model in `costs`
 _LARGEST_DENSE_JACOBIAN = 200
 _ONE_LSODA = threading.RLock()
 
@@ -42,8 +42,30 @@ def simulate(
     flat: FlatForm, start: Array, t_eval: ArrayLike | None, request: Request, progress: bool
 ) -> Run:
     """Return the run from a whole initial state."""
-    t_final, by_default = request.t_final, t_eval is None
+    t_final = request.t_final
     request.check_method(flat)
+    times = _output_times(flat, t_eval, t_final)
+    with Progress("simulating", t_final, "t = {n:.4g} of {total:g}", shown=progress) as bar:
+        solution = Solution(flat, start, times, request, bar.reach).solve()
+        steps = solution.steps.get("DOP853", 0)
+        effort = steps + solution.steps.get("rounds", 0) / ROUNDS_A_STEP
+        cheap = not solution.other_steps and effort * solution.costs.explicit < _CHEAP_RERUN
+        if t_eval is None and cheap and 2 * steps > len(times):
+            # The dynamics are faster than the grid, and a plot of them would alias.
+            times = default_times(t_final, flat.size, steps)
+            solution = Solution(flat, start, times, request, bar.reach).solve()
+    if flat.dt:
+        reaches_end = rounds_by(times[-1], flat.dt) == rounds_by(t_final, flat.dt)
+    else:
+        reaches_end = times[-1] == t_final
+    solver = partial(_states_at, flat, start, request)
+    states_at = solver if reaches_end else None
+    run = Run(flat, times, solution.states, start, solution.steps, states_at, cheap, solver)
+    return run.with_user_code_evaluated(solution.batch)
+
+
+def _output_times(flat: FlatForm, t_eval: ArrayLike | None, t_final: float) -> Array:
+    """Return the user's times or the default ones, once it is clear that the run fits in memory."""
     if t_eval is None and flat.dt:
         t_eval = default_round_times(t_final, flat.size, flat.dt)
     elif t_eval is None:
@@ -54,22 +76,7 @@ def simulate(
         f"the run's {count:,} output times of {flat.size:,} states",
         "pass fewer times in t_eval",
     )
-    times = checked_times(t_eval, t_final)
-    with Progress("simulating", t_final, "t = {n:.4g} of {total:g}", shown=progress) as bar:
-        found = Solution(flat, start, times, request, bar.reach).solve()
-        steps = found.steps.get("DOP853", 0)
-        effort = steps + found.steps.get("rounds", 0) / ROUNDS_A_STEP
-        cheap = not found.other_steps and effort * found.costs.explicit < _CHEAP_RERUN
-        if by_default and cheap and 2 * steps > len(times):
-            # The dynamics are faster than the grid, and a plot of them would alias.
-            times = default_times(t_final, flat.size, steps)
-            found = Solution(flat, start, times, request, bar.reach).solve()
-    whole = times[-1] == t_final
-    if flat.dt:
-        whole = rounds_by(times[-1], flat.dt) == rounds_by(t_final, flat.dt)
-    again = partial(_states_at, flat, start, request)
-    run = Run(flat, times, found.states, start, found.steps, again if whole else None, cheap, again)
-    return run.with_user_code_evaluated(found.batch)
+    return checked_times(t_eval, t_final)
 
 
 def _states_at(flat: FlatForm, start: Array, request: Request, times: Array) -> Array:
@@ -97,8 +104,10 @@ class Solution:
         self.registers = self.batch.memory[0, :, 0]
         self.state = self.registers[at.STATE : at.STATE + flat.size]
         self.states = self.batch.states[0, :, :, 0]
-        self.start, self.other_steps = start, 0
-        self._crept_to = start
+        self.start = start
+        self.other_steps = 0
+        """The steps of any method but the kernel's explicit one."""
+        self._state_when_slow = start
         self._slow_run = SlowRunCheck(flat.for_runs, request, self.batch.history)
 
     @property
@@ -115,7 +124,10 @@ class Solution:
 
     @property
     def _other_method(self) -> str:
-        """SciPy's Radau is blind between its steps, where a fast state may follow a source."""
+        """The method that is asked for, or that "auto" turns to when the run is stiff.
+
+        SciPy's Radau does not check between its steps, where a fast state may follow a source.
+        """
         if self.request.method != "auto":
             return self.request.method
         large = self.flat.size > LARGEST_IMPLICIT
@@ -135,6 +147,7 @@ class Solution:
         return self
 
     def _run(self) -> None:
+        """Step to the end, and then check what a user's code did on the way."""
         with np.errstate(all="ignore"):  # NaN and overflow are reported with their block instead
             finished = self._step_on()
             if not finished and self.batch.atol_share < 1 and not self.flat.dt:
@@ -164,6 +177,7 @@ class Solution:
         return bool(self.t >= self.request.t_final and self.registers[STATUS] != at.FAILED)
 
     def _report(self) -> None:
+        """Report progress, and raise if a block is random or the run has slowed to a crawl."""
         self.on_progress(self.t)
         if self.batch.python and self.t < self.request.t_final:
             self.batch.python.refuse_noise(self.request.rtol)
@@ -178,8 +192,14 @@ class Solution:
         return bool(self.registers[STATUS] == at.FINISHED)
 
     def _by_kernel(self) -> None:
+        """Take explicit steps, and give an implicit method a trial whenever the run looks stiff.
+
+        Each trial that does not pay doubles the number of steps before the next.
+        """
         registers, costs, t_final = self.registers, self.costs, self.request.t_final
-        next_trial, patience = 0.0, TRIAL_STEPS * costs.implicit / costs.explicit
+        may_switch = self.request.method == "auto" and self.flat.size and not self.flat.delays
+        trial_in_steps = TRIAL_STEPS * costs.implicit / costs.explicit
+        next_trial, patience = 0.0, trial_in_steps
         while registers[STATUS] == at.RUNNING and self.t < t_final:
             began, steps, stiff_steps = self.t, registers[STEPS], registers[STIFF_STEPS]
             for _ in range(costs.slices_per_review):
@@ -190,18 +210,21 @@ class Solution:
             if self._stuck(began):
                 return
             steps, stiff_steps = registers[STEPS] - steps, registers[STIFF_STEPS] - stiff_steps
-            covered, may_try = self.t - began, self.request.method == "auto" and self.flat.size
+            covered = self.t - began
             stiff = costs.worth_a_trial(steps, stiff_steps, covered, t_final - self.t)
-            if may_try and not self.flat.delays and stiff and registers[STEPS] >= next_trial:
-                before = self.other_steps
-                break_even = covered / steps * costs.implicit / costs.explicit
-                if self.flat.size <= LARGEST_IMPLICIT:
-                    self._by_implicit_kernel(break_even)
-                else:
-                    self._by_scipy(self._other_method, break_even)
-                paid = self.other_steps - before > TRIAL_STEPS
-                patience = TRIAL_STEPS * costs.implicit / costs.explicit if paid else 2 * patience
+            if may_switch and stiff and registers[STEPS] >= next_trial:
+                paid = self._try_implicit(covered / steps * costs.implicit / costs.explicit)
+                patience = trial_in_steps if paid else 2 * patience
                 next_trial = registers[STEPS] + patience
+
+    def _try_implicit(self, break_even: float) -> bool:
+        """Step implicitly while the steps beat ``break_even``; return whether they did at first."""
+        before = self.other_steps
+        if self.flat.size <= LARGEST_IMPLICIT:
+            self._by_implicit_kernel(break_even)
+        else:
+            self._by_scipy(self._other_method, break_even)
+        return self.other_steps - before > TRIAL_STEPS
 
     def _by_implicit_kernel(self, break_even: float) -> None:
         """Go on while the steps are longer, on average, than ``break_even``."""
@@ -223,7 +246,8 @@ class Solution:
             first, last = int(self.registers[WRITTEN]), self.times.searchsorted(solver.t, "right")
             if first < last:
                 self.states[first:last] = solver.dense_output()(self.times[first:last]).T
-            self.registers[TIME], self.registers[WRITTEN], self.state[:] = solver.t, last, solver.y
+            self.registers[TIME], self.state[:] = solver.t, solver.y
+            self.registers[WRITTEN] = last
             self.other_steps += 1
             self._report()
             if count % TRIAL_STEPS == 0:
@@ -240,13 +264,15 @@ class Solution:
         if not python or python.fault_time < began or covered > 1e-4 * self.t:
             return False
         # Steps too short to change a large state are all accepted.
-        before, self._crept_to = self._crept_to, self.state.copy()
+        before, self._state_when_slow = self._state_when_slow, self.state.copy()
         moves = np.abs(self._slope(self.t, self.state)) * covered > 2 * EPS * np.abs(self.state)
         return covered <= 1e-9 * self.t or bool((moves & (self.state == before)).any())
 
     def _failure(self) -> Exception:
+        """Return the error of a run that stopped: a Python stage's fault, or its blow-up."""
         _ = self.flat.dynamics  # a large diagram is folded only now, which may find an overflow
-        python, moderate = self.batch.python, np.abs(self.state).max(initial=0.0) < HUGE
+        python = self.batch.python
+        moderate = np.abs(self.state).max(initial=0.0) < HUGE
         if python and python.fault and python.fault_time >= self.t * (1 - 1e-9) and moderate:
             return python.fault
         return breakdown(self.flat, self.t, self.state, self._slope(self.t, self.state))
@@ -263,35 +289,39 @@ def scipy_steps(
     """Yield the solver after each step; end at ``t_final``, or earlier if it fails."""
     from scipy import integrate
 
-    tables, step = batch.tables, None
+    tables = batch.tables
+    step = None  # the last one's length, with which a new solver starts
     atol = np.where(flat.relative, at.RELATIVE_ATOL, request.atol * batch.atol_share)
     score_range = at.SCORE_RANGE * tables.values[-1]
     while t < request.t_final:
         jump = tables.next_jump(t)
-        stop, rtol = min(jump, request.t_final), _rtol(request.rtol, state, score_range)
+        stop = min(jump, request.t_final)
+        rtol = _rtol(request.rtol, state, score_range)
         between = t * (1 + EPS), jump * (1 - EPS / 2)
         # Two jumps may differ by rounding alone, and implicit solvers refuse so short a span.
         method = request.method if stop - t > 100 * EPS * t + 1e-200 else "RK23"
         options = _jacobian_option(flat, method, between)
         options.update(rtol=rtol, atol=atol, max_step=batch.longest_step(method))
-        options.update(first_step=step and min(step, stop - t))
+        options.update(first_step=min(step, stop - t) if step else None)
         solver = getattr(integrate, method)(_held(slope, between), t, state, stop, **options)
         # A solver's tolerance is fixed, so a new one takes over when the scores have moved far.
         while t < stop and 0.5 <= _rtol(request.rtol, state, score_range) / rtol <= 4:
             if not _stepped(solver):
                 return
-            t, state, step = solver.t, solver.y, solver.step_size if solver.t < stop else None
+            t, state = solver.t, solver.y
+            step = solver.step_size if t < stop else None
             yield solver
             if np.abs(state).max() > at.LARGEST_STATE:
                 return
 
 
 def _shares_memory(method: str) -> bool:
-    """Before SciPy 1.17, all LSODA solvers of a process keep their state in one place."""
+    """Whether all solvers of this method keep one state, as LSODA's did before SciPy 1.17."""
     return method == "LSODA" and np.lib.NumpyVersion(scipy.__version__) < "1.17.0"
 
 
 def _stepped(solver: Any) -> bool:
+    """Take one step of a SciPy solver, and return whether it succeeded."""
     try:
         solver.step()
     except (ValueError, RuntimeError) as error:
@@ -317,6 +347,7 @@ def _held(function: Callable[[float, Array], Any], between: tuple[float, float])
 
 
 def _jacobian_option(flat: FlatForm, method: str, between: tuple[float, float]) -> dict[str, Any]:
+    """Return the option that gives an implicit solver the Jacobian, dense or sparse."""
     if method.startswith("RK"):
         return {}
     if method == "LSODA":

@@ -42,12 +42,13 @@ def source_limits(network: Network) -> SourceLimits:
         for _, half_period in peaks:
             limits.spacing = min(limits.spacing, 2 * half_period / samples)
         if name in hidden:
-            limits.peaks += peaks if len(peaks) <= _MOST_PHASES else []
-            limits.stops += _inside(source.ramps())
+            if len(peaks) <= _MOST_PHASES:
+                limits.peaks += peaks
+            limits.stops += _cuts_inside(source.ramps())
     return limits
 
 
-def _inside(ramps: list[tuple[float, float]]) -> list[float]:
+def _cuts_inside(ramps: list[tuple[float, float]]) -> list[float]:
     """Return times that cut each ramp into equal pieces."""
     pieces = min(_PIECES_OF_A_RAMP, _MOST_PIECES // max(len(ramps), 1))
     return [start + (end - start) * k / pieces for start, end in ramps for k in range(1, pieces)]
@@ -59,15 +60,17 @@ def _easily_missed(network: Network, dynamic: list[str], driving: list[str]) -> 
     They feed a map that may have a flat part. For a choice map, a population or a game, that counts
     only with no lag in between: behind one, they see no more than the loop's own motion.
     """
-    flat_parts = [network.nodes[name] for name in driving if _may_be_flat(network.nodes[name])]
-    others = [
+    maybe_flat = [network.nodes[name] for name in driving if _may_be_flat(network.nodes[name])]
+    other_maps = [
         node.name
-        for node in flat_parts
+        for node in maybe_flat
         if not (node.starting_choice or node.population or node.is_game)
     ]
-    direct = network.graph.cut_before([name for name in dynamic if _lags(network.nodes[name])])
-    inputs = [source for node in flat_parts for source in network.graph.sources(node.name)]
-    return {*network.graph.upstream(others), *direct.upstream(inputs)}
+    without_lags = network.graph.cut_before(
+        [name for name in dynamic if _lags(network.nodes[name])]
+    )
+    inputs = [source for node in maybe_flat for source in network.graph.sources(node.name)]
+    return {*network.graph.upstream(other_maps), *without_lags.upstream(inputs)}
 
 
 def _lags(node: Node) -> bool:

@@ -1,4 +1,9 @@
-"""The routines of the choice maps. Their first parameters are the inverse temperatures."""
+"""The routines of the choice maps. Their first parameters are the inverse temperatures.
+
+Those include the map's constant factor, such as log₂e for the soft-max. Each routine takes its
+stage's record, and reads its input and writes its output in the work vector. `plan` explains the
+arguments, and `simd` the arithmetic, which serves one run or several in lockstep.
+"""
 
 from typing import Any
 
@@ -36,7 +41,8 @@ _SERIES = (
 def power_of_two(x: Any) -> Any:
     """Return 2ˣ for x ≤ 0 to two ulps, with no branch or table, so that it vectorises."""
     rounded = x + _ROUNDER
-    c, r = _SERIES, x - (rounded - _ROUNDER)
+    c = _SERIES
+    r = x - (rounded - _ROUNDER)  # x less the nearest integer
     r2 = r * r
     r4 = r2 * r2
     low = fused(fused(c[3], r, c[2]), r2, fused(c[1], r, c[0]))
@@ -49,33 +55,43 @@ def power_of_two(x: Any) -> Any:
 
 @inlined
 def _small_soft_max(
-    actions: int, players: int, inverse_temperatures: Any, z: Any, x: Any, plain: bool
+    actions: int, players: int, inverse_temperatures: Any, z: Any, x: Any, few_players: bool
 ) -> None:
     """The soft-max for two or three actions each, in registers; the best score's weight is 1."""
     for p in range(players):
-        if plain:
+        if few_players:
             keep_loop_plain()
         i, scale = actions * p, inverse_temperatures[p]
-        leads = z[i] > z[i + 1]
-        better, worse = larger(z[i], z[i + 1]), where(leads, z[i + 1], z[i])
+        # "Better" and "worse" compare the first two actions.
+        first_leads = z[i] > z[i + 1]
+        better, worse = larger(z[i], z[i + 1]), where(first_leads, z[i + 1], z[i])
         if actions == 2:
-            low = power_of_two((worse - better) * scale)
-            share, better = 1.0 / (1.0 + low), zero(x) + 1.0
+            worse_weight = power_of_two((worse - better) * scale)
+            better_weight = zero(x) + 1.0
+            share = 1.0 / (1.0 + worse_weight)
         else:
-            wins, gap = better > z[i + 2], absolute(better - z[i + 2])
-            low = power_of_two((worse - larger(better, z[i + 2])) * scale)
-            other = power_of_two(gap * (0.0 - scale))
-            share, better = 1.0 / (1.0 + low + other), where(wins, 1.0, other)
-            x[i + 2] = where(wins, other, 1.0) * share
-        x[i], x[i + 1] = where(leads, better, low) * share, where(leads, low, better) * share
+            beats_third = better > z[i + 2]
+            gap = absolute(better - z[i + 2])
+            worse_weight = power_of_two((worse - larger(better, z[i + 2])) * scale)
+            gap_weight = power_of_two(gap * (0.0 - scale))
+            better_weight = where(beats_third, 1.0, gap_weight)
+            share = 1.0 / (1.0 + worse_weight + gap_weight)
+            x[i + 2] = where(beats_third, gap_weight, 1.0) * share
+        x[i] = where(first_leads, better_weight, worse_weight) * share
+        x[i + 1] = where(first_leads, worse_weight, better_weight) * share
 
 
-def _small_routine(actions: int, plain: bool) -> Any:
-    @(inlined if plain else inner)
+def _small_routine(actions: int, few_players: bool) -> Any:
+    """Return the soft-max's routine for so many actions. With many players it is vectorised."""
+    compiled = inlined if few_players else inner
+
+    @compiled
     def loop(players: int, inverse_temperatures: Any, z: Any, x: Any) -> None:
-        if not plain:
+        if not few_players:
             keep_apart()  # or LLVM takes x[i] and x[i + 1] for two arrays, and finds they overlap
-        _small_soft_max(np.intp(actions), players, inverse_temperatures, z, x, np.bool_(plain))
+        _small_soft_max(
+            np.intp(actions), players, inverse_temperatures, z, x, np.bool_(few_players)
+        )
 
     def stage(
         record: Integers, plan: Integers, values: Numbers, work: Numbers, links: Words
@@ -86,14 +102,18 @@ def _small_routine(actions: int, plain: bool) -> Any:
     return stage
 
 
-soft_max_of_2, soft_max_of_3 = _small_routine(2, True), _small_routine(3, True)
-many_soft_maxes_of_2, many_soft_maxes_of_3 = _small_routine(2, False), _small_routine(3, False)
-"""The same, in a loop that vectorises across the players."""
+soft_max_of_2 = _small_routine(2, few_players=True)
+soft_max_of_3 = _small_routine(3, few_players=True)
+many_soft_maxes_of_2 = _small_routine(2, few_players=False)
+many_soft_maxes_of_3 = _small_routine(3, few_players=False)
 
 
 @inlined
 def shifted(record: Any, plan: Any, values: Any, work: Any) -> tuple[Any, int, Any]:
-    """Put out z − max z times each player's inverse temperature; return the players, and that."""
+    """Put out z − max z times each player's inverse temperature.
+
+    Return the players' first channels, the number of players, and that output.
+    """
     starts, inverse_temperatures, scores, out = parts(record, plan, values, work)
     for p in range(record[at.PLAYERS]):
         first, last = starts[p], starts[p + 1]
@@ -129,7 +149,8 @@ def soft_max(
 @inlined
 def _onto_simplex(x: Any, first: int, last: int, mass: Any) -> None:
     """Project one player's shifted scores, by raising a threshold until it holds."""
-    threshold, rising = zero(x) - mass, True
+    threshold = zero(x) - mass
+    rising = True
     while rising:
         total, count = zero(x) - mass, zero(x)
         for i in range(first, last):
@@ -157,7 +178,8 @@ def ent_max(record: Integers, plan: Integers, values: Numbers, work: Numbers, li
     starts, players, x = shifted(record, plan, values, work)
     for p in range(players):
         first, last = starts[p], starts[p + 1]
-        threshold, total, rising = zero(x) - 1.0, zero(x), True
+        threshold, total = zero(x) - 1.0, zero(x)
+        rising = True
         while rising:  # a lane that has arrived repeats its last step, so it keeps its bits
             total = slope = zero(x)
             for i in range(first, last):
@@ -175,16 +197,17 @@ def ent_max(record: Integers, plan: Integers, values: Numbers, work: Numbers, li
 
 @inlined
 def _on_sets(record: Any, plan: Any, values: Any, work: Any) -> tuple[Any, Any, Any, Any, Any]:
-    """Put out z/ε, less its highest for a population; return the players, the bounds, and that.
+    """Put out z/ε, less its highest for a player on a simplex.
 
-    After the players' starts comes a flag for each, set for a simplex. The lower and the upper
-    bounds follow the inverse temperatures; a simplex's upper bound is its mass.
+    Return the players' first channels, a flag for each that is set for a simplex, the lower and the
+    upper bounds, and that output. A simplex's upper bound is its mass.
     """
     starts, parameters, scores, x = parts(record, plan, values, work)
     players = record[at.PLAYERS]
     is_simplex, lower = after(starts, players + 1), after(parameters, players)
     for p in range(players):
-        first, last, highest = starts[p], starts[p + 1], zero(x)
+        first, last = starts[p], starts[p + 1]
+        highest = zero(x)
         if is_simplex[p]:
             highest = scores[first]
             for i in range(first + 1, last):
@@ -217,7 +240,8 @@ def entropy_on_sets(
     """The logistic map on boxes, and the soft-max on simplices of any mass."""
     starts, is_simplex, lower, upper, x = _on_sets(record, plan, values, work)
     for p in range(record[at.PLAYERS]):
-        first, last, total = starts[p], starts[p + 1], zero(x)
+        first, last = starts[p], starts[p + 1]
+        total = zero(x)
         for i in range(first, last):
             keep_loop_plain()
             weight = power_of_two(absolute(x[i]) * -_LOG2_E)

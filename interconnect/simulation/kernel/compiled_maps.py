@@ -1,4 +1,8 @@
-"""The routines of the games, the sources and the elementwise blocks."""
+"""The routines of the games, the sources and the elementwise blocks.
+
+Each takes its stage's record, and reads its input and writes its output in the work vector. `plan`
+explains the arguments, and `simd` the arithmetic, which serves one run or several in lockstep.
+"""
 
 from . import plan as at
 from .compiling import Integers, Numbers, Words
@@ -18,8 +22,10 @@ def tensor_payoff(
         profiles *= starts[p + 1] - starts[p]
     for p in range(players):
         tensor, size = after(tensors, p * profiles), profiles
+        later_players = players - 1 - p
         for turn in range(players - 1):
-            q = players - 1 - turn if turn < players - 1 - p else turn - (players - 1 - p)
+            # So q's axis is always the last of those that are left, or else the first.
+            q = players - 1 - turn if turn < later_players else turn - later_players
             strategy, actions = after(x, starts[q]), starts[q + 1] - starts[q]
             size //= actions
             entry_stride, action_stride = (actions, 1) if q > p else (1, size)
@@ -38,7 +44,10 @@ def tensor_payoff(
 def congestion(
     record: Integers, plan: Integers, values: Numbers, work: Numbers, links: Words
 ) -> None:
-    """The parameters are the power, then the free flows, the slopes and the crowding."""
+    """Put out −free flow − slope·x − crowding·x·|x|^(power − 1), for each route.
+
+    The parameters are the power, then the free flows, the slopes and the crowding.
+    """
     _, parameters, x, out = parts(record, plan, values, work)
     size, routes = record[at.OUTPUTS], after(parameters, 1)
     for i in range(size):
@@ -49,7 +58,7 @@ def congestion(
 def path_payoffs(
     record: Integers, plan: Integers, values: Numbers, work: Numbers, links: Words
 ) -> None:
-    """Add up the loads, price them, and add up the prices.
+    """Put out minus each path's cost: load the edges, price them, and add up along the path.
 
     The integers are three counts, the tolled edges, and the incidence matrix by columns. The
     parameters are each edge's coefficients from the constant up, and then the tolls' limits.
@@ -87,10 +96,10 @@ def path_payoffs(
 
 def copy(record: Integers, plan: Integers, values: Numbers, work: Numbers, links: Words) -> None:
     """Put out the first of the inputs."""
-    _, _, given, out = parts(record, plan, values, work)
+    _, _, inputs, out = parts(record, plan, values, work)
     for i in range(record[at.OUTPUTS]):
         keep_loop_plain()
-        out[i] = given[i]
+        out[i] = inputs[i]
 
 
 def constant(
@@ -104,7 +113,7 @@ def constant(
 
 
 def step(record: Integers, plan: Integers, values: Numbers, work: Numbers, links: Words) -> None:
-    """The parameters are the time, the value before it, and the value from then on."""
+    """Put out a step. The parameters are its time, the value before it, and the value after."""
     _, parameters, _, out = parts(record, plan, values, work)
     size, early = record[at.OUTPUTS], work[plan[at.CLOCK]] < parameters[0]
     for i in range(size):
@@ -115,7 +124,7 @@ def step(record: Integers, plan: Integers, values: Numbers, work: Numbers, links
 def sinusoid(
     record: Integers, plan: Integers, values: Numbers, work: Numbers, links: Words
 ) -> None:
-    """The parameters are the amplitudes, the frequencies and the phases."""
+    """Put out a·sin(ωt + φ). The parameters are the amplitudes, frequencies and phases."""
     _, parameters, _, out = parts(record, plan, values, work)
     size, t = record[at.OUTPUTS], work[plan[at.CLOCK]]
     for i in range(size):
@@ -124,18 +133,18 @@ def sinusoid(
 
 
 def clip(record: Integers, plan: Integers, values: Numbers, work: Numbers, links: Words) -> None:
-    """The parameters are the lower bounds, then the upper ones. NaN passes."""
-    _, bounds, given, out = parts(record, plan, values, work)
+    """Clip the input, but let NaN pass. The parameters are the lower bounds, then the upper."""
+    _, bounds, inputs, out = parts(record, plan, values, work)
     size = record[at.OUTPUTS]
     for i in range(size):
         keep_loop_plain()
-        out[i] = smaller(bounds[size + i], larger(bounds[i], given[i]))
+        out[i] = smaller(bounds[size + i], larger(bounds[i], inputs[i]))
 
 
 def product(record: Integers, plan: Integers, values: Numbers, work: Numbers, links: Words) -> None:
     """Multiply the first half of the input by the second."""
-    _, _, given, out = parts(record, plan, values, work)
+    _, _, inputs, out = parts(record, plan, values, work)
     size = record[at.OUTPUTS]
     for i in range(size):
         keep_loop_plain()
-        out[i] = given[i] * given[size + i]
+        out[i] = inputs[i] * inputs[size + i]

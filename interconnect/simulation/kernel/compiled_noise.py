@@ -40,6 +40,7 @@ def _philox(seed: float, sample: float, block: int) -> Any:
 
 @inlined
 def _normal(first: Any, second: Any) -> Any:
+    """Return a standard normal number from two random words, by the Box-Muller method."""
     mantissa, exponent = ((first >> _UNUSED_BITS) + 0.5) / 2.0**52, 0.0
     while mantissa < 0.5:
         mantissa, exponent = 2.0 * mantissa, exponent - 1.0
@@ -48,6 +49,7 @@ def _normal(first: Any, second: Any) -> Any:
 
 @inner
 def _draw(seed: float, sample: float, count: int, out: Any, stride: int) -> None:
+    """Write, ``stride`` apart, the normal numbers of a seed at the sample with this number."""
     keep_apart()
     for i in range(0, count, 2):
         a, b, c, d = _philox(seed, sample, 1 + i // 2)
@@ -59,9 +61,10 @@ def _draw(seed: float, sample: float, count: int, out: Any, stride: int) -> None
 def held_noise(
     record: Integers, plan: Integers, values: Numbers, work: Numbers, links: Words
 ) -> None:
-    """The parameters are the period, the seed and the standard deviations.
+    """Put out the present sample. The parameters are the period, the seed and each σ.
 
-    It keeps its last numbers, after their sample and their seed; −1 − seed is never the first 0.
+    Between calls it keeps the sample's number, a mark of the seed, and the normal numbers. It
+    draws again only if one of the first two changes. The mark is −1 − seed, so never the initial 0.
     """
     _, parameters, _, out = parts(record, plan, values, work)
     size, kept = record[at.OUTPUTS], after(work, plan[at.CLOCK] - record[at.KEPT])

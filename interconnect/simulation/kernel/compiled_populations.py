@@ -1,7 +1,8 @@
 """The routines of the population blocks, as `blocks.populations.shares` defines them.
 
 A flow is a routine that writes one population's dx/dt from its shares and payoffs. The stage's
-links have one for each population, and a word for that flow's own use.
+links have one for each population, and a word that is handed to it: 0, or where a user's protocol
+is. `plan` explains the other arguments, and `simd` the arithmetic.
 """
 
 from math import e, log2
@@ -31,6 +32,7 @@ _LOG2_E = log2(e)
 
 @inlined
 def _on_simplex(count: int, state: Any, x: Any) -> None:
+    """Write the state clipped at 0 and rescaled to sum to 1; uniform shares if none is positive."""
     total = zero(x)
     for i in range(count):
         keep_loop_plain()
@@ -52,29 +54,38 @@ def shares(record: Integers, plan: Integers, values: Numbers, work: Numbers, lin
 def share_dynamics(
     record: Integers, plan: Integers, values: Numbers, work: Numbers, links: Words
 ) -> None:
-    """Each population's parameters are its scores' γ, whether it imitates, and two for its flow."""
-    starts, parameters, state, out = parts(record, plan, values, work)
-    players, own_links = record[at.PLAYERS], after(links, record[at.LINK] + 1)
-    scored, check = starts[players], zero(work)
+    """Put out the rates of all populations' shares, and then of the scores that some keep.
+
+    The input is the state and then the payoffs. Each population has four parameters: its scores'
+    γ or 0, whether it imitates, and two for its flow.
+    """
+    starts, all_parameters, state, out = parts(record, plan, values, work)
+    players, flow_links = record[at.PLAYERS], after(links, record[at.LINK] + 1)
+    first_score = starts[players]
+    nan_flag = zero(work)
     for p in range(players):
-        first, count, own = starts[p], starts[p + 1] - starts[p], after(parameters, 4 * p)
+        first, count = starts[p], starts[p + 1] - starts[p]
+        parameters = after(all_parameters, 4 * p)
         x, u = after(work, plan[at.CLOCK] + 1), after(state, record[at.OUTPUTS] + first)
         _on_simplex(count, after(state, first), x)
-        if any_lane(own[0] > 0.0):
+        if any_lane(parameters[0] > 0.0):  # the flow then reads the payoffs less the scores
             surplus = after(x, count)
             for i in range(count):
                 keep_loop_plain()
-                surplus[i] = u[i] - state[scored + i]
-                out[scored + i] = own[0] * surplus[i]
-            u, scored = surplus, scored + count
-        flow, least = after(out, first), 1.0 - own[1]
-        call(own_links[2 * p], (count, after(own, 2), x, u, flow, own_links[2 * p + 1]))
+                surplus[i] = u[i] - state[first_score + i]
+                out[first_score + i] = parameters[0] * surplus[i]
+            u = surplus
+            first_score += count
+        flow = after(out, first)
+        call(flow_links[2 * p], (count, after(parameters, 2), x, u, flow, flow_links[2 * p + 1]))
+        # An imitated share below FLOOR is stored on a slower scale; see `shares.FLOOR`.
+        least_pace = 1.0 - parameters[1]
         for i in range(count):
             keep_loop_plain()
-            pace = larger(least, smaller(x[i] * (1 / FLOOR), 1.0))
-            flow[i] = fused(pace, flow[i], x[i] - state[first + i])
-            check = fused(0.0, flow[i], check)
-    if links[at.CALLBACK] and not any_lane(check == 0.0):  # Python says what is wrong
+            pace = larger(least_pace, smaller(x[i] * (1 / FLOOR), 1.0))
+            flow[i] = fused(pace, flow[i], x[i] - state[first + i])  # drawn back to the simplex
+            nan_flag = fused(0.0, flow[i], nan_flag)
+    if links[at.CALLBACK] and not any_lane(nan_flag == 0.0):  # Python says what is wrong
         call(links[at.PYTHON], (record, plan, values, work, links))
 
 
@@ -87,7 +98,9 @@ def _average(count: int, x: Any, u: Any) -> Any:
     return total
 
 
-def smith(count: int, own: Numbers, x: Numbers, u: Numbers, flow: Numbers, word: int) -> None:
+def smith(
+    count: int, parameters: Numbers, x: Numbers, u: Numbers, flow: Numbers, word: int
+) -> None:
     """Between two actions, the agents of the worse one move."""
     for i in range(count):
         total = zero(x)
@@ -98,7 +111,7 @@ def smith(count: int, own: Numbers, x: Numbers, u: Numbers, flow: Numbers, word:
         flow[i] = total
 
 
-def bnn(count: int, own: Numbers, x: Numbers, u: Numbers, flow: Numbers, word: int) -> None:
+def bnn(count: int, parameters: Numbers, x: Numbers, u: Numbers, flow: Numbers, word: int) -> None:
     """Agents move to the actions that earn more than the average."""
     average, total = _average(count, x, u), zero(x)
     for i in range(count):
@@ -110,9 +123,12 @@ def bnn(count: int, own: Numbers, x: Numbers, u: Numbers, flow: Numbers, word: i
         flow[i] = flow[i] - x[i] * total
 
 
-def logit(count: int, own: Numbers, x: Numbers, u: Numbers, flow: Numbers, word: int) -> None:
-    """Its parameter is ε."""
-    highest, total, scale = u[0], zero(x), smaller(_LOG2_E / own[0], 1e308)
+def logit(
+    count: int, parameters: Numbers, x: Numbers, u: Numbers, flow: Numbers, word: int
+) -> None:
+    """The flow is softmax(u/ε) − x; its parameter is ε."""
+    highest, total = u[0], zero(x)
+    scale = smaller(_LOG2_E / parameters[0], 1e308)
     for i in range(1, count):
         keep_loop_plain()
         highest = larger(u[i], highest)
@@ -126,16 +142,19 @@ def logit(count: int, own: Numbers, x: Numbers, u: Numbers, flow: Numbers, word:
         flow[i] = flow[i] * share - x[i]
 
 
-def imitation(count: int, own: Numbers, x: Numbers, u: Numbers, flow: Numbers, word: int) -> None:
+def imitation(
+    count: int, parameters: Numbers, x: Numbers, u: Numbers, flow: Numbers, word: int
+) -> None:
     """The replicator dynamics for the fitness a·u − b·log x; its parameters are a and b."""
     for i in range(count):
         keep_loop_plain()
-        flow[i] = own[0] * (u[i] - u[0])
-    if any_lane(own[1] > 0.0):
+        flow[i] = parameters[0] * (u[i] - u[0])
+    if any_lane(parameters[1] > 0.0):
         for i in range(count):
             keep_loop_plain()
+            # Below FLOOR, the true log x is log FLOOR − depth.
             depth = larger(FLOOR / larger(x[i], at.RELATIVE_ATOL) - 1.0, 0.0)
-            flow[i] = fused(own[1], depth - logarithm(larger(x[i], FLOOR)), flow[i])
+            flow[i] = fused(parameters[1], depth - logarithm(larger(x[i], FLOOR)), flow[i])
     average = _average(count, x, flow)
     for i in range(count):
         keep_loop_plain()

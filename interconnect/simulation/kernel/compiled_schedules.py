@@ -16,23 +16,27 @@ _GEOMETRIC, _RECIPROCAL = 1, 2
 
 @inlined
 def _interpolate(counts: Any, times: Any, t: Any, out: Any, size: int) -> None:
+    """Write ``size`` values of a schedule at time ``t``; a single column stands for all.
+
+    ``t`` lies a fraction of the way from a row with the value ``a`` to the next, with ``b``.
+    """
     rows, columns, interpolation = counts[0], counts[1], counts[2]
     gaps, table = after(times, rows), after(times, 2 * rows)
     for i in range(columns):
-        a, b, part = table[i], table[i], zero(out)
+        a, b, fraction = table[i], table[i], zero(out)
         for row in range(rows):
             reached = t >= times[row]
             if not any_lane(reached):
                 break
             a = where(reached, table[row * columns + i], a)
             b = where(reached, table[min(row + 1, rows - 1) * columns + i], b)
-            part = where(reached, (t - times[row]) / gaps[row], part)
+            fraction = where(reached, (t - times[row]) / gaps[row], fraction)
         if interpolation == _GEOMETRIC:
-            out[i] = a * power(b / a, part)
+            out[i] = a * power(b / a, fraction)
         elif interpolation == _RECIPROCAL:
-            out[i] = a / (1.0 - part + part * (a / b))
+            out[i] = a / (1.0 - fraction + fraction * (a / b))
         else:
-            out[i] = (1.0 - part) * a + part * b
+            out[i] = (1.0 - fraction) * a + fraction * b
     for i in range(columns, size):
         keep_loop_plain()
         out[i] = out[0]
@@ -48,9 +52,10 @@ def schedule(
 
 @inlined
 def choose(record: Any, plan: Any, factor: Any, temperatures: Any, work: Any, links: Any) -> None:
-    """Call a choice map's routine, with values in which its parameters are the factor over these.
+    """Evaluate a stage's choice map at the given temperatures, which are overwritten.
 
-    The stage's links are its own, the one that this routine may need, and this routine.
+    They become the inverse temperatures, and the map's routine is handed values that are shifted so
+    that it finds them as its parameters. That routine is the stage's third link.
     """
     for p in range(record[at.PLAYERS]):
         keep_loop_plain()
@@ -62,7 +67,7 @@ def choose(record: Any, plan: Any, factor: Any, temperatures: Any, work: Any, li
 def annealed_choice(
     record: Integers, plan: Integers, values: Numbers, work: Numbers, links: Words
 ) -> None:
-    """The schedule's parameters follow the choice map's factor."""
+    """Choose at a `Schedule`'s temperatures. Its parameters follow the choice map's factor."""
     starts, factor, _, _ = parts(record, plan, values, work)
     players, temperatures = record[at.PLAYERS], after(work, plan[at.CLOCK] - record[at.KEPT])
     counts, t = after(starts, players + 1), work[plan[at.CLOCK]]

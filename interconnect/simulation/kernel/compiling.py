@@ -12,6 +12,7 @@ from llvmlite import binding
 
 from .simd import PACK, types
 
+# Pointers to int32, int64 and float64, with NumPy's letters for those types.
 Integers: TypeAlias = Annotated[Any, "i"]
 Words: TypeAlias = Annotated[Any, "q"]
 Floats: TypeAlias = Annotated[Any, "d"]
@@ -25,6 +26,7 @@ CALLEE = {
     "no_cfunc_wrapper": True,
     "forceinline": False,  # or it inherits its caller's
 }
+"""Numba's options for a function that only compiled code calls."""
 
 
 def inner(function: Callable[..., Any]) -> Any:
@@ -38,7 +40,7 @@ def inlined(function: Callable[..., Any]) -> Any:
 
 
 def c_function(function: Callable[..., Any], lanes: int) -> tuple[Any, str]:
-    """Return a routine as Numba's C callback, and the kinds of its arguments."""
+    """Return a routine as Numba's C callback, and its arguments' letters, as `Routine` takes."""
     hints = get_type_hints(function, include_extras=True)
     result = types.intp if hints.pop("return") is int else types.void
     arguments, kinds = [], ""
@@ -53,11 +55,11 @@ def c_function(function: Callable[..., Any], lanes: int) -> tuple[Any, str]:
 def object_code(function: Any, machine: Any) -> bytes:
     """Return an object file whose one symbol, "routine", is the callback."""
     module = binding.parse_assembly(function.inspect_llvm())
-    for own in (*module.functions, *module.global_variables):
-        if own.name == function.native_name:
-            own.name = "routine"
-        elif not own.is_declaration:
-            own.linkage = "internal"
+    for symbol in (*module.functions, *module.global_variables):
+        if symbol.name == function.native_name:
+            symbol.name = "routine"
+        elif not symbol.is_declaration:
+            symbol.linkage = "internal"
     # Now that all callers are known, Numba's code for reporting exceptions is seen to be dead.
     passes = binding.create_new_module_pass_manager()
     passes.add_ipsccp_pass()

@@ -1,7 +1,7 @@
 """A diagram's right-hand side: its matrices, and a call of each stage's routine.
 
-Every stage is a routine with the arguments of `call_python`. Every array here is a bare pointer
-(see `simd`).
+Every stage is a routine with the arguments of `call_python`, and a ``diagram`` is the tuple of its
+plan, values and links; `plan` explains those. Every array here is a bare pointer (see `simd`).
 """
 
 from typing import Any
@@ -29,7 +29,7 @@ from .simd import (
 
 @inlined
 def parts(record: Any, plan: Any, values: Any, work: Any) -> tuple[Any, Any, Any, Any]:
-    """Return where a stage's players begin, its parameters, its input and its output."""
+    """Return pointers to a stage's players' first channels, parameters, input and output."""
     starts, parameters = after(plan, record[at.LAYOUT]), after(values, record[at.PARAMETERS])
     return starts, parameters, after(work, record[at.GIVEN]), after(work, record[at.FIRST_OUTPUT])
 
@@ -42,21 +42,26 @@ def periods_in(t: Any, period: Any) -> Any:
 
 
 @inlined
-def multiply(rows: Any, columns: Any, entries: Any, count: int, vector: Any, out: Any) -> None:
-    """Write ``count`` rows of a CSR matrix times a vector."""
+def multiply(
+    rows: Any, columns: Any, entries: Any, count: int, vector: Any, out: Any, spacing: int = 1
+) -> None:
+    """Write ``count`` rows of a CSR matrix, whose entries lie ``spacing`` apart, times a vector."""
     k = rows[0]
     for i in range(count):
         total, last = zero(out), rows[i + 1]
         while k < last:
             keep_loop_plain()
-            total = fused(entries[k], vector[columns[k]], total)
+            total = fused(entries[k * spacing], vector[columns[k]], total)
             k += 1
         out[i] = total
 
 
 @inlined
 def _multiply_panels(integers: Any, entries: Any, count: int, vector: Any, out: Any) -> None:
-    """Write whole rows of channels. Each panel lists its width, and then its columns."""
+    """Write ``count`` rows of a matrix times a vector, for one run.
+
+    A panel is a dense block of `plan.ROW` rows. ``integers`` lists each one's width and columns.
+    """
     for first in range(0, count, at.ROW):
         keep_loop_plain()
         total, width = zero_row(out), integers[0]
@@ -73,10 +78,13 @@ def _multiply_rows(diagram: Any, matrix: Any, first: int, count: int, work: Any,
     plan, values, links = diagram
     if lane_count(work) > 1:
         rows, columns = after(plan, plan[at.ROWS] + first), after(plan, plan[at.COLUMNS])
-        multiply(rows, columns, values, count, work, out)
+        if links[at.SAME_MATRIX]:  # reading only the first lane's entries saves loads
+            multiply(rows, columns, scalars(values), count, work, out, lane_count(work))
+        else:
+            multiply(rows, columns, values, count, work, out)
         return
     floats, vector = scalars(after(values, matrix[1])), scalars(work)
-    if matrix[0] > 0:
+    if matrix[0] > 0:  # see `plan.INPUT_MATRIX`
         _multiply_panels(after(plan, matrix[0]), floats, count, vector, scalars(out))
     else:
         call(links[at.HYBRID], (after(plan, -matrix[0]), floats, count, vector, scalars(out)))
@@ -84,18 +92,15 @@ def _multiply_rows(diagram: Any, matrix: Any, first: int, count: int, work: Any,
 
 @inlined
 def evaluate_stages(diagram: Any, first: int, last: int, t: Any, work: Any) -> None:
-    """Evaluate the stages from ``first`` up to ``last`` into the work vector.
-
-    A ``diagram`` is its plan, its values and its links.
-    """
+    """Evaluate the stages from ``first`` up to ``last`` into the work vector."""
     plan, values, links = diagram
     work[plan[at.CLOCK]] = t
     for stage in range(first, last):
         keep_loop_plain()
         record = after(plan, at.HEADER + at.RECORD * stage)
-        if record[at.GIVEN] >= plan[at.WIDTH]:
-            matrix, given = after(record, at.INPUT_MATRIX), after(work, record[at.GIVEN])
-            _multiply_rows(diagram, matrix, record[at.FIRST_INPUT], record[at.INPUTS], work, given)
+        if record[at.GIVEN] >= plan[at.WIDTH]:  # otherwise it reads a state or an output in place
+            matrix, inputs = after(record, at.INPUT_MATRIX), after(work, record[at.GIVEN])
+            _multiply_rows(diagram, matrix, record[at.FIRST_INPUT], record[at.INPUTS], work, inputs)
         call(links[record[at.LINK]], (record, plan, values, work, links))
 
 
@@ -123,7 +128,7 @@ def observe(
     ``wanted`` numbers the channels of ``out`` among dξ/dt followed by the blocks' outputs.
     ``sizes`` counts the batches, the times, those channels, and each batch's values.
     """
-    batches, count, kept, size = sizes[0], sizes[1], sizes[2], plan[at.STATES]
+    batches, count, width, size = sizes[0], sizes[1], sizes[2], plan[at.STATES]
     rows, columns = after(plan, plan[at.ROWS] + plan[at.HEIGHT]), after(plan, plan[at.COLUMNS])
     work = after(memory, at.STATE + at.VECTORS * plan[at.STRIDE])
     for _ in range(batches):
@@ -132,11 +137,11 @@ def observe(
                 work[i] = states[i]
             evaluate_stages((plan, values, links), 0, plan[at.STAGES], times[k], work)
             if links[at.OBSERVE]:
-                call(links[at.OBSERVE], (plan, values, work, wanted, kept, out))
+                call(links[at.OBSERVE], (plan, values, work, wanted, width, out))
             else:
-                for i in range(kept):
+                for i in range(width):
                     multiply(after(rows, wanted[i]), columns, values, 1, work, after(out, i))
-            states, out = after(states, size), after(out, kept)
+            states, out = after(states, size), after(out, width)
         values = after(values, sizes[3])
 
 
@@ -161,8 +166,8 @@ def call_python(
         number = _integer(record[at.NUMBER])
         result = _call_with(links[at.CALLBACK], number)
         if not result:
-            held = after(links, at.EXCEPTION)
-            _fetch(held, after(held, 1), after(held, 2))
+            exception = after(links, at.EXCEPTION)
+            _fetch(exception, after(exception, 1), after(exception, 2))
         _forget(number)
         _forget(result)
         _release_gil(lock)

@@ -11,8 +11,9 @@ from ...model.by_channel import RepeatedFlatForm
 from . import plan as at
 from .loading import routine
 
-_STRIP, _MOST_RECTANGLES = 32, 64
-_TRANSPOSED = int.from_bytes(b"TTTT")
+_STRIP = 32  # rectangles are made of strips of so many rows
+_MOST_RECTANGLES = 64
+_TRANSPOSED = int.from_bytes(b"TTTT")  # BLAS reads its first byte, whatever the byte order
 
 
 def to_repeated(flat: RepeatedFlatForm) -> tuple[Indices, Array]:
@@ -48,7 +49,10 @@ def to_dense(matrix: Sparse) -> tuple[list[Any], list[Array]] | None:
             return None
     if sum(height * width for _, height, _, width in boxes) > 1.5 * matrix.nnz:
         return None
-    floats = [matrix[r : r + h, c : c + w].toarray() for r, h, c, w in boxes]
+    floats = [
+        matrix[top : top + height, left : left + width].toarray()
+        for top, height, left, width in boxes
+    ]
     return [np.array([_TRANSPOSED, 1, len(boxes)]), np.ravel(boxes)], [np.array([1.0, 0]), *floats]
 
 
@@ -94,14 +98,19 @@ def to_hybrid(matrix: Sparse, rows: slice) -> tuple[Any, Array]:
     columns = np.require(matrix.indices[kept], np.int32, ["C", "W"])
     entries = np.require(matrix.data[kept], np.float64, ["C", "W"])
     most_bands = count // at.SHORTEST_BAND
-    integers = [np.empty(size, np.int32) for size in (3 * most_bands, 3 * height, count)]
-    floats = [np.empty(most_bands), np.zeros(count + at.PANEL_HEIGHT)]
-    scratch = np.empty((2, count), np.int32)
-    counts, split = np.zeros(4, np.int32), routine(".sparse_products.split")
-    split(height, starts - starts[0], columns, entries, scratch, counts, *integers, *floats)
-    bands, panels, width, used = counts.tolist()
-    parts = counts[:2], integers[0][: 3 * bands], integers[1][: 3 * panels]
-    return (
-        np.concatenate([*parts, integers[2][:width]]),
-        np.concatenate([floats[0][:bands], floats[1][: used + at.PANEL_HEIGHT]]),
-    )
+    bands, band_entries = np.empty(3 * most_bands, np.int32), np.empty(most_bands)
+    panels, panel_columns = np.empty(3 * height, np.int32), np.empty(count, np.int32)
+    panel_entries = np.zeros(count + at.PANEL_HEIGHT)  # the product reads past the last column
+    scratch, counts = np.empty((2, count), np.int32), np.zeros(4, np.int32)
+    results = counts, bands, panels, panel_columns, band_entries, panel_entries
+    split = routine(".sparse_products.split")
+    split(height, starts - starts[0], columns, entries, scratch, *results)
+    band_count, panel_count, column_count, entry_count = counts.tolist()
+    integers = [
+        counts[:2],
+        bands[: 3 * band_count],
+        panels[: 3 * panel_count],
+        panel_columns[:column_count],
+    ]
+    floats = [band_entries[:band_count], panel_entries[: entry_count + at.PANEL_HEIGHT]]
+    return np.concatenate(integers), np.concatenate(floats)

@@ -28,6 +28,7 @@ from nashloop.blocks.core import SimulationError, replacing
 _KERNEL = Path(__file__).parent
 _LOCK = threading.RLock()
 _LIBRARIES = count()
+_CHECKSUM_BYTES = 32
 
 
 class Routine:
@@ -76,18 +77,18 @@ def routine(path: str, lanes: int = 1) -> Routine:
 
 @cache
 def _loaded(path: str, lanes: int) -> Routine:
+    """Link a routine from disk, or else compile it and store it there."""
     module, _, name = resolve_name(path, __package__).rpartition(".")
     spec: Any = find_spec(module)
     home = Path(spec.origin).parent
-    sources, file = (
-        _fingerprint(_KERNEL) + _fingerprint(home),
-        _file_name(home, module, name, lanes),
-    )
+    sources = _fingerprint(_KERNEL) + _fingerprint(home)
+    file = _file_name(home, module, name, lanes)
     for folder in _folders(home):
         with suppress(OSError, RuntimeError):  # a missing or damaged file is compiled afresh
             stored = (folder / file).read_bytes()
-            if stored[:32] == hashlib.sha256(sources + stored[32:]).digest():
-                return _linked(stored[32:])
+            checksum, code = stored[:_CHECKSUM_BYTES], stored[_CHECKSUM_BYTES:]
+            if checksum == hashlib.sha256(sources + code).digest():
+                return _linked(code)
     _say("compiling a kernel for this kind of run; it takes seconds, once per installation")
     from .compiling import c_function, object_code
 
@@ -99,17 +100,23 @@ def _loaded(path: str, lanes: int) -> Routine:
     except Exception as error:  # no linker, or another Numba or LLVM; what it compiled still runs
         _say(f"the kernel cannot be kept on disk, so each process compiles it ({error!s:.80})")
         return Routine(function.address, kinds, function)
+    _store(home, file, hashlib.sha256(sources + code).digest() + code)
+    return linked
+
+
+def _store(home: Path, file: str, content: bytes) -> None:
+    """Write a file in the first folder that takes it, or say that none does."""
     for folder in _folders(home):
         with suppress(OSError):
             folder.mkdir(parents=True, exist_ok=True)
             with replacing(folder / file) as scratch:
-                scratch.write_bytes(hashlib.sha256(sources + code).digest() + code)
-            return linked
+                scratch.write_bytes(content)
+            return
     _say("no folder can keep the compiled kernel; set NUMBA_CACHE_DIR to a writable one")
-    return linked
 
 
 def _linked(code: bytes) -> Routine:
+    """Return the routine in stored code: a line of its arguments' kinds, then an object file."""
     from llvmlite import binding
 
     kinds, _, image = code.partition(b"\n")
@@ -120,6 +127,7 @@ def _linked(code: bytes) -> Routine:
 
 @cache
 def _processor() -> tuple[str, str, str]:
+    """Return LLVM's target triple, and this processor's name and features."""
     from llvmlite import binding
 
     features = ""
@@ -159,6 +167,7 @@ def _linker() -> Any:
 
 
 def _file_name(home: Path, module: str, name: str, lanes: int) -> str:
+    """Return a name that differs between installations, processors and versions of llvmlite."""
     from llvmlite import __version__
 
     key = repr((str(home), module, lanes, _processor(), __version__))
@@ -167,6 +176,7 @@ def _file_name(home: Path, module: str, name: str, lanes: int) -> str:
 
 @cache
 def _fingerprint(folder: Path) -> bytes:
+    """Return a hash of the Python files in a folder."""
     sources = sorted(folder.glob("*.py")) or sorted(folder.glob("*.pyc"))
     return hashlib.sha256(b"".join(path.read_bytes() for path in sources)).digest()
 

@@ -1,10 +1,10 @@
-"""A flat form as arrays, which are all that the kernel knows of a diagram."""
+"""A flat form as arrays, which are all that the kernel knows of a diagram; see `plan`."""
 
 from collections.abc import Hashable
 from dataclasses import dataclass
 from functools import cached_property, lru_cache
 from math import inf, prod
-from typing import Any
+from typing import Any, NamedTuple
 from weakref import WeakKeyDictionary
 
 import numpy as np
@@ -19,7 +19,10 @@ from ..source_limits import source_limits
 from . import plan as at
 from .large_formats import to_hybrid, to_repeated
 from .loading import address_of, routine
-from .stage_table import PYTHON, Link, UserCode, compiled_stage
+from .stage_table import PYTHON, CompiledStage, Link, compiled_stage
+
+_STAGE_INPUTS, _DYNAMICS = 0, 1  # the first two parts of the stacked matrix
+_FEWEST_HYBRID_ENTRIES = 1000
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,7 +43,7 @@ class Tables:
     """Which values go into the panels of one run, their places there, and the number of places."""
     user_stages: tuple[int, ...]
     """The stages that are the user's, compiled or not. A diagram with any runs alone."""
-    takes_long_steps: bool
+    allows_long_steps: bool
     unit: float
     """The change of a state that can decide a choice, if the choice maps' temperatures were 1."""
 
@@ -53,6 +56,11 @@ class Tables:
     def records(self) -> NDArray[np.int32]:
         """One row for each stage."""
         return self.plan[at.HEADER :][: at.RECORD * self.plan[at.STAGES]].reshape(-1, at.RECORD)
+
+    @property
+    def matrix_entries(self) -> int:
+        """How many of the values are the CSR matrix's; this is the last of its row starts."""
+        return self.plan.item(self.plan[at.COLUMNS] - 1)
 
     @cached_property
     def python_stages(self) -> int:
@@ -86,11 +94,12 @@ class Tables:
 
     def addresses(self, lanes: int) -> Indices:
         """Return the links, with their routines loaded; `PythonStages` fills in its own."""
-        return _addresses(self._known, lanes).copy()
+        return _addresses(self._routine_links, lanes).copy()
 
     @cached_property
-    def _known(self) -> tuple[str | int, ...]:
-        return tuple(own if isinstance(own, str | int) else 0 for own in self.links)
+    def _routine_links(self) -> tuple[str | int, ...]:
+        """The links that name a routine or give an address, with 0 for the others."""
+        return tuple(link if isinstance(link, str | int) else 0 for link in self.links)
 
     def with_panels(self, values: Array) -> Array:
         """Return rows of values, each followed by the panels that one run multiplies by."""
@@ -104,14 +113,14 @@ class Tables:
 
     @cached_property
     def own_values(self) -> Array:
-        """The diagram's own values with their panels, as one row."""
+        """The values with their panels, as one row."""
         return self.with_panels(self.values[None])
 
 
 @lru_cache
 def _addresses(links: tuple[str | int, ...], lanes: int) -> Indices:
-    found = [routine(own, lanes).address if isinstance(own, str) else own for own in links]
-    return np.array(found, np.int64)
+    addresses = [routine(link, lanes).address if isinstance(link, str) else link for link in links]
+    return np.array(addresses, np.int64)
 
 
 _packed: WeakKeyDictionary[FlatForm, Tables] = WeakKeyDictionary()
@@ -120,15 +129,23 @@ _packed: WeakKeyDictionary[FlatForm, Tables] = WeakKeyDictionary()
 def tables_of(flat: FlatForm) -> Tables:
     """Return the tables of a flat form; they are shared, so copy before changing them."""
     if flat not in _packed:
-        _packed[flat] = _pack(flat)
+        _packed[flat] = _Packer(flat).tables()
     return _packed[flat]
 
 
 def aligned_zeros(*shape: int) -> Array:
     """Return zeros that begin on a boundary from which whole packs can be loaded."""
-    spare = np.zeros(prod(shape) + at.LANES)
-    first = -address_of(spare) // 8 % at.LANES
-    return spare[first : first - at.LANES].reshape(shape)
+    return _aligned(np.zeros(prod(shape) + at.LANES), shape)
+
+
+def aligned_empty(*shape: int) -> Array:
+    """Like `aligned_zeros`, for an array that is written before it is read."""
+    return _aligned(np.empty(prod(shape) + at.LANES), shape)
+
+
+def _aligned(buffer: Array, shape: tuple[int, ...]) -> Array:
+    first = -address_of(buffer) // buffer.itemsize % at.LANES
+    return buffer[first : first - at.LANES].reshape(shape)
 
 
 class _Buffer:
@@ -152,80 +169,129 @@ class _Buffer:
         whole: NDArray[Any] = np.empty(self.size, dtype)
         end = 0
         for part in parts:
-            whole[end : (end := end + part.size)].reshape(part.shape)[...] = part
+            whole[end : end + part.size].reshape(part.shape)[...] = part
+            end += part.size
         return whole
 
 
-def _pack(flat: FlatForm) -> Tables:
-    head = np.zeros(at.HEADER + at.RECORD * len(flat.stages), np.int64)
-    plan, values = _Buffer(head), _Buffer()
-    links: list[Link] = [None] * at.FIRST_LINK
-    matrices: tuple[Sparse, ...] = ()
-    repeated = flat if isinstance(flat, RepeatedFlatForm) else None
-    if repeated:
-        integers, floats = to_repeated(repeated)
-        head[at.ROWS], _ = plan.add(integers), values.add(floats)
-        links[at.HYBRID] = ".sparse_products.multiply_repeated"
-        links[at.OBSERVE] = ".sparse_products.observe_repeated"
-    else:
+class _SmallMatrix(NamedTuple):
+    """Rows of the stacked matrix that are to become panels, and the plan's entry for them."""
+
+    entry: Indices
+    first_row: int
+    height: int
+
+
+class _Packer:
+    """Lays out one flat form's plan, values and links, in the order that `plan` describes."""
+
+    def __init__(self, flat: FlatForm) -> None:
+        self.flat = flat
+        self.head = np.zeros(at.HEADER + at.RECORD * len(flat.stages), np.int64)
+        """The plan's header and the stages' records, which are filled in as the rest is added."""
+        self.plan, self.values = _Buffer(self.head), _Buffer()
+        self.links: list[Link] = [None] * at.FIRST_LINK
+        self.height = sum(length(stage.inputs) for stage in flat.stages)
+        self.small_matrices: list[_SmallMatrix] = []
+        self.matrices = self._add_stacked_matrix()
+        self.is_large = self.values.size > at.MOST_VALUES_IN_LANES
+
+    def tables(self) -> Tables:
+        """Add all that follows the stacked matrix, and join the arrays."""
+        flat, head = self.flat, self.head
+        stages = self._add_stages()
+        self._add_rows(head[at.DYNAMICS : at.HEADER], _DYNAMICS, slice(0, flat.size))
+        if flat.relative.any():
+            head[at.RELATIVE] = self.plan.add(flat.relative)
+        unit = _deciding_change(flat, self.height)
+        _add_limits(flat, unit, head, self.values)
+        panels = _add_panels(self.small_matrices, self.matrices[:2], self.plan, self.values.size)
+        self._add_sizes(stages)
+        if max(self.plan.size, self.values.size + panels[2], head[at.WORK_SIZE]) >= 2**31:
+            raise SimulationError("the diagram has over 2³¹ coefficients; make its matrices sparse")
+        values = self.values.joined(np.float64)
+        if self.is_large:
+            _share_storage(self.matrices, "data", values)
+        plan = self.plan.joined(np.int32)
+        if self.is_large:
+            _share_storage(self.matrices, "indices", plan[head[at.COLUMNS] :])
+        user_stages = tuple(k for k, stage in enumerate(stages) if stage.is_user_code)
+        long_steps = all(stage.allows_long_steps for stage in stages)
+        return Tables(plan, values, tuple(self.links), panels, user_stages, long_steps, unit)
+
+    def _add_stacked_matrix(self) -> tuple[Sparse, ...]:
+        """Return the three matrices that were stacked; none for a repeated flat form."""
+        flat, head, plan = self.flat, self.head, self.plan
+        if isinstance(flat, RepeatedFlatForm):
+            integers, floats = to_repeated(flat)
+            head[at.ROWS] = plan.add(integers)
+            self.values.add(floats)
+            self.links[at.HYBRID] = ".sparse_products.multiply_repeated"
+            self.links[at.OBSERVE] = ".sparse_products.observe_repeated"
+            return ()
         matrices = flat.stage_inputs, flat.dynamics, flat.outputs
         head[at.ROWS] = plan.add(np.zeros(1, np.int32))
         for matrix in matrices:
-            plan.add(matrix.indptr[1:] + values.add(matrix.data))
+            first_entry = self.values.add(matrix.data)
+            plan.add(first_entry + matrix.indptr[1:])
         head[at.COLUMNS] = plan.add(*(matrix.indices for matrix in matrices))
-    large = values.size > at.MOST_VALUES_IN_LANES
+        return matrices
 
-    height, scratch, kept = sum(length(stage.inputs) for stage in flat.stages), 0, 0
-    small: list[tuple[Any, int, int]] = []
-    user_stages, long_steps = [], True
+    def _add_stages(self) -> list[CompiledStage]:
+        """Add each stage's integers, parameters and links, and fill in its record."""
+        records = self.head[at.HEADER :].reshape(-1, at.RECORD)
+        stages, kept = [], 0
+        for number, (stage, record) in enumerate(zip(self.flat.stages, records, strict=True)):
+            compiled = compiled_stage(stage)
+            stages.append(compiled)
+            kept += compiled.kept
+            record[at.NUMBER] = number
+            record[at.LINK] = len(self.links)
+            record[at.FIRST_INPUT], record[at.INPUTS] = stage.inputs.start, length(stage.inputs)
+            record[at.FIRST_OUTPUT], record[at.OUTPUTS] = stage.outputs.start, length(stage.outputs)
+            record[at.LAYOUT] = self.plan.add(*(compiled.integers or [offsets(compiled.layout)]))
+            record[at.PLAYERS] = len(compiled.layout)
+            record[at.PARAMETERS] = self.values.add(*compiled.parameters)
+            record[at.KEPT] = kept
+            self.links += [compiled.routine, *compiled.links]
+            if compiled.is_user_code:
+                self.links[at.PYTHON] = PYTHON.routine
+            source = _copied_from(self.flat, stage.inputs)
+            if source is None:
+                record[at.GIVEN] = self.flat.width + stage.inputs.start
+                self._add_rows(record[at.INPUT_MATRIX :], _STAGE_INPUTS, stage.inputs)
+            else:
+                record[at.GIVEN] = source
+        return stages
 
-    def add_matrix(entry: Any, which: int, rows: slice) -> None:
-        first = which * height + rows.start
-        if repeated:
-            entry[:] = -(head[at.ROWS] + at.LINE * repeated.rows[:, 0].searchsorted(first)), 0
-        elif large and np.diff(matrices[which].indptr[[rows.start, rows.stop]]) >= 1000:
-            integers, floats = to_hybrid(matrices[which], rows)
-            entry[:] = -plan.add(integers), values.add(floats)
-            links[at.HYBRID] = ".sparse_products.multiply_hybrid"
+    def _add_rows(self, entry: Indices, which: int, rows: slice) -> None:
+        """Give some rows of the stage inputs or the dynamics a format for one run.
+
+        ``entry`` is the two places of the plan that are to point to it; see `plan.INPUT_MATRIX`.
+        """
+        first = rows.start + (self.height if which == _DYNAMICS else 0)
+        if isinstance(self.flat, RepeatedFlatForm):
+            record = self.flat.rows[:, 0].searchsorted(first)
+            entry[:] = -(self.head[at.ROWS] + at.LINE * record), 0
+            return
+        matrix = self.matrices[which]
+        entries = matrix.indptr[rows.stop] - matrix.indptr[rows.start]
+        if self.is_large and entries >= _FEWEST_HYBRID_ENTRIES:
+            integers, floats = to_hybrid(matrix, rows)
+            entry[:] = -self.plan.add(integers), self.values.add(floats)
+            self.links[at.HYBRID] = ".sparse_products.multiply_hybrid"
         else:
-            small.append((entry, first, length(rows)))
+            self.small_matrices.append(_SmallMatrix(entry, first, length(rows)))
 
-    records = head[at.HEADER :].reshape(-1, at.RECORD)
-    for number, (stage, record) in enumerate(zip(flat.stages, records, strict=True)):
-        own = compiled_stage(stage)
-        spans = stage.inputs.start, length(stage.inputs), stage.outputs.start, length(stage.outputs)
-        starts = own.integers or [offsets(own.layout)]
-        players = plan.add(*starts), len(own.layout), values.add(*own.parameters)
-        record[: at.GIVEN] = number, len(links), *spans, *players
-        record[at.KEPT] = kept = kept + own.kept
-        links += [own.routine, *own.links]
-        scratch, long_steps = max(scratch, own.scratch), long_steps and own.takes_long_steps
-        if own is PYTHON or any(isinstance(link, UserCode) for link in own.links):
-            links[at.PYTHON] = PYTHON.routine
-            user_stages.append(number)
-        if (copied := _copied_from(flat, stage.inputs)) is None:
-            record[at.GIVEN] = flat.width + stage.inputs.start
-            add_matrix(record[at.INPUT_MATRIX :], 0, stage.inputs)
-        else:
-            record[at.GIVEN] = copied
-    add_matrix(head[at.DYNAMICS : at.HEADER], 1, slice(0, flat.size))
-    if flat.relative.any():
-        head[at.RELATIVE] = plan.add(flat.relative)
-    unit = _unit(flat, height)
-    _add_limits(flat, unit, head, values)
-    panels = _add_panels(small, matrices[:2], plan, values.size)
-    clock = flat.width + height + at.ROW + kept  # a product writes whole rows
-    sizes = flat.size, _whole_rows(flat.size), flat.width, height, clock
-    head[: at.ROWS] = *sizes, _whole_rows(clock + 1 + scratch), len(flat.stages)
-    if max(plan.size, values.size + panels[2], head[at.WORK_SIZE]) >= 2**31:
-        raise SimulationError("the diagram has over 2³¹ coefficients; make its matrices sparse")
-    numbers = values.joined(np.float64)
-    if large:
-        _share(matrices, "data", numbers)
-    structure = plan.joined(np.int32)
-    if large:
-        _share(matrices, "indices", structure[head[at.COLUMNS] :])
-    return Tables(structure, numbers, tuple(links), panels, tuple(user_stages), long_steps, unit)
+    def _add_sizes(self, stages: list[CompiledStage]) -> None:
+        flat, head = self.flat, self.head
+        kept = sum(stage.kept for stage in stages)
+        scratch = max((stage.scratch for stage in stages), default=0)
+        clock = flat.width + self.height + at.ROW + kept  # a product writes whole rows
+        head[at.STATES], head[at.STRIDE] = flat.size, _whole_rows(flat.size)
+        head[at.WIDTH], head[at.HEIGHT] = flat.width, self.height
+        head[at.CLOCK], head[at.WORK_SIZE] = clock, _whole_rows(clock + 1 + scratch)
+        head[at.STAGES] = len(stages)
 
 
 def _add_limits(flat: FlatForm, unit: float, head: Indices, values: _Buffer) -> None:
@@ -239,7 +305,8 @@ def _add_limits(flat: FlatForm, unit: float, head: Indices, values: _Buffer) -> 
     head[at.LIMITS] = values.add(np.array([sources.spacing, atol_share(unit, lowest)]))
     head[at.PERIOD_COUNT] = len(repeating)
     values.add(np.array(repeating).T)
-    head[at.JUMPS], head[at.JUMP_COUNT] = values.add(np.array([*jumps, lowest])), len(jumps)
+    head[at.JUMPS] = values.add(np.array([*jumps, lowest]))
+    head[at.JUMP_COUNT] = len(jumps)
 
 
 def atol_share(unit: float, lowest: Any) -> Any:
@@ -247,8 +314,8 @@ def atol_share(unit: float, lowest: Any) -> Any:
     return np.clip(unit * np.minimum(lowest, 1.0) / at.SMALL_UNIT, 1e-250, 1.0)
 
 
-def _unit(flat: FlatForm, height: int) -> float:
-    """Return the populations' lowest temperature, over the largest gain from a state to a stage."""
+def _deciding_change(flat: FlatForm, height: int) -> float:
+    """Return `Tables.unit`: the populations' lowest temperature over the states' largest gain."""
     if isinstance(flat, RepeatedFlatForm):
         matrix, end = flat.matrix, flat.matrix.indptr[flat.rows[:, 0].searchsorted(height)]
         gains = matrix.data[:end][flat.columns[matrix.indices[:end], 0] < flat.size]
@@ -262,35 +329,47 @@ def _unit(flat: FlatForm, height: int) -> float:
 
 
 def _whole_rows(size: int) -> int:
+    """Round a size up to a multiple of `plan.ROW`."""
     return size + -size % at.ROW
 
 
 def _add_panels(
-    wanted: list[tuple[Any, int, int]], matrices: tuple[Sparse, ...], plan: _Buffer, offset: int
+    wanted: list[_SmallMatrix], matrices: tuple[Sparse, ...], plan: _Buffer, offset: int
 ) -> tuple[Indices, Indices, int]:
-    """Lay out runs of rows of the stacked matrix as dense panels, and return `Tables.panels`.
+    """Lay out small matrices as dense panels, and return `Tables.panels`.
 
-    A panel has `ROW` rows, and the columns that any of them uses. Its zeros change no sum.
+    A panel has `ROW` rows, and the columns that any of them uses. Its zeros change no sum. The
+    plan gets each panel's width and columns, and the entries follow the ``offset`` other values.
     """
     if not wanted:
         return np.zeros(0, np.int64), np.zeros(0, np.int64), 0
-    first, counts = np.array([own[1:] for own in wanted], np.int64).reshape(-1, 2).T
-    first_panels = offsets(tuple(-(-counts // at.ROW)))
-    within = _ranges(np.zeros_like(counts), counts)
-    rows = np.repeat(first, counts) + within
-    starts = np.concatenate([matrices[0].indptr[:-1], matrices[1].indptr + matrices[0].nnz])
-    lengths, width = starts[rows + 1] - starts[rows], matrices[1].shape[1]
-    chosen = _ranges(starts[rows], lengths)
-    upper = chosen[chosen < matrices[0].nnz]
-    lower = chosen[len(upper) :] - matrices[0].nnz
-    columns = np.concatenate([matrices[0].indices[upper], matrices[1].indices[lower]])
-    panel = np.repeat(np.repeat(first_panels[:-1], counts) + within // at.ROW, lengths)
-    used, column = np.unique(panel * width + columns, return_inverse=True)
-    before = used.searchsorted(np.arange(first_panels[-1] + 1) * width)
-    begin = plan.add(np.insert(used % width, before[:-1], np.diff(before)))
-    for (entry, _, _), k in zip(wanted, first_panels.tolist(), strict=False):
-        entry[:] = begin + before[k] + k, offset + before[k] * at.ROW
-    return chosen, column * at.ROW + np.repeat(within % at.ROW, lengths), len(used) * at.ROW
+    inputs, dynamics = matrices
+    heights = np.array([small.height for small in wanted], np.int64)
+    first_panels = offsets(tuple(_whole_rows(small.height) // at.ROW for small in wanted))
+
+    # For each wanted row: its place in its matrix, its panel, and its entries.
+    place = _ranges(np.zeros_like(heights), heights)
+    row_panel = np.repeat(first_panels[:-1], heights) + place // at.ROW
+    rows = np.repeat([small.first_row for small in wanted], heights) + place
+    starts = np.concatenate([inputs.indptr[:-1], dynamics.indptr + inputs.nnz])
+    lengths = starts[rows + 1] - starts[rows]
+    entries = _ranges(starts[rows], lengths)
+
+    # Number the distinct pairs of a panel and a column; each is one column of `ROW` floats.
+    of_inputs = entries[entries < inputs.nnz]
+    of_dynamics = entries[len(of_inputs) :] - inputs.nnz
+    columns = np.concatenate([inputs.indices[of_inputs], dynamics.indices[of_dynamics]])
+    width = dynamics.shape[1]
+    pairs, entry_pair = np.unique(
+        np.repeat(row_panel, lengths) * width + columns, return_inverse=True
+    )
+    first_pairs = pairs.searchsorted(np.arange(first_panels[-1] + 1) * width)
+
+    begin = plan.add(np.insert(pairs % width, first_pairs[:-1], np.diff(first_pairs)))
+    for small, panel in zip(wanted, first_panels.tolist(), strict=False):
+        small.entry[:] = begin + first_pairs[panel] + panel, offset + first_pairs[panel] * at.ROW
+    places = entry_pair * at.ROW + np.repeat(place % at.ROW, lengths)
+    return entries, places, len(pairs) * at.ROW
 
 
 def _ranges(starts: Indices, lengths: Indices) -> Indices:
@@ -298,13 +377,13 @@ def _ranges(starts: Indices, lengths: Indices) -> Indices:
     return np.arange(lengths.sum()) + np.repeat(starts - np.cumsum(lengths) + lengths, lengths)
 
 
-def _share(matrices: tuple[Sparse, ...], attribute: str, joined: NDArray[Any]) -> None:
+def _share_storage(matrices: tuple[Sparse, ...], attribute: str, joined: NDArray[Any]) -> None:
     """Swap the matrices' arrays for their equals in the tables, so that only one copy is kept."""
     for matrix in matrices:
-        own = getattr(matrix, attribute)
-        if own.dtype == joined.dtype:
-            setattr(matrix, attribute, joined[: len(own)])
-        joined = joined[len(own) :]
+        array = getattr(matrix, attribute)
+        if array.dtype == joined.dtype:
+            setattr(matrix, attribute, joined[: len(array)])
+        joined = joined[len(array) :]
 
 
 def _copied_from(flat: FlatForm, rows: slice) -> int | None:
@@ -313,10 +392,10 @@ def _copied_from(flat: FlatForm, rows: slice) -> int | None:
         return 0
     if isinstance(flat, RepeatedFlatForm):
         row = flat.rows[:, 0].searchsorted(rows.start)
-        own = slice(*flat.matrix.indptr[row : row + 2])
-        if flat.matrix.data[own].tolist() != [1.0]:
+        entries_of_row = slice(*flat.matrix.indptr[row : row + 2])
+        if flat.matrix.data[entries_of_row].tolist() != [1.0]:
             return None
-        first, stride, _ = flat.columns[flat.matrix.indices[own.start]].tolist()
+        first, stride, _ = flat.columns[flat.matrix.indices[entries_of_row.start]].tolist()
         return int(first) if stride == 1 else None
     matrix = flat.stage_inputs
     starts, steps = matrix.indptr[rows.start : rows.stop + 1], np.arange(length(rows))

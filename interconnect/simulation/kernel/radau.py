@@ -3,6 +3,9 @@
 It follows Hairer and Wanner, Solving Ordinary Differential Equations II, section IV.8: simplified
 Newton steps in the eigenvectors of the method's matrix, which leaves one real and one complex
 system. It shares the explicit stepper's memory, so either can take over from the other.
+
+Throughout, ``z`` holds the three stages' increments of the state, a stride apart, and ``workspace``
+the matrices that `_matrices` lists. A ``diagram`` is its plan, values and links (see `plan`).
 """
 
 from typing import Any
@@ -23,9 +26,11 @@ _POWERS = NODES[:, None] ** np.arange(1, 4)
 TO_POWERS = np.linalg.inv(_POWERS)
 """From the stages' increments to the coefficients of θ, θ², θ³ in the collocation polynomial."""
 _SLOPES = (_POWERS / NODES[:, None] * np.arange(1, 4)) @ TO_POWERS  # h·slopes from increments
+# That matrix has one real eigenvalue and a complex pair. The "modes" are its real eigenbasis.
 _values, _vectors = np.linalg.eig(_SLOPES)
 _real, _upper = np.abs(_values.imag).argmin(), _values.imag.argmax()
-REAL, PAIR_REAL, PAIR_IMAGINARY = _values[_real].real, _values[_upper].real, _values[_upper].imag
+REAL = _values[_real].real
+PAIR_REAL, PAIR_IMAGINARY = _values[_upper].real, _values[_upper].imag
 FROM_MODES = np.column_stack(
     [_vectors[:, _real].real, _vectors[:, _upper].real, -_vectors[:, _upper].imag]
 )
@@ -34,7 +39,7 @@ TO_MODES = np.linalg.inv(FROM_MODES)
 NEWTON_STEPS = 7
 SAFETY = 0.65
 """Lower than usual, because a stiff state is interpolated less well than it is stepped."""
-WORST_PART, BETWEEN_STEPS = 0.86, 10.0
+WORST_FRACTION, BETWEEN_STEPS = 0.86, 10.0
 """Where in a step the polynomial strays most, and by how many tolerances it may."""
 
 
@@ -74,6 +79,7 @@ def _factorise(n: int, jacobian: Any, real: float, imaginary: float, lu: Any) ->
             keep_loop_plain()
             re[k * n + j], re[best * n + j] = re[best * n + j], re[k * n + j]
             im[k * n + j], im[best * n + j] = im[best * n + j], im[k * n + j]
+        # a + ib becomes the pivot's reciprocal, and c + id each row's multiplier.
         a, b = re[k * n + k] / largest, im[k * n + k] / largest
         norm = (a * a + b * b) * largest
         a, b = a / norm, -b / norm
@@ -81,7 +87,9 @@ def _factorise(n: int, jacobian: Any, real: float, imaginary: float, lu: Any) ->
         for i in range(k + 1, n):
             c, d = re[i * n + k] * a - im[i * n + k] * b, re[i * n + k] * b + im[i * n + k] * a
             re[i * n + k], im[i * n + k] = c, d
-            for j in range(k + 1, n if c != 0.0 or d != 0.0 else 0):
+            if c == 0.0 and d == 0.0:
+                continue
+            for j in range(k + 1, n):
                 keep_loop_plain()
                 re[i * n + j] -= c * re[k * n + j] - d * im[k * n + j]
                 im[i * n + j] -= c * im[k * n + j] + d * re[k * n + j]
@@ -89,7 +97,10 @@ def _factorise(n: int, jacobian: Any, real: float, imaginary: float, lu: Any) ->
 
 @inner
 def _solve(n: int, lu: Any, units: Any, x: Any, y: Any) -> None:
-    """Replace x + iy by the solution of the factorised system, which is in the given units."""
+    """Replace x + iy by the solution of the system that `_factorise` has factorised.
+
+    That system measures state i in ``units[i]``; see `_differentiate`.
+    """
     keep_apart()
     re, im, pivots = lu, after(lu, n * n), after(lu, 2 * n * n)
     for i in range(n):
@@ -120,7 +131,10 @@ def _solve(n: int, lu: Any, units: Any, x: Any, y: Any) -> None:
 def _differentiate(
     diagram: Any, memory: Any, settings: Any, t: float, units: Any, jacobian: Any
 ) -> None:
-    """Write the Jacobian in units of each state's difference, which keeps a tiny share's digits."""
+    """Write the Jacobian by forward differences, and each state's step as its unit.
+
+    The Jacobian measures the states in those units, which keeps the digits of a tiny share.
+    """
     keep_apart()
     n, stride = diagram[0][at.STATES], diagram[0][at.STRIDE]
     state, nudge, slopes, _ = vectors(diagram[0], memory)
@@ -142,14 +156,18 @@ def _differentiate(
 
 @inner
 def _collocate(
-    diagram: Any, memory: Any, settings: Any, h: float, latest: float, z: Any, room: Any
+    diagram: Any, memory: Any, settings: Any, h: float, latest: float, z: Any, workspace: Any
 ) -> tuple[int, float]:
-    """Improve the increments ``z``; return the steps taken, 0 if they failed, and their rate."""
+    """Improve the increments ``z`` by simplified Newton steps.
+
+    Return the number of steps, or 0 if they failed, and the rate at which the corrections shrank.
+    """
     keep_apart()
     n, stride = diagram[0][at.STATES], diagram[0][at.STRIDE]
     state, _, slopes, _ = vectors(diagram[0], memory)
-    units, real_lu, pair_lu, _ = _matrices(n, room)
-    f, w = after(slopes, stride), after(slopes, 4 * stride)
+    units, real_lu, pair_lu, _ = _matrices(n, workspace)
+    f = after(slopes, stride)  # the three stages' slopes
+    w = after(slopes, 4 * stride)  # the residual, and then the correction, in the modes
     goal = max(10 * EPS / settings[at.RTOL], min(0.03, np.sqrt(settings[at.RTOL])))
     previous = 0.0
     for count in range(1, NEWTON_STEPS + 1):
@@ -169,11 +187,9 @@ def _collocate(
         for i in range(n):
             keep_loop_plain()
             d0, d1, d2 = _transformed(FROM_MODES, w, stride, i)
-            z[i], z[stride + i], z[2 * stride + i] = (
-                z[i] + d0,
-                z[stride + i] + d1,
-                z[2 * stride + i] + d2,
-            )
+            z[i] += d0
+            z[stride + i] += d1
+            z[2 * stride + i] += d2
             magnitude = max(abs(state[i]), abs(state[i] + z[2 * stride + i]))
             weight = 1.0 / tolerance(diagram, settings, i, magnitude)
             total += (d0 * weight) ** 2 + (d1 * weight) ** 2 + (d2 * weight) ** 2
@@ -189,8 +205,9 @@ def _collocate(
 
 
 @inlined
-def _transformed(matrix: Any, three: Any, stride: int, i: int) -> tuple[float, float, float]:
-    a, b, c = three[i], three[stride + i], three[2 * stride + i]
+def _transformed(matrix: Any, stages: Any, stride: int, i: int) -> tuple[float, float, float]:
+    """Return a 3 × 3 matrix times the entries ``i`` of three vectors that lie a stride apart."""
+    a, b, c = stages[i], stages[stride + i], stages[2 * stride + i]
     return (
         matrix[0, 0] * a + matrix[0, 1] * b + matrix[0, 2] * c,
         matrix[1, 0] * a + matrix[1, 1] * b + matrix[1, 2] * c,
@@ -199,29 +216,41 @@ def _transformed(matrix: Any, three: Any, stride: int, i: int) -> tuple[float, f
 
 
 @inlined
-def _matrices(n: int, room: Any) -> tuple[Any, Any, Any, Any]:
+def _matrices(n: int, workspace: Any) -> tuple[Any, Any, Any, Any]:
     """Return the units, the two factorisations and the Jacobian: 5n² + 3n numbers in all."""
-    each = 2 * n * n + n
-    return room, after(room, n), after(room, n + each), after(room, n + 2 * each)
+    lu_size = 2 * n * n + n
+    return (
+        workspace,
+        after(workspace, n),
+        after(workspace, n + lu_size),
+        after(workspace, n + 2 * lu_size),
+    )
 
 
 @inner
 def _error(
-    diagram: Any, memory: Any, settings: Any, h: float, part: float, z: Any, f: Any, room: Any
+    diagram: Any,
+    memory: Any,
+    settings: Any,
+    h: float,
+    fraction: float,
+    z: Any,
+    f: Any,
+    workspace: Any,
 ) -> float:
-    """Return the error over the tolerance, from ``f`` less the polynomial's slope at ``part``.
+    """Return the error over the tolerance, from ``f`` less the polynomial's slope at ``fraction``.
 
     The estimate itself is left in the place of the next state.
     """
     keep_apart()
     n, stride = diagram[0][at.STATES], diagram[0][at.STRIDE]
     state, estimate, slopes, _ = vectors(diagram[0], memory)
-    units, real_lu, _, _ = _matrices(n, room)
+    units, real_lu, _, _ = _matrices(n, workspace)
     spare, total = after(slopes, 4 * stride), 0.0
     for i in range(n):
         keep_loop_plain()
         a, b, c = _transformed(TO_POWERS, z, stride, i)
-        estimate[i], spare[i] = f[i] - (a + (2 * b + 3 * c * part) * part) / h, 0.0
+        estimate[i], spare[i] = f[i] - (a + (2 * b + 3 * c * fraction) * fraction) / h, 0.0
     _solve(n, real_lu, units, estimate, spare)  # which damps the stiff modes' part of it
     for i in range(n):
         keep_loop_plain()
@@ -231,17 +260,58 @@ def _error(
 
 
 @inner
-def _error_between(diagram: Any, memory: Any, settings: Any, h: float, z: Any, room: Any) -> float:
+def _error_between(
+    diagram: Any, memory: Any, settings: Any, h: float, z: Any, workspace: Any
+) -> float:
     """Return the error inside the step. A stiff state is right at the end of any, however long."""
     keep_apart()
-    stride, part = diagram[0][at.STRIDE], WORST_PART
+    stride, fraction = diagram[0][at.STRIDE], WORST_FRACTION
     _, increment, slopes, _ = vectors(diagram[0], memory)
     for i in range(diagram[0][at.STATES]):
         keep_loop_plain()
         a, b, c = _transformed(TO_POWERS, z, stride, i)
-        increment[i] = (a + (b + c * part) * part) * part
-    _slope(diagram, memory, memory[TIME] + part * h, increment, after(slopes, stride))
-    return float(_error(diagram, memory, settings, h, part, z, after(slopes, stride), room))
+        increment[i] = (a + (b + c * fraction) * fraction) * fraction
+    _slope(diagram, memory, memory[TIME] + fraction * h, increment, after(slopes, stride))
+    return float(
+        _error(diagram, memory, settings, h, fraction, z, after(slopes, stride), workspace)
+    )
+
+
+@inlined
+def _step_error(
+    diagram: Any, memory: Any, settings: Any, h: float, z: Any, workspace: Any, doubtful: bool
+) -> float:
+    """Return a step's error over the tolerance, at its end and inside it.
+
+    A step is ``doubtful`` if it is the first, or follows a rejected one.
+    """
+    _, estimate, slopes, _ = vectors(diagram[0], memory)
+    t, other_slope = memory[TIME], after(slopes, diagram[0][at.STRIDE])
+    error = _error(diagram, memory, settings, h, 0.0, z, slopes, workspace)
+    instant = 1e4 * EPS * t
+    resolved = h > instant
+    if error > 1.0 and doubtful:  # a very stiff mode needs damping twice
+        _slope(diagram, memory, t * (1 + EPS), estimate, other_slope)
+        once = error
+        error = _error(diagram, memory, settings, h, 0.0, z, other_slope, workspace)
+        # A transient that lasts an instant is stepped over, in as short a step as damps it.
+        resolved &= error < 0.1 or h * error / once > instant
+    if error <= 1.0 and resolved:
+        between = _error_between(diagram, memory, settings, h, z, workspace) / BETWEEN_STEPS
+        error = error if between < error else between
+    return float(error)
+
+
+@inlined
+def _first_guess(plan: Any, last_powers: Any, last_h: float, h: float, z: Any) -> None:
+    """Guess the increments by carrying on the last step's polynomial; 0 if there is none."""
+    stride = plan[at.STRIDE]
+    for s in range(3):
+        fraction = 1.0 + NODES[s] * h / last_h
+        for i in range(plan[at.STATES]):
+            keep_loop_plain()
+            later = _polynomial(last_powers, stride, i, fraction)
+            z[s * stride + i] = later - _polynomial(last_powers, stride, i, 1.0) if last_h else 0.0
 
 
 def advance(
@@ -252,27 +322,32 @@ def advance(
     times: Floats,
     states: Floats,
     settings: Floats,
-    room: Floats,
+    workspace: Floats,
     budget: int,
 ) -> int:
     """Take so many steps, and return how many. Fewer mean that the run or the method is over."""
     diagram, n, stride = (plan, values, links), plan[at.STATES], plan[at.STRIDE]
-    _, spare, slopes, _ = vectors(plan, memory)
-    units, real_lu, pair_lu, jacobian = _matrices(n, room)
-    z, last = after(slopes, 8 * stride), after(slopes, 11 * stride)  # last is the last polynomial
-    taken, last_h, factorised_h, stale, fresh, rejected = 0, 0.0, 0.0, True, False, False
+    _, no_increment, slopes, _ = vectors(plan, memory)
+    units, real_lu, pair_lu, jacobian = _matrices(n, workspace)
+    z, last_powers = after(slopes, 8 * stride), after(slopes, 11 * stride)
+    taken = 0
+    last_h = factorised_h = 0.0  # 0 if there is no last step, or no factorisation
+    stale, fresh = True, False  # the Jacobian must be found anew; it was found at this very state
+    rejected = False
     longest = longest_step(diagram, settings, at.RADAU_GAP)
     while taken < budget and memory[STATUS] == at.RUNNING:
         t, jump = memory[TIME], next_jump(plan, values, memory[TIME])
         if memory[SLOPE_KNOWN] == 0.0:
             for i in range(n):
                 keep_loop_plain()
-                spare[i] = 0.0
-            _slope(diagram, memory, t * (1 + EPS), spare, slopes)
+                no_increment[i] = 0.0
+            _slope(diagram, memory, t * (1 + EPS), no_increment, slopes)
             memory[SLOPE_KNOWN] = 1.0
         if stale:
             _differentiate(diagram, memory, settings, t * (1 + EPS), units, jacobian)
-            stale, fresh, factorised_h = False, True, 0.0
+            stale, fresh = False, True
+            factorised_h = 0.0
+
         stop, wanted = min(jump, settings[at.T_FINAL]), min(memory[at.STEP], longest)
         if not wanted > 4 * EPS * t + 1e-300:
             break
@@ -282,38 +357,28 @@ def advance(
             _factorise(n, jacobian, REAL / h, 0.0, real_lu)
             _factorise(n, jacobian, PAIR_REAL / h, PAIR_IMAGINARY / h, pair_lu)
             factorised_h = h
-        for s in range(3):  # the last step's polynomial, carried on, is the first guess
-            part = 1.0 + NODES[s] * h / last_h
-            for i in range(n):
-                keep_loop_plain()
-                guess = _polynomial(last, stride, i, part) - _polynomial(last, stride, i, 1.0)
-                z[s * stride + i] = guess if last_h else 0.0
-        count, rate = _collocate(diagram, memory, settings, h, jump * (1 - EPS / 2), z, room)
-        if not count:
-            memory[at.STEP], stale, rejected = (0.5 * h if fresh else h), not fresh, True
+
+        _first_guess(plan, last_powers, last_h, h, z)
+        count, rate = _collocate(diagram, memory, settings, h, jump * (1 - EPS / 2), z, workspace)
+        if not count:  # try again with a new Jacobian, or if this one is new, with half the step
+            memory[at.STEP] = 0.5 * h if fresh else h
+            stale = not fresh
+            rejected = True
             continue
-        error = _error(diagram, memory, settings, h, 0.0, z, slopes, room)
-        instant = 1e4 * EPS * t
-        resolved = h > instant
-        if error > 1.0 and (rejected or not last_h):  # a very stiff mode needs damping twice
-            _slope(diagram, memory, t * (1 + EPS), spare, after(slopes, stride))
-            once = error
-            error = _error(diagram, memory, settings, h, 0.0, z, after(slopes, stride), room)
-            # A transient that lasts an instant is stepped over, in as short a step as damps it.
-            resolved &= error < 0.1 or h * error / once > instant
-        if error <= 1.0 and resolved:
-            between = _error_between(diagram, memory, settings, h, z, room) / BETWEEN_STEPS
-            error = error if between < error else between
+        error = _step_error(diagram, memory, settings, h, z, workspace, rejected or not last_h)
         safety = SAFETY * (2 * NEWTON_STEPS + 1) / (2 * NEWTON_STEPS + count)
         factor = min(safety / np.sqrt(np.sqrt(error)), 1.0 if rejected else 8.0)
         rejected = not error <= 1.0
         if rejected:
             memory[at.STEP] = h * (factor if factor > 0.2 else 0.2)
             continue
-        stale, fresh, last_h = count > 2 and rate > 1e-3, False, h
+
+        stale = count > 2 and rate > 1e-3
+        fresh = False
+        last_h = h
         # A step of the same length needs no new factors. One cut short says little about the next.
         memory[at.STEP] = wanted if t_next == stop else h * (1.0 if 1 < factor < 1.2 else factor)
-        _finish_step(plan, memory, times, states, t_next, z, last)
+        _finish_step(plan, memory, times, states, t_next, z, last_powers)
         if t_next == jump:
             last_h, stale = 0.0, True
         if t_next == settings[at.T_FINAL] and memory[STATUS] == at.RUNNING:
@@ -323,8 +388,11 @@ def advance(
 
 
 @inlined
-def _polynomial(powers: Any, stride: int, i: int, part: float) -> Any:
-    return ((powers[2 * stride + i] * part + powers[stride + i]) * part + powers[i]) * part
+def _polynomial(powers: Any, stride: int, i: int, fraction: float) -> Any:
+    """Return the change of state ``i`` after a fraction of the step, by the cubic's ``powers``."""
+    return (
+        (powers[2 * stride + i] * fraction + powers[stride + i]) * fraction + powers[i]
+    ) * fraction
 
 
 @inner

@@ -1,4 +1,7 @@
-"""The rounds ξ⁺ = ξ + dt·dξ/dt, for one run or for several in lockstep."""
+"""The rounds ξ⁺ = ξ + dt·dξ/dt, for one run or for several in lockstep.
+
+`plan` explains the arguments' layout, and `simd` the lanes.
+"""
 
 from typing import Any
 
@@ -14,13 +17,13 @@ def advance(
     values: Numbers,
     links: Words,
     memory: Numbers,
-    kept: Floats,
+    kept_rounds: Floats,
     states: Numbers,
     clock: Floats,
     sizes: Words,
     budget: int,
 ) -> None:
-    """Play so many rounds, and write the states of the rounds ``kept``, which end with inf.
+    """Play so many rounds, and write the states of ``kept_rounds``, which end with inf.
 
     ``clock`` has the step and the number of rounds, and ``sizes`` is as for `stepper.advance`.
     A run that fails keeps its last good state and its time, while those beside it go on.
@@ -29,7 +32,7 @@ def advance(
     for _ in range(sizes[0]):
         state = after(memory, STATE)
         slope, work = after(state, stride), after(state, at.VECTORS * stride)
-        k, row = _first_lane(memory, STEPS), int(_first_lane(memory, WRITTEN))
+        played, row = _first_lane(memory, STEPS), int(_first_lane(memory, WRITTEN))
         running, t = memory[STATUS] == at.RUNNING, memory[TIME]
         for i in range(size):
             keep_loop_plain()
@@ -37,15 +40,15 @@ def advance(
         for _ in range(budget):
             if not any_lane(running):
                 break
-            while kept[row] <= k:
+            while kept_rounds[row] <= played:
                 for i in range(size):
                     keep_loop_plain()
                     states[row * size + i] = state[i]
                 row += 1
-            if k == rounds:
+            if played == rounds:
                 memory[STATUS] = where(running, at.FINISHED, memory[STATUS])
                 break
-            right_hand_side((plan, values, links), zero(memory) + k * dt, work, slope)
+            right_hand_side((plan, values, links), zero(memory) + played * dt, work, slope)
             total = zero(memory)
             for i in range(size):
                 keep_loop_plain()
@@ -56,17 +59,17 @@ def advance(
             for i in range(size):
                 keep_loop_plain()
                 state[i] = where(good, work[i], state[i])
-            k, running = k + 1.0, good
-            t = where(good, k * dt, t)
-        memory[TIME], memory[STEPS], memory[WRITTEN] = (
-            t,
-            zero(memory) + k,
-            zero(memory) + float(row),
-        )
+            played += 1.0
+            running = good
+            t = where(good, played * dt, t)
+        memory[TIME] = t
+        memory[STEPS] = zero(memory) + played
+        memory[WRITTEN] = zero(memory) + float(row)
         values, memory = after(values, sizes[1]), after(memory, sizes[2])
         states = after(states, sizes[3])
 
 
 @inlined
 def _first_lane(memory: Any, register: int) -> Any:
+    """Return a register that is the same in all lanes, as a plain float."""
     return scalars(after(memory, register))[0]

@@ -5,6 +5,9 @@ in lockstep. Every operation acts on each lane alone and rounds as the plain one
 gives the same bits whatever its neighbours. Floats convert to packs where the two meet.
 
 One run fills the registers with a row of its channels instead, through `get_row` and `set_row`.
+
+The operations are Numba intrinsics. Each is defined by a function that takes the types of the
+arguments, and returns the signature and an "emitter", which writes the LLVM instructions.
 """
 
 import operator
@@ -12,6 +15,7 @@ from collections.abc import Callable
 from typing import Any
 
 import numba
+import numpy as np
 from llvmlite import ir
 from numba.core import cgutils
 from numba.core.typeconv import Conversion
@@ -23,7 +27,7 @@ types: Any = numba.types
 
 
 class Pack(types.Type):  # type: ignore[misc]
-    """So many floats."""
+    """A vector of ``count`` floats, each in its lane."""
 
     def __init__(self, count: int) -> None:
         self.vector = ir.VectorType(ir.DoubleType(), count)
@@ -37,7 +41,8 @@ class Mask(types.Type):  # type: ignore[misc]
     """`LANES` truth values."""
 
 
-PACK, _ROW, _COLUMN, _MASK = Pack(LANES), Pack(ROW), Pack(PANEL_HEIGHT), Mask("Mask")
+PACK, _ROW, _COLUMN = Pack(LANES), Pack(ROW), Pack(PANEL_HEIGHT)
+_MASK = Mask("Mask")
 register_model(Pack)(lambda manager, kind: models.PrimitiveModel(manager, kind, kind.vector))
 register_model(Mask)(
     lambda manager, kind: models.PrimitiveModel(manager, kind, ir.VectorType(ir.IntType(1), LANES))
@@ -45,6 +50,7 @@ register_model(Mask)(
 
 
 def _broadcast(context: Any, builder: Any, source: Any, target: Any, value: Any) -> Any:
+    """Emit the cast of a float to a pack that has it in every lane."""
     first = builder.insert_element(target.vector(ir.Undefined), value, ir.IntType(32)(0))
     places = ir.VectorType(ir.IntType(32), target.vector.count)
     return builder.shuffle_vector(first, first, places(None))
@@ -54,11 +60,13 @@ lower_cast(types.Float, Pack)(_broadcast)
 
 
 def _number(*kinds: Any) -> Any:
+    """Return the type of an operation's result: a pack if any argument has lanes, or a float."""
     packs = (kind for kind in kinds if isinstance(kind, Pack))
     return next(packs, PACK if _MASK in kinds else types.float64)
 
 
 def _emitting(emit: Callable[..., Any]) -> Callable[..., Any]:
+    """Return Numba's form of an emitter that needs only the builder and the arguments."""
     return lambda context, builder, signature, values: emit(builder, *values)
 
 
@@ -67,7 +75,8 @@ def llvm_function(name: str) -> Callable[..., Any]:
 
     def emit(builder: Any, *values: Any) -> Any:
         kind = values[0].type
-        full_name = f"llvm.{name}.{'' if kind == ir.DoubleType() else f'v{kind.count}'}f64"
+        suffix = "f64" if kind == ir.DoubleType() else f"v{kind.count}f64"
+        full_name = f"llvm.{name}.{suffix}"
         signature = ir.FunctionType(kind, [kind] * len(values))
         function = cgutils.get_or_insert_function(builder.module, signature, full_name)
         return builder.call(function, values)
@@ -76,8 +85,15 @@ def llvm_function(name: str) -> Callable[..., Any]:
 
 
 def _define(operation: Any, operand: Any, result: Any, emit: Callable[..., Any]) -> None:
+    """Give a binary operator a meaning where either side has the type ``operand``."""
     apply = intrinsic(lambda context, a, b: (result(operand, operand), _emitting(emit)))
-    overload(operation)(lambda a, b: (lambda a, b: apply(a, b)) if operand in (a, b) else None)
+
+    def implementation(a: Any, b: Any) -> Any:
+        if operand in (a, b):
+            return lambda a, b: apply(a, b)
+        return None
+
+    overload(operation, strict=False)(implementation)  # the lambda has no annotations
 
 
 def _comparison(sign: str) -> Callable[..., Any]:
@@ -97,14 +113,25 @@ def _unary(emit: Callable[..., Any]) -> Any:
     return intrinsic(lambda context, a: (_number(a)(_number(a)), _emitting(emit)))
 
 
+def _binary(emit: Callable[..., Any]) -> Any:
+    def typed(context: Any, a: Any, b: Any) -> Any:
+        number = _number(a, b)
+        return number(number, number), _emitting(emit)
+
+    return intrinsic(typed)
+
+
 def _choosing(sign: str) -> Any:
+    """Return the operation that gives a if ``a <sign> b``, and otherwise b."""
+
     def emit(builder: Any, a: Any, b: Any) -> Any:
         return builder.select(builder.fcmp_ordered(sign, a, b), a, b)
 
-    return intrinsic(lambda context, a, b: (_number(a, b)(*[_number(a, b)] * 2), _emitting(emit)))
+    return _binary(emit)
 
 
 def _shift_into_exponent(builder: Any, value: Any) -> Any:
+    """Emit a shift of a float's bits past its 52 of mantissa, so the lowest are its exponent."""
     whole = ir.VectorType(ir.IntType(64), LANES) if value.type == PACK.vector else ir.IntType(64)
     places = whole([52] * LANES if value.type == PACK.vector else 52)
     return builder.bitcast(builder.shl(builder.bitcast(value, whole), places), value.type)
@@ -131,26 +158,31 @@ def _any_lane(context: Any, mask: Any) -> Any:
 absolute, root = _unary(llvm_function("fabs")), _unary(llvm_function("sqrt"))
 floor = _unary(llvm_function("floor"))
 sine, logarithm = _unary(llvm_function("sin")), _unary(llvm_function("log"))
-power = intrinsic(
-    lambda context, a, b: (_number(a, b)(*[_number(a, b)] * 2), _emitting(llvm_function("pow")))
-)
+power = _binary(llvm_function("pow"))
 larger, smaller = _choosing(">"), _choosing("<")
 """The maximum and the minimum; the second argument if either is NaN."""
 exponent_from_low_bits = _unary(_shift_into_exponent)
 fused = intrinsic(_fused)
 """a·b + c, with one rounding where the processor can."""
-where, any_lane = intrinsic(_where), intrinsic(_any_lane)
+where = intrinsic(_where)
+"""``where(mask, a, b)`` is a in the lanes where the mask is true, and b in the others."""
+any_lane = intrinsic(_any_lane)
+"""Whether a mask is true in some lane."""
 
 
 def _row_of(start: Any) -> Any:
+    """Return the type of the rows that are read through a pointer; see `get_row`."""
     return PACK if start.dtype == PACK else _ROW
 
 
 def _row_place(builder: Any, start: Any, index: Any, row: Any) -> Any:
+    """Emit the address of ``start[index]``, as a pointer to a whole row."""
     return builder.bitcast(builder.gep(start, [index]), row.vector.as_pointer())
 
 
 def _getter(row_of: Callable[[Any], Pack]) -> Any:
+    """Return an operation that loads a pack from ``start[index]`` on; ``row_of`` gives its type."""
+
     def typed(context: Any, start: Any, index: Any) -> Any:
         def emit(builder: Any, first: Any, i: Any) -> Any:
             return builder.load(_row_place(builder, first, i, row_of(start)), align=8)
@@ -161,6 +193,8 @@ def _getter(row_of: Callable[[Any], Pack]) -> Any:
 
 
 def _setter(row_of: Callable[[Any], Pack]) -> Any:
+    """Return the operation that stores what `_getter`'s loads."""
+
     def typed(context: Any, start: Any, index: Any, value: Any) -> Any:
         def emit(target: Any, builder: Any, signature: Any, values: Any) -> Any:
             first, i, row = values
@@ -196,32 +230,30 @@ def weighted_sums(table: list[Any], *, onto: bool = False) -> Any:
     """
 
     def typed(context: Any, k: Any, start: Any, stride: Any, h: Any, count: Any, out: Any) -> Any:
-        row, add, word = _row_of(start), llvm_function("fmuladd"), types.intp
+        row, word = _row_of(start), types.intp
 
         def emit(target: Any, builder: Any, signature: Any, values: Any) -> Any:
             k, start, stride, h, count, out = values
             out, base = cgutils.unpack_tuple(builder, out) if onto else (out, None)
-            end, length = builder.append_basic_block(), count.type(1 if row == PACK else ROW)
+            row_length = count.type(1 if row == PACK else ROW)
+
+            def load(vector: Any, index: Any) -> Any:
+                return builder.load(_row_place(builder, vector, index, row), align=8)
+
+            end = builder.append_basic_block()
             cases = builder.switch(k, end)
             for number, weights in enumerate(table):
                 builder.position_at_end(builder.append_basic_block())
                 cases.add_case(k.type(number), builder.block)
-                terms = [(j, float(weight)) for j, weight in enumerate(weights) if weight]
-                with cgutils.for_range_slice(builder, count.type(0), count, length) as (i, _):
+                with cgutils.for_range_slice(builder, count.type(0), count, row_length) as (i, _):
                     _mark_loop(builder)
-                    total = row.vector(None)
-                    result = (
-                        builder.load(_row_place(builder, base, i, row), align=8) if onto else total
-                    )
-                    for j, weight in terms:
+                    offset = load(base, i) if onto else row.vector(None)
+                    terms = []
+                    for j in np.flatnonzero(weights).tolist():
                         index = builder.add(i, builder.mul(stride, stride.type(j)))
-                        value = builder.load(_row_place(builder, start, index, row), align=8)
-                        factor = row.vector([weight] * row.vector.count)
-                        if j < terms[-1][0]:
-                            total = add(builder, factor, value, total)
-                        else:  # this one is known last, so little may wait for it
-                            others = add(builder, h, total, result)
-                            result = add(builder, builder.fmul(factor, h), value, others)
+                        factor = row.vector([float(weights[j])] * row.vector.count)
+                        terms.append((factor, load(start, index)))
+                    result = _emit_sum(builder, offset, h, terms)
                     builder.store(result, _row_place(builder, out, i, row), align=8)
                 builder.branch(end)
             builder.position_at_end(end)
@@ -232,14 +264,27 @@ def weighted_sums(table: list[Any], *, onto: bool = False) -> Any:
     return intrinsic(typed)
 
 
+def _emit_sum(builder: Any, offset: Any, h: Any, terms: list[tuple[Any, Any]]) -> Any:
+    """Emit offset + h·Σ factor·value. The last value is known last, so little waits for it."""
+    if not terms:
+        return offset
+    multiply_add = llvm_function("fmuladd")
+    *earlier, (last_factor, last_value) = terms
+    total = offset.type(None)
+    for factor, value in earlier:
+        total = multiply_add(builder, factor, value, total)
+    others = multiply_add(builder, h, total, offset)
+    return multiply_add(builder, builder.fmul(last_factor, h), last_value, others)
+
+
 def _call(context: Any, address: Any, arguments: Any) -> Any:
     def emit(target: Any, builder: Any, signature: Any, values: Any) -> Any:
-        given = [
-            target.cast(builder, own, kind, types.intp) if kind in types.integer_domain else own
-            for own, kind in zip(cgutils.unpack_tuple(builder, values[1]), arguments, strict=True)
+        words = [
+            target.cast(builder, word, kind, types.intp) if kind in types.integer_domain else word
+            for word, kind in zip(cgutils.unpack_tuple(builder, values[1]), arguments, strict=True)
         ]
-        function = ir.FunctionType(ir.VoidType(), [own.type for own in given])
-        builder.call(builder.inttoptr(values[0], function.as_pointer()), given)
+        function = ir.FunctionType(ir.VoidType(), [word.type for word in words])
+        builder.call(builder.inttoptr(values[0], function.as_pointer()), words)
         return target.get_dummy_value()
 
     return types.none(types.int64, arguments), emit
@@ -264,6 +309,7 @@ def _scalars(context: Any, start: Any) -> Any:
 
 
 def _mark_loop(builder: Any) -> None:
+    """Emit an empty piece of assembly, which LLVM cannot vectorise."""
     empty = ir.InlineAsm(ir.FunctionType(ir.VoidType(), []), "", "", side_effect=True)
     # Loads still move out of the loop, as this touches no memory; nor may it be duplicated.
     builder.call(empty, [], attrs=("readnone", "nounwind", "convergent"))
@@ -284,6 +330,8 @@ def _zero(context: Any, builder: Any, signature: Any, values: Any) -> Any:
 
 
 def _constant(single: int, lockstep: int) -> Any:
+    """Return an operation that gives one integer for one run's pointers, another for packs'."""
+
     def typed(context: Any, start: Any) -> Any:
         count = lockstep if start.dtype == PACK else single
         return types.intp(start), lambda target, *_: target.get_constant(types.intp, count)
@@ -298,14 +346,20 @@ keep_apart = intrinsic(lambda context: (types.none(), _no_inlining))
 zero = intrinsic(lambda context, start: (start.dtype(start), _zero))
 """0 as the kind of number that a pointer points to."""
 zero_row = intrinsic(lambda context, start: (_row_of(start)(start), _zero))
-after, scalars = intrinsic(_after), intrinsic(_scalars)
+after = intrinsic(_after)
+"""``after(start, n)`` is the pointer n elements further on, like the slice ``start[n:]``."""
+scalars = intrinsic(_scalars)
+"""A pointer as one to plain floats. Lane l of pack i is then at i·LANES + l."""
 get_row, set_row = _getter(_row_of), _setter(_row_of)
 """`ROW` channels of one run from an index on, or one channel of runs in lockstep."""
 get_column, set_column = _getter(lambda start: _COLUMN), _setter(lambda start: _COLUMN)
 """`PANEL_HEIGHT` floats from an index on."""
-zero_column, element = intrinsic(lambda context: (_COLUMN(), _zero)), intrinsic(_element)
+zero_column = intrinsic(lambda context: (_COLUMN(), _zero))
+element = intrinsic(_element)
+"""``element(pack, i)`` is the float in lane i."""
 prefetch = intrinsic(_prefetch)
 """Starts loading an address into the cache; any address is safe."""
 lane_count, row_length = _constant(1, LANES), _constant(ROW, 1)
+"""The runs in each element that a pointer points to, and the channels that `get_row` reads."""
 call = intrinsic(_call)
 """Calls the routine at an address with a tuple of pointers and integers."""

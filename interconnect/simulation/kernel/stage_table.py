@@ -55,38 +55,38 @@ Link: TypeAlias = str | int | UserCode | None
 
 
 class CompiledStage(NamedTuple):
-    """A routine's name and what it reads. Its ``links`` come after its own.
-
-    Stages share the ``scratch`` entries; ``kept`` ones are the routine's own from call to call.
-    """
+    """How the kernel evaluates a stage: a routine's name, and what that routine reads."""
 
     routine: str
     layout: Layout = ()
     parameters: Sequence[Array] = ()
     scratch: int = 0
+    """The entries of the work vector that it may overwrite; all stages share them."""
     links: tuple[Link, ...] = ()
+    """What follows the routine's address in the links."""
     kept: int = 0
+    """The entries of the work vector that are the routine's alone, from call to call."""
     integers: Sequence[Any] = ()
     """If given, these stand where the players' starts would."""
+    allows_long_steps: bool = False
+    """Whether a step may span any time. An input may have pulses, and other maps kinks."""
 
     @property
-    def takes_long_steps(self) -> bool:
-        """Whether a step may span any time. An input may have pulses, and other maps kinks."""
-        module, name = self.routine.split(".")[1:]
-        return module in ("compiled_choices", "sparse_products") or name in (
-            "tensor_payoff",
-            "constant",
-            "step",
-        )
+    def is_user_code(self) -> bool:
+        """Whether it runs in Python, or calls a user's compiled function."""
+        return self is PYTHON or any(isinstance(link, UserCode) for link in self.links)
 
 
 PYTHON = CompiledStage(".evaluation.call_python")
 
 CHOICE_BLOCKS = [
-    own for own in vars(blocks).values() if getattr(getattr(own, "function", None), "routine", "")
+    block
+    for block in vars(blocks).values()
+    if getattr(getattr(block, "function", None), "routine", "")
 ]
 """The compiled choice maps, each of which names its routine."""
 _CHOICES = {block.function: block.function.routine for block in CHOICE_BLOCKS}
+_MANY_PLAYERS = 8
 
 
 def inverse_temperature(choice: ChoiceFunction, temperatures: Array) -> Array:
@@ -97,9 +97,10 @@ def inverse_temperature(choice: ChoiceFunction, temperatures: Array) -> Array:
 def _choice(name: str, choice: ChoiceFunction, stage: Stage) -> CompiledStage:
     layout = choice.layout
     if name == "soft_max" and set(layout) in ({2}, {3}):
-        name = ("many_soft_maxes" if len(layout) >= 8 else name) + f"_of_{layout[0]}"
+        family = "many_soft_maxes" if len(layout) >= _MANY_PLAYERS else "soft_max"
+        name = f"{family}_of_{layout[0]}"
     parameters = [inverse_temperature(choice, choice.temperatures)]
-    return CompiledStage(f".compiled_choices.{name}", layout, parameters)
+    return CompiledStage(f".compiled_choices.{name}", layout, parameters, allows_long_steps=True)
 
 
 def _mirror_map(choice: MirrorFunction, stage: Stage) -> CompiledStage:
@@ -109,27 +110,36 @@ def _mirror_map(choice: MirrorFunction, stage: Stage) -> CompiledStage:
     name = "project_on_sets" if choice.projects else "entropy_on_sets"
     parameters = [inverse_temperature(choice, choice.temperatures), *sets.bounds]
     integers = offsets(sets.layout), sets.masses > 0
-    return CompiledStage(f".compiled_choices.{name}", sets.layout, parameters, integers=integers)
+    return CompiledStage(
+        f".compiled_choices.{name}",
+        sets.layout,
+        parameters,
+        integers=integers,
+        allows_long_steps=True,
+    )
 
 
-def _map(name: str, *parameters: Array, layout: Layout = (), scratch: int = 0) -> CompiledStage:
-    return CompiledStage(f".compiled_maps.{name}", layout, parameters, scratch)
+def _map(name: str, *parameters: Array, **options: Any) -> CompiledStage:
+    """Return a stage whose routine is in `compiled_maps`."""
+    return CompiledStage(f".compiled_maps.{name}", parameters=parameters, **options)
 
 
-def _users(name: str, code: UserCode, layout: Layout, *parameters: Array) -> CompiledStage:
+def _user_code(name: str, code: UserCode, layout: Layout, *parameters: Array) -> CompiledStage:
+    """Return the stage of a user's function: compiled if the user asked for that, or Python."""
     if not compiled_part(code.function):
         return PYTHON
     return CompiledStage(f".compiled_user_code.{name}", layout, parameters, sum(layout), (code,))
 
 
-def _function(own: PythonFunction, stage: Stage) -> CompiledStage:
-    routes: Any = own.function
+def _function(stage_map: PythonFunction, stage: Stage) -> CompiledStage:
+    """Return the stage of a function of its input: a road game's costs, or a user's code."""
+    routes: Any = stage_map.function
     if type(routes) is Routes and len(routes.slopes) == length(stage.inputs):
         parts = routes.free_flow, routes.slopes, routes.crowding
         return _map("congestion", np.array([routes.power]), *parts)
     if type(routes) is PathPayoffs:
         return _path_payoffs(routes)
-    return _users("function", UserCode(own.function, "vector"), (length(stage.inputs),))
+    return _user_code("function", UserCode(stage_map.function, "vector"), (length(stage.inputs),))
 
 
 def _path_payoffs(payoffs: PathPayoffs) -> CompiledStage:
@@ -140,71 +150,86 @@ def _path_payoffs(payoffs: PathPayoffs) -> CompiledStage:
     return stage._replace(integers=[np.array(counts), uses.indptr, uses.indices])
 
 
-def _state_function(own: StateFunction, stage: Stage) -> CompiledStage:
-    fits = own.states == length(stage.outputs)
-    if getattr(own.function, "__func__", None) is DynamicBlock.output and fits:
+def _state_function(stage_map: StateFunction, stage: Stage) -> CompiledStage:
+    """Return the stage of a user's function of a block's state and its input."""
+    is_default_output = getattr(stage_map.function, "__func__", None) is DynamicBlock.output
+    if is_default_output and stage_map.states == length(stage.outputs):
         return _map("copy")
-    second = length(stage.inputs) - own.states if own.unread is None else len(own.unread)
-    return _users("function", UserCode(own.function, "two vectors"), (own.states, second))
+    if stage_map.unread is None:
+        input_size = length(stage.inputs) - stage_map.states
+    else:
+        input_size = len(stage_map.unread)
+    code = UserCode(stage_map.function, "two vectors")
+    return _user_code("function", code, (stage_map.states, input_size))
 
 
-def _schedule(own: ScheduleFunction, stage: Stage) -> CompiledStage:
-    parameters = own.times, own.gaps, own.values.ravel()
-    counts = np.array([*own.values.shape, INTERPOLATIONS.index(own.interpolation)])
+def _schedule(schedule: ScheduleFunction, stage: Stage) -> CompiledStage:
+    parameters = schedule.times, schedule.gaps, schedule.values.ravel()
+    counts = np.array([*schedule.values.shape, INTERPOLATIONS.index(schedule.interpolation)])
     return CompiledStage(".compiled_schedules.schedule", (), parameters, integers=[counts])
 
 
-def _annealed(own: AnnealedChoice, stage: Stage) -> CompiledStage:
-    choice = compiled_stage(replace(stage, map=own.start))
+def _annealed(annealed: AnnealedChoice, stage: Stage) -> CompiledStage:
+    """Return the stage that evaluates a schedule, and calls a choice map at that temperature."""
+    choice = compiled_stage(replace(stage, map=annealed.start))
     if choice is PYTHON or len(choice.parameters) > 1:  # it is handed nothing but temperatures
         return PYTHON
-    factor = inverse_temperature(own.start, np.ones(1))
+    factor = inverse_temperature(annealed.start, np.ones(1))
+    # The choice map's routine looks for its link in the first place, so it comes second itself.
     links = *(choice.links or [None]), choice.routine
-    table = compiled_stage(replace(stage, map=own.schedule))
-    if table is PYTHON:
+    schedule = compiled_stage(replace(stage, map=annealed.schedule))
+    if schedule is PYTHON:
         return PYTHON
-    if table.links:  # a user's function
+    if schedule.links:  # a user's function
         name = ".compiled_user_code.annealed_choice"
-        found = CompiledStage(name, parameters=[factor], links=(*links, *table.links))
+        compiled = CompiledStage(name, parameters=[factor], links=(*links, *schedule.links))
     else:
         name = ".compiled_schedules.annealed_choice"
-        integers = offsets(own.layout), *table.integers
-        found = CompiledStage(name, (), [factor, *table.parameters], links=links, integers=integers)
-    return found._replace(layout=own.layout, scratch=choice.scratch, kept=len(own.layout))
+        integers = offsets(annealed.layout), *schedule.integers
+        compiled = CompiledStage(
+            name, (), [factor, *schedule.parameters], links=links, integers=integers
+        )
+    return compiled._replace(
+        layout=annealed.layout, scratch=choice.scratch, kept=len(annealed.layout)
+    )
 
 
 _FLOWS: dict[type, Callable[[Any], tuple[str, float]]] = {
     rates.Smith: lambda _: ("smith", 0.0),
     rates.BrownVonNeumannNash: lambda _: ("bnn", 0.0),
-    rates.Logit: lambda own: ("logit", own.temperature),
+    rates.Logit: lambda logit: ("logit", logit.temperature),
     rates.ImitationOfSuccess: lambda _: ("imitation", 1.0),
-    rates.ImitationOfDiscountedSuccess: lambda own: ("imitation", own.gamma / own.temperature),
+    rates.ImitationOfDiscountedSuccess: lambda rule: ("imitation", rule.gamma / rule.temperature),
 }
+"""For each built-in protocol, its flow in `compiled_populations` and that flow's parameter."""
 
 
-def _revision(own: Revision, stage: Stage) -> CompiledStage:
+def _revision(revision: Revision, stage: Stage) -> CompiledStage:
     flows: list[tuple[str | UserCode, float, float]] = []
-    for protocol, _ in own.populations:
-        given = protocol.rates if type(protocol) is Declared else protocol
-        if describe := _FLOWS.get(type(given)):
-            flows.append((*describe(given), 0.0))
-        elif compiled_part(given):
-            flows.append((UserCode(given, "protocol"), 0.0, 0.0))
+    for protocol, _ in revision.populations:
+        switch_rates = protocol.rates if type(protocol) is Declared else protocol
+        if describe := _FLOWS.get(type(switch_rates)):
+            flows.append((*describe(switch_rates), 0.0))
+        elif compiled_part(switch_rates):
+            flows.append((UserCode(switch_rates, "protocol"), 0.0, 0.0))
         else:
             return PYTHON
-    return _populations(own, flows)
+    return _populations(revision, flows)
 
 
-def _induced(own: Induced, stage: Stage) -> CompiledStage:
-    pairs = zip(own.selection[own.starts], own.mutation[own.starts], strict=True)
-    return _populations(own, [("imitation", *pair) for pair in pairs])
+def _induced(induced: Induced, stage: Stage) -> CompiledStage:
+    pairs = zip(induced.selection[induced.starts], induced.mutation[induced.starts], strict=True)
+    return _populations(induced, [("imitation", *pair) for pair in pairs])
 
 
-def _populations(own: ShareDynamics, flows: Sequence[tuple[Any, float, float]]) -> CompiledStage:
-    table = np.column_stack([own.gammas, own.imitative, [flow[1:] for flow in flows]])
+def _populations(
+    dynamics: ShareDynamics, flows: Sequence[tuple[Any, float, float]]
+) -> CompiledStage:
+    """Return the stage of some populations, from each one's flow and its two parameters."""
+    table = np.column_stack([dynamics.gammas, dynamics.imitative, [flow[1:] for flow in flows]])
     links: list[Link] = []
-    scratch = 2 * max(own.layout)
-    for (flow, _, _), actions in zip(flows, own.layout, strict=True):
+    scratch = 2 * max(dynamics.layout)
+    for (flow, _, _), actions in zip(flows, dynamics.layout, strict=True):
         if isinstance(flow, UserCode):
             links += [".compiled_user_code.protocol", flow]
             scratch = max(scratch, actions * (actions + 4))
@@ -212,31 +237,47 @@ def _populations(own: ShareDynamics, flows: Sequence[tuple[Any, float, float]]) 
             links += [f".compiled_populations.{flow}", None]
     name = ".compiled_populations.share_dynamics"
     # Which players have scores sets the place of each state, so runs in lockstep must agree on it.
-    integers = offsets(own.layout), own.gammas > 0
-    return CompiledStage(name, own.layout, [table.ravel()], scratch, tuple(links), 0, integers)
+    integers = offsets(dynamics.layout), dynamics.gammas > 0
+    return CompiledStage(
+        name, dynamics.layout, [table.ravel()], scratch, tuple(links), integers=integers
+    )
 
 
-def _product(own: MatrixProduct, stage: Stage) -> CompiledStage:
-    matrix = sparse.csr_array(own.matrix)
-    if dense := to_dense(matrix):
-        name, blas = ".sparse_products.dense_product", (blas_product(),)
-        return CompiledStage(name, (), dense[1], links=blas, integers=dense[0])
-    if squares := to_blocks(matrix, own.block_size):
-        return CompiledStage(".sparse_products.block_product", (), squares[1], integers=squares[0])
-    integers, floats = to_hybrid(matrix, slice(0, matrix.shape[0]))
-    name, links = ".sparse_products.hybrid_product", (".sparse_products.multiply_hybrid",)
-    return CompiledStage(name, (), [floats], links=links, integers=[integers])
+def _product(product: MatrixProduct, stage: Stage) -> CompiledStage:
+    """Return the stage of a large matrix, in the first of the `large_formats` that suits it."""
+    matrix = sparse.csr_array(product.matrix)
+    links: tuple[Link, ...]
+    if rectangles := to_dense(matrix):
+        integers, floats = rectangles
+        name, links = "dense_product", (blas_product(),)
+    elif squares := to_blocks(matrix, product.block_size):
+        integers, floats = squares
+        name, links = "block_product", ()
+    else:
+        structure, entries = to_hybrid(matrix, slice(0, matrix.shape[0]))
+        integers, floats = [structure], [entries]
+        name, links = "hybrid_product", (".sparse_products.multiply_hybrid",)
+    routine = f".sparse_products.{name}"
+    return CompiledStage(
+        routine, (), floats, links=links, integers=integers, allows_long_steps=True
+    )
 
 
 _STAGES: dict[type[Map], Callable[[Any, Stage], CompiledStage]] = {
     **{function: partial(_choice, name) for function, name in _CHOICES.items()},
     MirrorFunction: _mirror_map,
     TensorPayoff: lambda f, _: _map(
-        "tensor_payoff", f.tensors.ravel(), layout=f.layout, scratch=prod(f.layout)
+        "tensor_payoff",
+        f.tensors.ravel(),
+        layout=f.layout,
+        scratch=prod(f.layout),
+        allows_long_steps=True,
     ),
     MatrixProduct: _product,
-    ConstantFunction: lambda f, _: _map("constant", f.value),
-    StepFunction: lambda f, _: _map("step", np.array([f.time]), f.before, f.after),
+    ConstantFunction: lambda f, _: _map("constant", f.value, allows_long_steps=True),
+    StepFunction: lambda f, _: _map(
+        "step", np.array([f.time]), f.before, f.after, allows_long_steps=True
+    ),
     SineFunction: lambda f, _: _map("sinusoid", f.amplitude, f.frequency, f.phase),
     DelayedOutput: lambda f, _: CompiledStage(".delay_stepper.output", links=(None,)),
     DelayedInput: lambda f, _: CompiledStage(".delay_stepper.resting"),
@@ -252,9 +293,9 @@ _STAGES: dict[type[Map], Callable[[Any, Stage], CompiledStage]] = {
     Induced: _induced,
     PythonFunction: _function,
     StateFunction: _state_function,
-    PayoffFunction: lambda f, _: _users("payoffs", UserCode(f.function, "vector"), f.layout),
-    CalledFunction: lambda f, _: _users("source", UserCode(f.function, "time"), ()),
-    RegularisedFunction: lambda f, _: _users(
+    PayoffFunction: lambda f, _: _user_code("payoffs", UserCode(f.function, "vector"), f.layout),
+    CalledFunction: lambda f, _: _user_code("source", UserCode(f.function, "time"), ()),
+    RegularisedFunction: lambda f, _: _user_code(
         "choice",
         UserCode(f.block.choose, "vector"),
         f.layout,

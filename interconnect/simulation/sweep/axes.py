@@ -19,6 +19,7 @@ from ...model.parameters import STEP, TEMPERATURE, Parameter
 from ...model.wiring import AnyDiagram, Wiring, part_named, replaced, snapshot
 
 Values: TypeAlias = NDArray[Any]
+_LONGEST_LABEL = 80
 
 
 @dataclass(frozen=True, eq=False)
@@ -62,6 +63,7 @@ class Axis:
 
 
 def _detached(value: Any) -> object:
+    """Return a copy of a value if the user could still change it, and otherwise the value."""
     if isinstance(value, Wiring):
         return copy.copy(snapshot(value))
     if isinstance(value, Block) and holds_users_code(value):
@@ -70,9 +72,9 @@ def _detached(value: Any) -> object:
         return {key: _detached(item) for key, item in value.items()}
     if type(value) in (list, tuple):
         return type(value)(map(_detached, value))
-    return (
-        copy.deepcopy(value) if hasattr(value, "__array__") or hasattr(value, "toarray") else value
-    )
+    if hasattr(value, "__array__") or hasattr(value, "toarray"):
+        return copy.deepcopy(value)
+    return value
 
 
 def plain(value: Any) -> Any:
@@ -91,13 +93,13 @@ def named_states(blocks: tuple[str, ...], value: object) -> Mapping[str, Any]:
     return named
 
 
-def read_axes(diagram: Wiring, given: object) -> list[Axis]:
+def read_axes(diagram: Wiring, values_by_key: object) -> list[Axis]:
     """Return the axes, in the order given."""
-    if not isinstance(given, Mapping) or not given:
+    if not isinstance(values_by_key, Mapping) or not values_by_key:
         raise SimulationError(
             "a sweep takes a non-empty dict of axes, as in {'x.temperature': [0.5, 1, 2]}"
         )
-    return [_axis(diagram, key, values) for key, values in given.items()]
+    return [_axis(diagram, key, values) for key, values in values_by_key.items()]
 
 
 def in_order(axes: Sequence[Axis]) -> list[int]:
@@ -117,11 +119,16 @@ def variant(diagram: AnyDiagram, axes: Sequence[Axis], positions: dict[int, int]
     return diagram
 
 
-def _axis(diagram: Wiring, key: str, given: object) -> Axis:
+def _axis(diagram: Wiring, key: str, user_values: object) -> Axis:
+    """Return the axis that a key names: a block to swap, initial states, or a parameter."""
     if not isinstance(key, str):
         raise SimulationError(f"an axis is named by a string, such as 'x.temperature'; got {key!r}")
-    values = _values(key, given.values() if isinstance(given, Mapping) else given)
-    labels = _labels(_values(key, list(given)) if isinstance(given, Mapping) else values)
+    if isinstance(user_values, Mapping):
+        values = _values(key, user_values.values())
+        labels = _labels(_values(key, list(user_values)))
+    else:
+        values = _values(key, user_values)
+        labels = _labels(values)
     with suppress(WiringError):
         part_named(diagram, key)
         return Axis(key, "block", (key,), np.fromiter(map(_as_block, values), object), labels)
@@ -136,21 +143,23 @@ def _axis(diagram: Wiring, key: str, given: object) -> Axis:
                 f"the axis {key!r} must be 'block', 'block.parameter' or 'block.initial', "
                 f"but {error}"
             ) from None
-        if argument == "initial" and not (
-            isinstance(part, Block) and argument in part.self_description().parameters
-        ):
+        if argument == "initial" and not _has_parameter(part, "initial"):
             return Axis(key, "initial", (name,), values, labels)
     target = Parameter.named(diagram, key, SimulationError)
     return Axis(key, "parameter", target.blocks, values, labels, target)
 
 
-def _values(key: str, given: Any) -> Values:
-    """Return a list's items, or an array's rows."""
-    items = _plain_array(given)
+def _has_parameter(part: object, name: str) -> bool:
+    return isinstance(part, Block) and name in part.self_description().parameters
+
+
+def _values(key: str, user_values: Any) -> Values:
+    """Return a list's items or an array's rows, as numbers if they all are, or else as objects."""
+    items = _plain_array(user_values)
     indexed = hasattr(items, "__len__") and hasattr(items, "__getitem__")
     listed = (indexed or isinstance(items, Iterable)) and not isinstance(items, str | bytes)
     if not listed or getattr(items, "ndim", 1) == 0:
-        raise SimulationError(f"the axis {key!r} needs a list of values; got {given!r:.60}")
+        raise SimulationError(f"the axis {key!r} needs a list of values; got {user_values!r:.60}")
     if not isinstance(items, np.ndarray) or items.dtype.names:
         items = items.tolist() if isinstance(items, np.ndarray) else list(items)
         if any(issubclass(kind, np.ma.MaskedArray) for kind in set(map(type, items))):
@@ -164,21 +173,21 @@ def _values(key: str, given: Any) -> Values:
     return np.fromiter(items, object)
 
 
-def _plain_array(given: Any) -> Any:
+def _plain_array(array_like: Any) -> Any:
     """Return any kind of array as NumPy's own, with NaN where it is masked; the rest as it is.
 
     Iterating would not do: a data frame yields its headings, and a matrix yields matrices.
     """
-    if isinstance(given, np.ma.MaskedArray) and np.ma.is_masked(given):
-        kind = np.float64 if given.dtype.kind in "biuf" else object
-        return np.ma.filled(given.astype(kind), np.nan)
-    if hasattr(given, "toarray"):
-        return given.toarray()
+    if isinstance(array_like, np.ma.MaskedArray) and np.ma.is_masked(array_like):
+        kind = np.float64 if array_like.dtype.kind in "biuf" else object
+        return np.ma.filled(array_like.astype(kind), np.nan)
+    if hasattr(array_like, "toarray"):
+        return array_like.toarray()
     protocols = ("__array__", "__array_interface__")
-    if isinstance(given, memoryview) or any(hasattr(given, name) for name in protocols):
+    if isinstance(array_like, memoryview) or any(hasattr(array_like, name) for name in protocols):
         with suppress(TypeError, ValueError, RuntimeError):  # a tensor may refuse, yet be iterable
-            return np.asarray(given)
-    return given
+            return np.asarray(array_like)
+    return array_like
 
 
 def _in_common_dtype(numbers: Values) -> Values:
@@ -209,13 +218,16 @@ def _labels(values: Values) -> Values:
     if all(isinstance(value, Real | Decimal) for value in shown):
         with suppress(OverflowError, ValueError):
             return np.array(shown, dtype=np.float64)
-    # A file's name may hold bytes that are no text, and that could not be saved.
-    texts = [
-        " ".join(str(v).split())[:80].encode(errors="backslashreplace").decode() for v in shown
-    ]
+    texts = [_short_text(value) for value in shown]
     if len(set(texts)) < len(texts):
         texts = [f"{position}: {text}" for position, text in enumerate(texts)]
     return np.array(texts)
+
+
+def _short_text(value: object) -> str:
+    one_line = " ".join(str(value).split())[:_LONGEST_LABEL]
+    # A file's name may hold bytes that are no text, and that could not be saved.
+    return one_line.encode(errors="backslashreplace").decode()
 
 
 def _shown(value: Any) -> object:

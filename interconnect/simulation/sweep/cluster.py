@@ -56,7 +56,9 @@ class Cluster:
     def _watch(self) -> None:
         """Answer every task once the cluster is gone; the client's event loop may be gone too."""
         while not self._over.wait(_WATCH_SECONDS):
-            for future in self._open.copy() if self._closed() else ():
+            if not self._closed():
+                continue
+            for future in self._open.copy():
                 with suppress(InvalidStateError):
                     future.set_exception(SimulationError(_CLOSED))
 

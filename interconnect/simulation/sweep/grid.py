@@ -2,12 +2,12 @@
 
 Initial states, and the temperatures of compiled choice maps, only change numbers in the kernel's
 arrays. Every other axis makes a new diagram, a variant, which is flattened once for all its points.
+A point's *place* is its index in the grid laid out flat, and a *chunk* is one task's points.
 """
 
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
-from itertools import chain
 from math import ceil, prod
 from typing import Any
 
@@ -26,7 +26,7 @@ from ..kernel.packing import atol_share, tables_of
 from ..kernel.stage_table import CHOICE_BLOCKS, inverse_temperature
 from .axes import Axis, Values, in_order, named_states, plain, variant
 
-_MOST_DEALT = 64
+_MOST_DEALT = 64  # more chunks than this even out the threads' work with no reordering
 _MOST_VARIANTS = 64
 """A chunk flattens all its variants before any runs, which takes far longer than a short run."""
 
@@ -51,42 +51,71 @@ def reason_for(error: Exception) -> str:
 
 def chunks(diagram: Wiring, axes: Sequence[Axis], size: int) -> Iterator[list[Points]]:
     """Yield all points, ``size`` at a time, or fewer if each needs flattening."""
-    shape = [len(axis.values) for axis in axes]
-    quick = [k for k in in_order(axes) if _only_sets_numbers(axes[k], diagram, axes)]
-    slow = [k for k in range(len(axes)) if k not in quick]
-    # Runs in lockstep wait for the slowest, and those at one temperature take like steps.
-    nested = sorted(quick, key=lambda k: axes[k].kind == "initial")
-    quick_shape = [shape[k] for k in nested]
-    strides = [prod(shape[k + 1 :]) for k in range(len(axes))]
+    numeric = [k for k in in_order(axes) if _only_sets_numbers(axes[k], diagram, axes)]
+    count = prod(len(axes[k].values) for k in numeric)  # the points of each variant
     chunk: list[Points] = []
-    room, count = size, prod(quick_shape)
-    for index in np.ndindex(*(shape[k] for k in slow)):
-        found: Wiring | str
-        try:
-            found = variant(diagram, axes, dict(zip(slow, index, strict=True)))
-        except Exception as error:
-            found = reason_for(error)
-        done, corner = 0, sum(strides[k] * i for k, i in zip(slow, index, strict=True))
+    room = size
+    for wiring, first_place in _variants(diagram, axes, numeric):
+        done = 0
         while done < count:
-            numbers = _dealt(np.arange(done, done := min(count, done + room)), count, size)
-            places, settings = np.full(len(numbers), corner), []
-            positions = np.unravel_index(numbers, quick_shape or 1)
-            for k in quick:
-                axis, picks = axes[k], positions[nested.index(k)]
-                places += strides[k] * picks
-                settings.append(replace(axis, values=axis.values[picks], labels=picks))
-            chunk.append(Points(found, places, settings))
-            if not (room := room - len(numbers)) or len(chunk) == _MOST_VARIANTS:
+            taken = min(count - done, room)
+            numbers = _dealt(np.arange(done, done + taken), count, size)
+            places, settings = _settings(axes, numeric, numbers)
+            chunk.append(Points(wiring, first_place + places, settings))
+            done += taken
+            room -= taken
+            if not room or len(chunk) == _MOST_VARIANTS:
                 yield chunk
                 chunk, room = [], size
     if chunk:
         yield chunk
 
 
-def _dealt(numbers: Indices, count: int, size: int) -> Indices:
-    """Reorder ``count`` points, so that each of a few chunks has its share of the slow ones.
+def has_one_variant(diagram: Wiring, axes: Sequence[Axis]) -> bool:
+    """Whether all points share a diagram, so that `chunks` gives each chunk like work."""
+    return all(_only_sets_numbers(axis, diagram, axes) for axis in axes)
 
-    Neighbours stay together in their lanes.
+
+def _stride(axes: Sequence[Axis], k: int) -> int:
+    """Return how many places apart neighbours along axis ``k`` are."""
+    return prod(len(axis.values) for axis in axes[k + 1 :])
+
+
+def _variants(
+    diagram: Wiring, axes: Sequence[Axis], numeric: list[int]
+) -> Iterator[tuple[Wiring | str, int]]:
+    """Yield each variant along the other axes, or why it is invalid, with its first place."""
+    others = [k for k in range(len(axes)) if k not in numeric]
+    for index in np.ndindex(*(len(axes[k].values) for k in others)):
+        positions = dict(zip(others, index, strict=True))
+        wiring: Wiring | str
+        try:
+            wiring = variant(diagram, axes, positions)
+        except Exception as error:
+            wiring = reason_for(error)
+        yield wiring, sum(_stride(axes, k) * position for k, position in positions.items())
+
+
+def _settings(
+    axes: Sequence[Axis], numeric: list[int], numbers: Indices
+) -> tuple[Indices, list[Axis]]:
+    """Return, for a variant's points by number, their places from its first and their settings."""
+    # Runs in lockstep wait for the slowest, and those at one temperature take like steps.
+    nested = sorted(numeric, key=lambda k: axes[k].kind == "initial")
+    positions = np.unravel_index(numbers, [len(axes[k].values) for k in nested] or 1)
+    places, settings = np.zeros(len(numbers), np.int64), []
+    for k in numeric:
+        picks = positions[nested.index(k)]
+        places += _stride(axes, k) * picks
+        settings.append(replace(axes[k], values=axes[k].values[picks], labels=picks))
+    return places, settings
+
+
+def _dealt(numbers: Indices, count: int, size: int) -> Indices:
+    """Return the points that stand at some positions, once ``count`` points are dealt out.
+
+    They are dealt like cards, a batch of neighbours at a time, to chunks of ``size``. So each chunk
+    has its share of the slow points.
     """
     hands = ceil(count / size)
     if size <= at.LANES or not 1 < hands <= _MOST_DEALT:
@@ -97,18 +126,23 @@ def _dealt(numbers: Indices, count: int, size: int) -> Indices:
 
 
 def _only_sets_numbers(axis: Axis, diagram: Wiring, axes: Sequence[Axis]) -> bool:
+    """Whether an axis sets initial states, or constant temperatures of compiled choice maps."""
     if not axis.sets(TEMPERATURE):
         return axis.kind == "initial"
-    candidates: list[Any] = [part_named(diagram, name) for name in axis.blocks]
+    blocks: list[Any] = [part_named(diagram, name) for name in axis.blocks]
     for swap in (other for other in axes if other.kind == "block"):
         if any(name.startswith(f"{swap.key}.") for name in axis.blocks):
             return False
-        candidates += list(swap.values) if swap.key in axis.blocks else []
-    if not all(type(block) in CHOICE_BLOCKS for block in candidates):
+        if swap.key in axis.blocks:
+            blocks += list(swap.values)
+    if not all(type(block) in CHOICE_BLOCKS for block in blocks):
         return False
     # A schedule is another stage, whether it is in the block or comes from this axis or another.
-    given = [own.values for own in axes if own.sets(TEMPERATURE) and own.values.dtype == object]
-    return not any(map(varies, chain(*given, (block.temperature for block in candidates))))
+    temperatures = [block.temperature for block in blocks]
+    for other in axes:
+        if other.sets(TEMPERATURE) and other.values.dtype == object:
+            temperatures += list(other.values)
+    return not any(map(varies, temperatures))
 
 
 def largest_variant(diagram: Wiring, axes: Sequence[Axis]) -> FlatForm:
@@ -125,6 +159,7 @@ def largest_variant(diagram: Wiring, axes: Sequence[Axis]) -> FlatForm:
 
 
 def _width(value: object) -> int:
+    """Return the number of actions of a game or a block; 0 for anything else."""
     if isinstance(value, Block):
         return sum(value.ports().players or ())
     return sum(value.actions) if isinstance(value, Game) else 0
@@ -140,26 +175,28 @@ class PreparedPoints:
     temperatures: dict[int, Array]
 
     def values(self) -> Array:
-        """Return the kernel's values."""
-        tables = tables_of(self.flat.for_runs)
+        """Return the kernel's values, a row for each point, with its temperatures written in."""
+        running = self.flat.for_runs
+        tables = tables_of(running)
         values = np.tile(tables.values, (len(self.places), 1))
-        if self.temperatures:
-            values[:, -1] = self.flat.lowest_scheduled
-            running = self.flat.for_runs
-            records = {running.stages[k].name: tables.records[k] for k in running.choices}
-            for number, choice in self.flat.choices.items():
-                own = self.temperatures.get(number, choice.temperatures)
+        if not self.temperatures:
+            return values
+        records = {running.stages[k].name: tables.records[k] for k in running.choices}
+        lowest: Any = self.flat.lowest_scheduled
+        for number, choice in self.flat.choices.items():
+            temperatures = self.temperatures.get(number, choice.temperatures)
+            lowest = np.minimum(lowest, temperatures.min(axis=-1))
+            if number in self.temperatures:
                 first = records[self.flat.stages[number].name][at.PARAMETERS]
-                if number in self.temperatures:
-                    values[:, first : first + own.shape[1]] = inverse_temperature(choice, own)
-                values[:, -1] = np.minimum(values[:, -1], own.min(axis=-1))
-            share = atol_share(tables.unit, values[:, -1])
-            values[:, tables.plan[at.LIMITS] + at.ATOL_SHARE] = share
+                parameters = slice(first, first + temperatures.shape[1])
+                values[:, parameters] = inverse_temperature(choice, temperatures)
+        values[:, -1] = lowest
+        values[:, tables.plan[at.LIMITS] + at.ATOL_SHARE] = atol_share(tables.unit, lowest)
         return values
 
     def flat_at(self, row: int, *, for_runs: bool = False) -> FlatForm:
         """Return a flat form whose stages have one point's temperatures."""
-        named = {self.flat.stages[k].name: own[row] for k, own in self.temperatures.items()}
+        named = {self.flat.stages[k].name: rows[row] for k, rows in self.temperatures.items()}
         flat = self.flat.for_runs if for_runs else self.flat
         return with_temperatures(flat, named) if named else flat
 
@@ -184,26 +221,27 @@ def prepare(
         for number in flat.choices:
             if flat.stages[number].name in targets:
                 _set_temperatures(runs, number, player, setting.values, faults)
-    _set_starts(runs, initial, [own for own in points.settings if own.target is None], faults)
+    start_settings = [setting for setting in points.settings if setting.target is None]
+    _set_starts(runs, initial, start_settings, faults)
     if faults:
         runs = runs[np.delete(np.arange(len(places)), list(faults))]
     return runs, {int(places[row]): reason for row, reason in faults.items()}
 
 
 def _set_temperatures(
-    runs: PreparedPoints, stage: int, player: int | None, given: Values, faults: dict[int, str]
+    runs: PreparedPoints, stage: int, player: int | None, values: Values, faults: dict[int, str]
 ) -> None:
     """Copy in the values that are plainly valid; the block itself reads or refuses the others."""
-    name, own = runs.flat.stages[stage].name, runs.flat.choices[stage].temperatures
-    rows = runs.temperatures.setdefault(stage, np.tile(own, (len(given), 1)))
+    name, block_temperatures = runs.flat.stages[stage].name, runs.flat.choices[stage].temperatures
+    rows = runs.temperatures.setdefault(stage, np.tile(block_temperatures, (len(values), 1)))
     columns = rows if player is None else rows[:, player, None]
-    unchecked = np.ones(len(given), dtype=bool)
-    fits = given.ndim == 1 or (player is None and given.shape == rows.shape)
-    if fits and given.dtype != object:
-        columns[:] = given.reshape(len(given), -1)
+    unchecked = np.ones(len(values), dtype=bool)
+    fits = values.ndim == 1 or (player is None and values.shape == rows.shape)
+    if fits and values.dtype != object:
+        columns[:] = values.reshape(len(values), -1)
         unchecked[:] = ~((columns > 0) & np.isfinite(columns)).all(axis=1)
     for row in np.flatnonzero(unchecked).tolist():
-        value = plain(given[row])
+        value = plain(values[row])
         if player is not None:
             value = [*rows[row, :player], value, *rows[row, player + 1 :]]
         try:
@@ -216,35 +254,43 @@ def _set_starts(
     runs: PreparedPoints, initial: Initial, settings: list[Axis], faults: dict[int, str]
 ) -> None:
     """Copy in plain states that are plainly valid; the flat form reads or refuses the others."""
-    flat, nodes = runs.flat, runs.flat.network.nodes
-
-    def derives(named: Initial) -> bool:
-        """Whether strategies or a delay set states from other states and from the temperatures."""
-        names = named if isinstance(named, Mapping) else ()
-        return bool(flat.delays) or any(
-            name in nodes and nodes[name].starting_choice for name in names
-        )
-
-    unchecked = np.full(len(runs.places), bool(settings or runs.temperatures) and derives(initial))
+    flat = runs.flat
+    points_differ = bool(settings or runs.temperatures)
+    unchecked = np.full(len(runs.places), points_differ and _needs_solving(flat, initial))
     if not unchecked.any():
         runs.starts[:] = flat.start(initial)
     for setting in settings:
-        given, node = setting.values, nodes.get(setting.blocks[0]) if setting.blocks else None
-        size = length(node.states) if node and node.equations.start is None else 0
-        if node and size and given.dtype != object and given.shape[1:] == (size,):
-            runs.starts[:, node.states] = given
-            unchecked |= ~np.isfinite(given).all(axis=1)
-        else:
+        states = _plain_states(flat, setting)
+        if states is None:
             unchecked[:] = True
-    flats: dict[bytes, FlatForm] = {}
+        else:
+            runs.starts[:, states] = setting.values
+            unchecked |= ~np.isfinite(setting.values).all(axis=1)
+    flat_by_temperatures: dict[bytes, FlatForm] = {}
     for row in sorted(set(np.flatnonzero(unchecked).tolist()) - faults.keys()):
-        key = b"".join(own[row].tobytes() for own in runs.temperatures.values())
+        key = b"".join(rows[row].tobytes() for rows in runs.temperatures.values())
         try:
-            states = dict(initial or {})
+            named = dict(initial or {})
             for setting in settings:
-                states.update(named_states(setting.blocks, setting.values[row]))
-            if key not in flats and derives(states):
-                flats[key] = runs.flat_at(row, for_runs=True)
-            runs.starts[row] = flats.get(key, flat).start(states)
+                named.update(named_states(setting.blocks, setting.values[row]))
+            if key not in flat_by_temperatures and _needs_solving(flat, named):
+                flat_by_temperatures[key] = runs.flat_at(row, for_runs=True)
+            runs.starts[row] = flat_by_temperatures.get(key, flat).start(named)
         except NashloopError as error:
             faults[row] = str(error)
+
+
+def _needs_solving(flat: FlatForm, named: Initial) -> bool:
+    """Whether strategies or a delay set states from other states and from the temperatures."""
+    nodes = flat.network.nodes
+    names = named if isinstance(named, Mapping) else ()
+    return bool(flat.delays) or any(name in nodes and nodes[name].starting_choice for name in names)
+
+
+def _plain_states(flat: FlatForm, setting: Axis) -> slice | None:
+    """Return the states that an axis's values can be copied into as they are, if there are any."""
+    node = flat.network.nodes.get(setting.blocks[0]) if setting.blocks else None
+    if node is None or node.equations.start is not None or setting.values.dtype == object:
+        return None
+    size = length(node.states)
+    return node.states if size and setting.values.shape[1:] == (size,) else None

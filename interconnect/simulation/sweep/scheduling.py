@@ -1,4 +1,7 @@
-"""A sweep from start to end: checking it, handing chunks to an executor, gathering the results."""
+"""A sweep from start to end: checking it, handing chunks to an executor, gathering the results.
+
+A *chunk* is one task's points, and a point's *place* is its index in the grid laid out flat.
+"""
 
 from __future__ import annotations
 
@@ -27,20 +30,23 @@ from ..progress import Progress, ProgressCallback
 from ..request import Request, checked_times
 from ..resources import require_memory, thread_count
 from .axes import read_axes
-from .chunk import FAILED, NOT_RUN, OUTCOMES, Chunk, ChunkResult, Job, lanes_for
-from .grid import chunks, largest_variant, reason_for
+from .chunk import FAILED, FEWEST_IN_LANES, NOT_RUN, OUTCOMES, Chunk, ChunkResult, Job, lanes_for
+from .grid import chunks, has_one_variant, largest_variant, reason_for
 from .sweep_result import Signals, Sweep
 
-_CHUNK_SECONDS, _STEPS_PER_UNIT_TIME = 0.02, 5
+_CHUNK_SECONDS = 0.02  # the work that a chunk is to hold, by the model in `costs`
 _FEWEST_CHUNKS = 4
-_TASKS_AHEAD = 2000
+_EVEN_CHUNK_SECONDS = 0.1
+"""Chunks of like work keep threads equally busy, so they may be fewer, which saves Python work."""
+_STEPS_PER_UNIT_TIME = 5  # a guess, to size the chunks by
+_TASKS_AHEAD = 2000  # handed at once to a user's executor, whose workers are not known
 _STATUS_FLOATS = 7  # the outcome and the reason of a point, counted in floats
 _POLL_SECONDS, _SHUTDOWN_SECONDS = 0.2, 5.0
 
 
 def sweep(
     diagram: AnyDiagram,
-    given_axes: object,
+    values_by_key: object,
     request: Request,
     initial: Mapping[str, ArrayLike] | None,
     t_eval: ArrayLike | None,
@@ -51,8 +57,9 @@ def sweep(
     progress: bool,
 ) -> Sweep[AnyDiagram]:
     """Run the grid; see `Diagram.sweep`."""
-    axes = read_axes(diagram, given_axes)
-    flat, shape = largest_variant(diagram, axes), tuple(len(axis.values) for axis in axes)
+    axes = read_axes(diagram, values_by_key)
+    flat = largest_variant(diagram, axes)
+    shape = tuple(len(axis.values) for axis in axes)
     if all(axis.kind == "initial" or axis.sets("temperature") for axis in axes):
         flat.start(initial)  # no variant could suit it better, so say what is wrong at once
     times = np.zeros(0) if t_eval is None else checked_times(t_eval, request.t_final)
@@ -64,22 +71,23 @@ def sweep(
         f"the sweep's {prod(shape):,} points",
         "keep less with signals= or a shorter t_eval, or sweep a part of the grid at a time",
     )
-    lanes, store = lanes_for(flat, request), GridArrays(shape, len(job.kept_times), widths)
-    threads = 1
+    store = GridArrays(shape, len(job.kept_times), widths)
+    lanes = lanes_for(flat, request)
     with ExitStack() as stack:
         if executor is None:
             # Python holds one lock, and a user's block may not be safe to share among threads.
             alone = workers is None and tables_of(flat.for_runs).python_stages
             threads = 1 if alone else thread_count(workers)
-            executor, ahead = ThreadPoolExecutor(threads), 4 * threads
+            executor = ThreadPoolExecutor(threads)
             stack.callback(executor.shutdown, wait=False)
+            ahead = 4 * threads
+            even = has_one_variant(diagram, axes)
+            size = _chunk_size(flat, request, lanes, store.count, threads, even=even)
         else:
-            executor, ahead = _checked(executor, workers, stack), _TASKS_AHEAD
-        # Loaded here, so that each worker need not.
-        load_kernel(tables_of(flat.for_runs), lanes if lanes and store.count > 2 else 1, flat.dt)
-        if outcomes and lanes > 1 and store.count > 2:
-            compiled_rule()
-        size = _chunk_size(flat, request, lanes, store.count, threads)
+            executor = _checked(executor, workers, stack)
+            ahead = _TASKS_AHEAD
+            size = _chunk_size(flat, request, lanes, store.count, 1, even=False)
+        _load_routines(flat, lanes, store.count, outcomes)
         bar = Progress("sweeping", store.count, "{n:,} of {total:,} points", shown=progress)
         tasks = (Chunk(job, points) for points in chunks(diagram, axes, size))
         interrupted = dispatch(job, tasks, executor, ahead, store, stack.enter_context(bar).reach)
@@ -103,6 +111,7 @@ def sweep(
 
 
 def _signal_names(flat: FlatForm, signals: object) -> tuple[str, ...]:
+    """Return the blocks whose outputs are to be kept, each once, or say what is wrong."""
     listed = isinstance(signals, Iterable) and not isinstance(signals, str)
     names: list[Any] = list(signals) if listed else [signals]  # type: ignore[call-overload]
     if not names or not all(isinstance(n, str) and n in flat.network.nodes for n in names):
@@ -111,18 +120,36 @@ def _signal_names(flat: FlatForm, signals: object) -> tuple[str, ...]:
     return tuple(dict.fromkeys(names))
 
 
-def _chunk_size(flat: FlatForm, request: Request, lanes: int, points: int, threads: int) -> int:
-    """Cut the points into equal chunks, as many for each thread; no result depends on that."""
+def _load_routines(flat: FlatForm, lanes: int, points: int, outcomes: bool) -> None:
+    """Load the compiled code that the workers will need, so that each need not."""
+    in_lockstep = lanes > 1 and points >= FEWEST_IN_LANES
+    load_kernel(tables_of(flat.for_runs), lanes if in_lockstep else 1, flat.dt)
+    if outcomes and in_lockstep:
+        compiled_rule()
+
+
+def _chunk_size(
+    flat: FlatForm, request: Request, lanes: int, points: int, threads: int, *, even: bool
+) -> int:
+    """Cut the points into equal chunks, as many for each thread; no result depends on that.
+
+    ``even`` says that such chunks also hold like work.
+    """
     if not lanes:
         return 1
     steps = max(100, _STEPS_PER_UNIT_TIME * request.t_final)
-    batches = _CHUNK_SECONDS / (steps * Costs.of(tables_of(flat.for_runs)).explicit)
-    wanted = max(_FEWEST_CHUNKS, points / lanes / max(1, batches))
+    batch_seconds = steps * Costs.of(tables_of(flat.for_runs)).explicit
+    seconds, fewest = _CHUNK_SECONDS, _FEWEST_CHUNKS
+    if even and lanes > 1:
+        seconds, fewest = _EVEN_CHUNK_SECONDS, 1
+    batches_a_chunk = max(1, seconds / batch_seconds)
+    wanted = max(fewest, points / lanes / batches_a_chunk)
     count = threads * ceil(wanted / threads)
     return lanes * ceil(points / lanes / count)
 
 
 def _checked(executor: Any, workers: int | None, stack: ExitStack) -> Any:
+    """Return a user's executor, with a Dask client wrapped, or say why it is none."""
     if workers is not None:
         raise SimulationError("pass workers or executor, not both; an executor has its own workers")
     if isinstance(executor, type) or not hasattr(executor, "submit"):
@@ -150,6 +177,7 @@ def dispatch(
     finished: SimpleQueue[Future[ChunkResult]] = SimpleQueue()
 
     def collect(block: bool) -> None:
+        """Store the results that have come in; with ``block``, wait a moment for the first."""
         on_progress(store.done)
         with suppress(Empty):
             while True:
@@ -182,13 +210,7 @@ def dispatch(
     except KeyboardInterrupt:
         job.stopped = True
         left, pending = pending, {}
-        with suppress(KeyboardInterrupt):  # a second Ctrl-C only ends the cancelling and the wait
-            running = [future for future in left if not future.cancel()]
-            threaded = isinstance(executor, ThreadPoolExecutor)
-            futures.wait(running, _SHUTDOWN_SECONDS if threaded else _POLL_SECONDS)
-        for future in left:
-            if future.done() and not future.cancelled() and future.exception() is None:
-                store.add(future.result())
+        _wind_down(list(left), executor, store)
         return True
     finally:
         job.stopped = job.stopped or bool(pending)
@@ -197,14 +219,26 @@ def dispatch(
     return False
 
 
+def _wind_down(tasks: list[Future[ChunkResult]], executor: Executor, store: GridArrays) -> None:
+    """After Ctrl-C, cancel the tasks that wait, and keep what the others hand back in time."""
+    with suppress(KeyboardInterrupt):  # a second Ctrl-C only ends the cancelling and the wait
+        running = [task for task in tasks if not task.cancel()]
+        threaded = isinstance(executor, ThreadPoolExecutor)
+        futures.wait(running, _SHUTDOWN_SECONDS if threaded else _POLL_SECONDS)
+    for task in tasks:
+        if task.done() and not task.cancelled() and task.exception() is None:
+            store.add(task.result())
+
+
 def _lost(chunk: Chunk, error: Exception) -> ChunkResult:
+    """Return the result of a chunk that its executor failed to run."""
     reason = f"the executor could not run this point: {reason_for(error)}"
     places = (place for points in chunk.points for place in points.places.tolist())
     return ChunkResult(refused=dict.fromkeys(places, reason))
 
 
 class GridArrays:
-    """The grid, flat. Adding a result twice does no harm, so Ctrl-C may strike anywhere."""
+    """The results, by place. Adding one twice does no harm, so Ctrl-C may strike anywhere."""
 
     def __init__(self, shape: tuple[int, ...], kept_times: int, widths: dict[str, int]) -> None:
         self.shape, self.count, self.kept_times = shape, prod(shape), kept_times
@@ -228,13 +262,17 @@ class GridArrays:
 
     def on_grid(self, times: slice | int) -> dict[str, Array]:
         """Return the signals at some kept times, as wide as the widest point that ran."""
-        signals = {n: all_[:, times, : self.widths.get(n)] for n, all_ in self.signals.items()}
-        return {name: part.reshape(*self.shape, *part.shape[1:]) for name, part in signals.items()}
+        signals = {}
+        for name, values in self.signals.items():
+            part = values[:, times, : self.widths.get(name)]
+            signals[name] = part.reshape(*self.shape, *part.shape[1:])
+        return signals
 
     def _blank(self, width: int) -> Array:
         return np.full((self.count, self.kept_times, width), np.nan)
 
     def _room_for(self, name: str, width: int) -> Array:
+        """Return a signal's array, widened if it has fewer channels than this."""
         self.widths[name] = max(width, self.widths.get(name, 0))
         old = self.signals.get(name, self._blank(0))
         if old.shape[-1] < width:

@@ -259,13 +259,16 @@ class Sweep(Tabular, Generic[AnyDiagram]):
         return columns
 
     def _positions(self, index: int | tuple[int, ...]) -> dict[int, int]:
-        given = np.atleast_1d(np.asarray(index, dtype=object)).tolist()
+        """Return a point's position along each axis, by the axis's number."""
+        entries = np.atleast_1d(np.asarray(index, dtype=object)).tolist()
+        positions = {}
         try:
-            pairs = enumerate(zip(given, self.shape, strict=True))
-            return {k: whole_number(i, "index", -n, n - 1) for k, (i, n) in pairs}
+            for axis, (entry, size) in enumerate(zip(entries, self.shape, strict=True)):
+                positions[axis] = whole_number(entry, "index", -size, size - 1)
         except ValueError:
             message = f"{index!r} is not a point of a grid with the shape {self.shape}"
             raise SimulationError(message) from None
+        return positions
 
     def __repr__(self) -> str:
         grid = " × ".join(f"{len(axis.values):,} of {axis.key}" for axis in self.grid_axes)
@@ -289,7 +292,7 @@ def _unused(name: str, taken: Container[str]) -> str:
 def _portable(name: str) -> str:
     """Spell out the characters that netCDF forbids in a name: ε becomes u03b5."""
     forbidden = r"^\W|[^\w.@+ -]| $"
-    return re.sub(forbidden, lambda found: f"u{ord(found[0]):04x}", name, flags=re.ASCII)
+    return re.sub(forbidden, lambda match: f"u{ord(match[0]):04x}", name, flags=re.ASCII)
 
 
 def _storable(labels: NDArray[Any]) -> NDArray[Any]:

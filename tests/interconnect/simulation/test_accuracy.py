@@ -41,15 +41,15 @@ def test_the_reference_runs(example, order):
 
 
 def test_the_error_on_a_cycle_is_no_larger_than_scipys():
-    exact, found = by_hand(TIMES), second_order().simulate(100, START, TIMES)["x"]
-    assert abs(found - exact).max() <= abs(by_hand(TIMES, rtol=1e-8) - exact).max()
+    exact, strategies = by_hand(TIMES), second_order().simulate(100, START, TIMES)["x"]
+    assert abs(strategies - exact).max() <= abs(by_hand(TIMES, rtol=1e-8) - exact).max()
 
 
 def test_the_error_follows_the_tolerance():
     exact, loop = by_hand(TIMES[:21], rtol=1e-13), second_order()
     for rtol in (1e-4, 1e-7, 1e-10):
-        found = loop.simulate(10, START, TIMES[:21], rtol, rtol / 100)["x"]
-        assert rtol / 1000 < abs(found - exact).max() < 10 * rtol
+        strategies = loop.simulate(10, START, TIMES[:21], rtol, rtol / 100)["x"]
+        assert rtol / 1000 < abs(strategies - exact).max() < 10 * rtol
 
 
 @pytest.mark.parametrize("constant", [-5, 1e6])
@@ -83,15 +83,15 @@ def test_extremes_stay_on_the_simplex(payoffs, temperature):
 
 
 def test_a_cold_run_is_accurate():
-    found = second_order(temperature=1e-4).simulate(5, START, TIMES[:11])["x"]
-    assert abs(found - by_hand(TIMES[:11], temperature=1e-4)).max() < 1e-6
+    strategies = second_order(temperature=1e-4).simulate(5, START, TIMES[:11])["x"]
+    assert abs(strategies - by_hand(TIMES[:11], temperature=1e-4)).max() < 1e-6
 
 
 def test_uint8_and_fraction_payoffs_run_as_floats():
     payoffs = (RPS + 8) * 25
     expected = second_order(payoffs, 30).simulate(5, START)["x"]
-    for given in (payoffs.astype(np.uint8), [[Fraction(int(a)) for a in row] for row in payoffs]):
-        assert np.array_equal(second_order(given, 30).simulate(5, START)["x"], expected)
+    for table in (payoffs.astype(np.uint8), [[Fraction(int(a)) for a in row] for row in payoffs]):
+        assert np.array_equal(second_order(table, 30).simulate(5, START)["x"], expected)
 
 
 def test_a_player_with_one_action_leaves_the_other_a_fixed_choice():

@@ -43,11 +43,11 @@ def test_ties_huge_scores_and_many_actions_alone_and_in_lanes(scores):
     scores, temperatures = np.array(scores, dtype=float), [1e-300, 1e-9, 0.3, 1, 40, 1e12]
     loop = chain(len(scores), z=Constant(scores), x=EntMax())
     swept = loop.sweep({"temperature": temperatures}, 1, outcomes=False)
-    for temperature, found in zip(temperatures, swept.final["x"], strict=True):
-        assert_allclose(found, entmax(scores, temperature), rtol=1e-12, atol=1e-15)
-        assert found.sum() == pytest.approx(1, abs=1e-12)
+    for temperature, strategy in zip(temperatures, swept.final["x"], strict=True):
+        assert_allclose(strategy, entmax(scores, temperature), rtol=1e-12, atol=1e-15)
+        assert strategy.sum() == pytest.approx(1, abs=1e-12)
         alone = loop.replace("x", EntMax(temperature)).simulate(1, t_eval=[1])
-        assert np.array_equal(found, alone["x"][0])
+        assert np.array_equal(strategy, alone["x"][0])
 
 
 def test_runs_and_sweeps_match_scipy():
@@ -56,7 +56,7 @@ def test_runs_and_sweeps_match_scipy():
     swept = loop.sweep({"temperature": temperatures}, 4, START, t_eval=times, rtol=1e-11)
     for k, temperature in enumerate(temperatures):
         path = solve_ivp(
-            lambda t, z, own=temperature: RPS @ entmax(z, own) - z,
+            lambda t, z, epsilon=temperature: RPS @ entmax(z, epsilon) - z,
             *((0, 4), START["z"], "RK45", times),
             rtol=1e-9,
             atol=1e-11,

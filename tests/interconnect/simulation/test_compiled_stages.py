@@ -48,8 +48,8 @@ def slopes(loop, states, lanes=1):
     wanted = np.arange(flat.size)
     if lanes > 1:
         batch = Batch(tables, np.tile(tables.values, (len(states), 1)), lanes)
-        found = batch.observe(np.array([0.5]), batch.by_lane(states[:, None]), wanted)
-        return batch.by_run(found)[:, 0]
+        rates = batch.observe(np.array([0.5]), batch.by_lane(states[:, None]), wanted)
+        return batch.by_run(rates)[:, 0]
     batch = Batch.of(flat)
     if batch.python:
         batch.python._stages = None
@@ -60,9 +60,9 @@ def assert_same_slopes(loop):
     flat = loop.flatten()
     states = np.random.default_rng(1).uniform(-0.1, 1, (6, flat.size))
     states[0] = 0
-    found = slopes(loop, states)
-    assert_allclose(found, [flat.rhs(0.5, state) for state in states], rtol=1e-11, atol=1e-13)
-    return states, found
+    rates = slopes(loop, states)
+    assert_allclose(rates, [flat.rhs(0.5, state) for state in states], rtol=1e-11, atol=1e-13)
+    return states, rates
 
 
 @pytest.mark.parametrize(
@@ -86,15 +86,15 @@ def test_the_congestion_game_is_compiled():
 
 
 @pytest.mark.parametrize("method", ["auto", "RK45"])
-@pytest.mark.parametrize("own", [False, True])
-def test_the_replicator_follows_a_cycle_to_the_boundary_and_past_underflow(method, own):
+@pytest.mark.parametrize("user_written", [False, True])
+def test_the_replicator_follows_a_cycle_to_the_boundary_and_past_underflow(method, user_written):
     start, times = [0.5, 0.3, 0.2], np.linspace(0, 3000 if method == "auto" else 150, 301)
     field, span = (lambda _, z: CYCLE @ softmax(z)), (0, times[-1])
     scores = solve_ivp(field, span, np.log(start), "DOP853", times, rtol=1e-12, atol=1e-12).y.T
     assert np.ptp(scores, axis=1).max() > (800 if method == "auto" else 40)
     protocol = compiled(lambda x, u: np.outer(np.ones(3), x * (u - u.min())))
     loop = schemes.mean_dynamics(
-        Game.symmetric(CYCLE), protocol if own else protocols.imitation_of_success()
+        Game.symmetric(CYCLE), protocol if user_written else protocols.imitation_of_success()
     )
     run = loop.simulate(times[-1], {"x": start}, times, method=method)
     assert_allclose(run["x"], softmax(scores, axis=1), atol=1e-4)

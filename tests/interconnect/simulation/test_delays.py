@@ -41,11 +41,11 @@ def method_of_steps(field, start, before, piece, times):
 
     while (t := piece * len(pieces)) < times[-1]:
         slope = lambda t, z: field(z, lambda lag: path(t - lag))  # noqa: E731
-        found = solve_ivp(
+        solved = solve_ivp(
             slope, (t, t + piece), start, "DOP853", rtol=1e-12, atol=1e-13, dense_output=True
         )
-        start = found.y[:, -1]
-        pieces.append(found.sol)
+        start = solved.y[:, -1]
+        pieces.append(solved.sol)
     return path
 
 
@@ -134,7 +134,9 @@ def test_a_sweep_equals_single_runs():
     axes = {"p.time": [0, 0.5, 2], "temperature": [0.3, 1], "z.initial": [[1, 0, 0], [0, 2, 1]]}
     final = loop.sweep(axes, 8).final["x"]
     for index in np.ndindex(3, 2, 2):
-        delay, temperature, start = (own[k] for own, k in zip(axes.values(), index, strict=True))
+        delay, temperature, start = (
+            values[k] for values, k in zip(axes.values(), index, strict=True)
+        )
         single = schemes.delayed(RPS, delay, temperature=temperature, exact=True)
         assert_allclose(final[index], single.simulate(8, {"z": start})["x"][-1], atol=1e-13)
 
@@ -143,7 +145,8 @@ def test_a_delay_is_saved(tmp_path):
     loop = schemes.delayed(RPS, 0.4, exact=True)
     loop.save(tmp_path / "loop.json")
     runs = [
-        own.simulate(3, {"z": [1, 0, 0]}) for own in (loop, Diagram.load(tmp_path / "loop.json"))
+        diagram.simulate(3, {"z": [1, 0, 0]})
+        for diagram in (loop, Diagram.load(tmp_path / "loop.json"))
     ]
     assert np.array_equal(runs[0].states, runs[1].states)
 

@@ -111,7 +111,7 @@ def test_a_cluster_that_closes_is_named_and_the_finished_points_are_kept(monkeyp
     close = client.close if part == "client" else client.cluster.close
     result, finished = disturbed(monkeypatch, client, close)
     assert set(result.outcome[~finished]) == {"failed"}
-    assert all("cluster or its client was closed" in own for own in result.reason[~finished])
+    assert all("cluster or its client was closed" in reason for reason in result.reason[~finished])
     with pytest.raises(SimulationError, match="cluster or its client was closed"):
         sweep(executor=client)
 

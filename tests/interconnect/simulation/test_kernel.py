@@ -18,6 +18,7 @@ from nashloop.blocks.choice.softmax import SoftMaxFunction
 from nashloop.interconnect.simulation.batch import Batch
 from nashloop.interconnect.simulation.kernel import compiling, loading, packing, plan
 from nashloop.interconnect.simulation.kernel.compiled_choices import power_of_two
+from nashloop.interconnect.simulation.request import Request
 from nashloop.library import filters, schemes
 
 
@@ -27,13 +28,13 @@ def assert_matches_the_flat_form(loop):
     assert not packed.python_stages
     works = [flat.work(0.5, state[0]) for state in states]
     expected = [np.concatenate([flat.dynamics @ work, flat.outputs @ work]) for work in works]
-    found = []
+    outputs = []
     for lanes in (1, plan.LANES):
         batch = Batch(packed, np.tile(packed.values, (5, 1)), lanes)
         out = batch.observe(np.array([0.5]), batch.by_lane(states), np.arange(len(expected[0])))
-        found.append(batch.by_run(out)[:, 0])
-    assert_allclose(found[0], expected, rtol=1e-12, atol=1e-13)
-    assert np.array_equal(*found)
+        outputs.append(batch.by_run(out)[:, 0])
+    assert_allclose(outputs[0], expected, rtol=1e-12, atol=1e-13)
+    assert np.array_equal(*outputs)
 
 
 @pytest.mark.parametrize("choice", [SoftMax, SparseMax, EntMax])
@@ -43,6 +44,23 @@ def test_choice_maps_and_tensors_match_numpy_in_every_lane(choice, actions):
     game = Game.from_tensors(list(rng.normal(size=(len(actions), *actions))))
     loop = schemes.h_exp_d_rl(game, filters.high_pass())
     assert_matches_the_flat_form(loop.replace("x", choice(rng.uniform(0.1, 9, len(actions)))))
+
+
+@pytest.mark.parametrize("odd_one", [None, 0, plan.LANES + 1])
+def test_runs_in_lockstep_share_a_matrix_only_if_all_have_the_same(odd_one):
+    loops = [second_order()] * (plan.LANES + 2)
+    if odd_one is not None:
+        loops[odd_one] = second_order().replace("z", DiscountedIntegrator(3))
+    flats = [loop.flatten() for loop in loops]
+    values = np.array([packing.tables_of(flat).values for flat in flats])
+    batch = Batch(packing.tables_of(flats[0]), values, plan.LANES)
+    assert batch.links[plan.SAME_MATRIX] == (odd_one is None)
+    start = flats[0].start({"z": [1, 0, 0]})
+    batch.begin(np.tile(start, (len(loops), 1)), np.ones(1), Request(1.0, 1e-10, 1e-12, "auto"))
+    batch.advance(1000)
+    for flat, final in zip(flats, batch.state(), strict=True):
+        expected = solve_ivp(flat.rhs, (0, 1), start, "DOP853", rtol=1e-10, atol=1e-12).y[:, -1]
+        assert_allclose(final, expected, atol=1e-8)
 
 
 def test_the_power_of_two_is_within_two_ulps():
@@ -70,8 +88,8 @@ def test_large_matrices_in_the_hybrid_format_give_the_closed_form(kind):
     drive = rng.normal(size=size)
     loop = chain(size, r=Constant(drive), k=Gain(matrix), y=DiscountedIntegrator())
     assert packing.tables_of(loop.flatten()).plan[plan.DYNAMICS] < 0
-    found = loop.simulate(1, t_eval=[1])["y"][0]
-    assert_allclose(found, (1 - np.exp(-1)) * (matrix @ drive), rtol=1e-8, atol=1e-12)
+    outputs = loop.simulate(1, t_eval=[1])["y"][0]
+    assert_allclose(outputs, (1 - np.exp(-1)) * (matrix @ drive), rtol=1e-8, atol=1e-12)
 
 
 def test_a_large_network_matches_scipy():
@@ -114,15 +132,15 @@ def test_no_diagram_or_argument_type_compiles_anything():
 PROGRAM = """
 import sys
 from nashloop.interconnect.simulation.kernel.loading import routine
-print(routine("own.answer")(), "numba" in sys.modules)
+print(routine("caller.answer")(), "numba" in sys.modules)
 """
-OWN = "from callee import number\ndef answer() -> int:\n    return number()\n"
+ROUTINE = "from callee import number\ndef answer() -> int:\n    return number()\n"
 CALLEE = "import numba\nnumber = numba.njit(lambda: {})\n"
 
 
 def test_the_cache_survives_a_process_but_not_an_edited_callee_or_damage(tmp_path):
     (tmp_path / "program.py").write_text(PROGRAM)
-    (tmp_path / "own.py").write_text(OWN)
+    (tmp_path / "caller.py").write_text(ROUTINE)
     environment = {k: v for k, v in os.environ.items() if k != "NUMBA_CACHE_DIR"}
 
     def run():
@@ -142,17 +160,17 @@ def test_the_cache_survives_a_process_but_not_an_edited_callee_or_damage(tmp_pat
 @pytest.fixture
 def answer(tmp_path, monkeypatch, capsys):
     """Load a routine as a new process would, and return the notices."""
-    (tmp_path / "own_routine.py").write_text("def answer() -> int:\n    return 42\n")
+    (tmp_path / "forty_two.py").write_text("def answer() -> int:\n    return 42\n")
     monkeypatch.syspath_prepend(tmp_path)
     monkeypatch.delenv("NUMBA_CACHE_DIR", raising=False)
 
     def notices():
         loading._say.cache_clear()
-        assert loading._loaded.__wrapped__("own_routine.answer", 1)() == 42
+        assert loading._loaded.__wrapped__("forty_two.answer", 1)() == 42
         return capsys.readouterr().err
 
     yield notices
-    del sys.modules["own_routine"]
+    del sys.modules["forty_two"]
 
 
 @pytest.mark.parametrize("writable", ["home", "temporary", "nothing"])

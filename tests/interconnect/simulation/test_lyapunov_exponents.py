@@ -138,8 +138,8 @@ def test_a_users_blocks():
     )
     assert exponents.sum() == pytest.approx(-11 - 8 / 3, rel=1e-6)
     assert exponents[:2] == pytest.approx([0.906, 0], abs=0.25)
-    own = paid_by(Function(RPS.dot)).lyapunov_exponents(5, START)
-    assert own == pytest.approx(second_order().lyapunov_exponents(5, START), abs=1e-6)
+    in_python = paid_by(Function(RPS.dot)).lyapunov_exponents(5, START)
+    assert in_python == pytest.approx(second_order().lyapunov_exponents(5, START), abs=1e-6)
 
 
 def test_bad_input_is_named():

@@ -6,6 +6,8 @@ from runs import RPS, SATO_START, START, Function, chain, paid_by, sato, second_
 
 from nashloop.blocks import DiscountedIntegrator, Sine, SparseMax, TransportDelay
 from nashloop.interconnect.analysis import Trajectory, outcome, verdict
+from nashloop.interconnect.simulation import batch
+from nashloop.interconnect.simulation.kernel.packing import aligned_zeros
 from nashloop.library import games, protocols, schemes
 
 SCORES = {"z": np.log(SATO_START)}
@@ -45,6 +47,22 @@ def test_they_agree_on_points_that_run_alone():
     assert_agree(result, 60, t_eval=[60])
 
 
+@pytest.mark.parametrize("leftover", [np.nan, 1e300])
+def test_what_fresh_memory_held_changes_no_outcome(monkeypatch, leftover):
+    def filled(*shape):
+        array = aligned_zeros(*shape)
+        array[...] = leftover
+        return array
+
+    # The last rate is stiff, so its run leaves the batch with most of its samples unwritten.
+    loop, axes = second_order(temperature=2), {"z.gamma": [0.5, 1, 2, 1e6]}
+    expected = loop.sweep(axes, 100, START, t_eval=[0, 60])
+    monkeypatch.setattr(batch, "aligned_empty", filled)
+    result = loop.sweep(axes, 100, START, t_eval=[0, 60])
+    assert result.outcome.tolist() == expected.outcome.tolist() == ["converged"] * 4
+    assert np.array_equal(result.paths["x"], expected.paths["x"])
+
+
 def test_they_agree_behind_a_true_delay():
     loop = second_order().replace("v", TransportDelay(0.3))
     result = loop.sweep({"temperature": [0.8, 5]}, 100, START)
@@ -54,16 +72,16 @@ def test_they_agree_behind_a_true_delay():
 
 
 def test_the_rule_gives_the_same_bits_in_python_and_compiled():
-    loops = [second_order(temperature=own) for own in np.geomspace(0.05, 1.3, 12)]
+    loops = [second_order(temperature=value) for value in np.geomspace(0.05, 1.3, 12)]
     paths = [loop.simulate(100, START, np.linspace(50, 100, 300))["x"] for loop in loops]
     chaos = schemes.exp_rl(sato()).simulate(1000, SCORES, np.linspace(500, 1000, 300))
     values = np.stack([*paths, chaos["x"][:, :3]], axis=-1)
     shape, tolerances = np.array([13, 300, 3, 13, 0, 300]), np.full(13, 1e-5)
     codes, periods = np.zeros(13, np.int64), np.zeros(13)
-    given = values, shape, tolerances, np.empty(verdict.scratch_size(300, 3))
-    outcome.compiled_rule()(*given, codes, periods)
+    arguments = values, shape, tolerances, np.empty(verdict.scratch_size(300, 3))
+    outcome.compiled_rule()(*arguments, codes, periods)
     plain = [0] * 13, [0.0] * 13
-    verdict.judge_runs(*(array.ravel().tolist() for array in given), *plain)
+    verdict.judge_runs(*(array.ravel().tolist() for array in arguments), *plain)
     assert plain == (codes.tolist(), periods.tolist())
     assert len(set(plain[0])) >= 4
 
@@ -101,14 +119,14 @@ def test_a_closed_orbit_is_a_cycle():
 
 
 def test_sudden_switches_do_not_inflate_the_amplitude():
-    found = second_order(temperature=0.01).simulate(200, START).outcome()
-    assert found.amplitude == pytest.approx(0.5, abs=1e-6)
+    judged = second_order(temperature=0.01).simulate(200, START).outcome()
+    assert judged.amplitude == pytest.approx(0.5, abs=1e-6)
 
 
 def test_uneven_times_are_judged_too():
     run = second_order().simulate(100, START, 100 * np.linspace(0, 1, 3000) ** 1.5)
-    found = Trajectory(run.flat, run.t, run.states).outcome()
-    assert found == ("cycling", *(pytest.approx(own, rel=1e-4) for own in run.outcome()[1:]))
+    judged = Trajectory(run.flat, run.t, run.states).outcome()
+    assert judged == ("cycling", *(pytest.approx(value, rel=1e-4) for value in run.outcome()[1:]))
 
 
 def test_a_run_keeps_its_outcome_when_pickled_or_when_a_users_function_changes():

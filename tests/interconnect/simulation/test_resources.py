@@ -78,9 +78,9 @@ def test_version_1_has_a_tree_for_each_controller(machine):
 
 @pytest.mark.parametrize("top", ["/docker/abc", "/"])
 def test_a_container_mounts_only_its_own_part(machine, top):
-    own = f"0::{top.rstrip('/')}/inner"
+    group = f"0::{top.rstrip('/')}/inner"
     files = {"cg/inner/memory.max": 30 * MB, "cg/cpu.max": "200000 100000"}
-    machine(own, [(top, "cg", "cgroup2 cgroup rw")], files)
+    machine(group, [(top, "cg", "cgroup2 cgroup rw")], files)
     assert (free_bytes(), thread_count(None)) == (30 * MB, 2)
 
 

@@ -40,9 +40,9 @@ def test_each_point_of_a_sweep_has_its_own_unit(expected):
     start, temperatures = {"z": START * 1e-9}, [1, 1e-9, 1e-8, 1e-3]
     final = loop.sweep({"temperature": temperatures}, 30, start).final["x"]
     assert_allclose(final[1], expected[-1], atol=2e-6)
-    for temperature, found in zip(temperatures, final, strict=True):
+    for temperature, strategy in zip(temperatures, final, strict=True):
         alone = loop.replace("x", SoftMax(temperature)).simulate(30, start)
-        assert np.array_equal(found, alone.final["x"])
+        assert np.array_equal(strategy, alone.final["x"])
 
 
 def test_a_population_with_lagging_payoffs_in_small_units():

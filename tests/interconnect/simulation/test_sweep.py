@@ -165,7 +165,10 @@ PENNIES, SHARES = games.matching_pennies(), {"x": [0.7, 0.3, 0.2, 0.8]}
         (lambda t: schemes.exp_d_rl(PENNIES, temperature=t), {"z": [1, 0, 0, 2]}),
         (lambda t: schemes.exp_d_rl(PENNIES).replace("x", SparseMax(t)), {"z": [0.2, 0, 0, 0.1]}),
         (lambda t: schemes.induced(PENNIES, temperature=t), SHARES),
-        (lambda t: schemes.mean_dynamics(PENNIES, [protocols.logit(own) for own in t]), SHARES),
+        (
+            lambda t: schemes.mean_dynamics(PENNIES, [protocols.logit(epsilon) for epsilon in t]),
+            SHARES,
+        ),
     ],
     ids=["soft-max", "sparsemax", "induced", "protocol"],
 )

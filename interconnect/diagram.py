@@ -18,7 +18,8 @@ from nashloop.blocks.core.recipe import call_text
 
 from .model import wiring
 from .model.flat import FlatForm, Initial
-from .model.signals import Signal, describe
+from .model.signals import Signal
+from .model.terms import describe
 from .model.wiring import Actions, Wiring
 from .simulation.request import Request
 from .simulation.run import Run

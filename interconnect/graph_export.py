@@ -1,14 +1,11 @@
 """A diagram's wiring as a networkx graph, for `Diagram.to_networkx`."""
 
 from collections import defaultdict
-from dataclasses import fields
 
 import networkx as nx
 
-from nashloop.blocks.core.certificate import Certificate
-from nashloop.blocks.core.contract import Block
-
-from .model.signals import Output, Sum, describe, names_in
+from .model.network import trusted_certificate
+from .model.terms import Sum, describe, names_in
 from .model.wiring import Wiring, placements, step_of
 
 
@@ -18,7 +15,8 @@ def to_networkx(diagram: Wiring) -> nx.DiGraph:
     output = describe(diagram.output_wire) if diagram.output_wire else None
     graph = nx.DiGraph(dt=step_of(diagram), input=diagram.input_name, output=output)
     for placed in placed_blocks:
-        graph.add_node(placed.name, block=placed.block, certificate=_certificate(placed.block))
+        certificate = trusted_certificate(placed.block)
+        graph.add_node(placed.name, block=placed.block, certificate=certificate)
     for placed in placed_blocks:
         if placed.wire:
             as_typed = describe(placed.wire)
@@ -32,19 +30,8 @@ def _gains(wire: Sum) -> dict[str, float | None]:
     factors = defaultdict[str, float](float)
     not_whole: set[str] = set()
     for factor, term in wire:
-        if isinstance(term, Output):
-            factors[term.name] += factor
+        if term.block_name is not None:
+            factors[term.block_name] += factor
         else:
             not_whole.update(names_in(((factor, term),)))
     return {name: None if name in not_whole else factors[name] for name in names_in(wire)}
-
-
-def _certificate(block: Block) -> Certificate:
-    """Return the certificate as proofs read it: what a user's class calls proved is declared."""
-    certificate = block.certificate()
-    is_ours = getattr(block.certificate, "__module__", "").startswith("nashloop.")
-    if is_ours or certificate.basis != "proved":
-        return certificate
-    claims = {field.name: getattr(certificate, field.name) for field in fields(Certificate)}
-    claims["basis"] = "declared"
-    return Certificate(**claims)

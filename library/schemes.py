@@ -685,7 +685,7 @@ def _on_action_sets(game: Game | AnyGame, learner: dict[str, Block]) -> dict[str
     described = last.self_description()
     if "action_sets" in described.parameters:
         return learner
-    if described.role == "choice":
+    if last.diagram_role == "choice":
         return learner | {name: _soft_max(game, described.parameters["temperature"])}
     if not sets.masses.all():
         raise BlockError(

@@ -235,6 +235,8 @@ class ChoiceFunction(Map):
 class Choice(Block):
     """A block whose output is the strategies that a certificate speaks of."""
 
+    diagram_role = "choice"
+
     temperature: PerPlayer | Varying
     function: ClassVar[type[ChoiceFunction]]
 
@@ -265,7 +267,6 @@ class Choice(Block):
         return self._described(
             formula=symbol + r"(\cdot)",
             note=f"{shortened(label)}, ε = {shown}",
-            role="choice",
             players=players,
         )
 

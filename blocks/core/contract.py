@@ -15,7 +15,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from types import MemberDescriptorType
-from typing import Any, ClassVar, Literal, Self
+from typing import Any, ClassVar, Literal, Self, TypeAlias
 
 import numpy as np
 from numpy.typing import NDArray
@@ -30,6 +30,9 @@ from .matrices import Matrix
 from .notation import Notation
 from .recipe import call_text, constructor_arguments
 from .wording import caption_number, shortened
+
+Role: TypeAlias = Literal["choice", "population", "game", "other"]
+"""What a block is in a loop. A choice map and a population put out strategies."""
 
 _HARMLESS = (
     "ports",
@@ -272,8 +275,6 @@ class Description:
     """The caption: a formula in TeX or else a title in plain text, and a line below it."""
     parameters: Mapping[str, Any] = field(default_factory=dict)
     """What `Block.with_parameter` can change, with the present values."""
-    role: Literal["choice", "population", "game", "other"] = "other"
-    """The first two put out strategies. A game has its `Game`, if any, as the parameter "game"."""
     assumptions: tuple[str, ...] = ()
     """What a proof takes on trust about the equations, beside any declared certificate."""
     interior_starts: bool = False
@@ -297,6 +298,7 @@ class Block(ABC):
     """
 
     has_input: ClassVar[bool] = True
+    diagram_role: ClassVar[Role] = "other"  # internal; a game keeps any `Game` as its field "game"
 
     @property
     def discrete_dt(self) -> float | bool:

@@ -60,6 +60,8 @@ class AnyGame(Block):
     True
     """
 
+    diagram_role = "game"
+
     hypomonotonicity: float | None = None
     lipschitz: float | None = None
 
@@ -119,7 +121,7 @@ class AnyGame(Block):
         note = "any game"
         if self.lipschitz is not None:
             note += f", L ≤ {caption_number(self.lipschitz)}"
-        return self._described(formula=r"U(\cdot)", note=note, role="game")
+        return self._described(formula=r"U(\cdot)", note=note)
 
     def _write_equations(self, page: Notation, u: str, y: str) -> None:
         bounds = []

@@ -611,6 +611,8 @@ class GameMap(Block):
     ((3,), -3.5)
     """
 
+    diagram_role = "game"
+
     game: Game
 
     def __post_init__(self) -> None:
@@ -673,7 +675,7 @@ class GameMap(Block):
 
     def self_description(self) -> Description:
         note = shortened(self.game.title, 40) or "game"
-        return self._described(formula=r"U(\cdot)", note=note, role="game")
+        return self._described(formula=r"U(\cdot)", note=note)
 
     def _write_equations(self, page: Notation, u: str, y: str) -> None:
         write_payoffs(page, self.game, u, y)

@@ -95,6 +95,8 @@ class MeanDynamics(Block):
     array([0.816, 0.184])
     """
 
+    diagram_role = "population"
+
     protocol: Protocol | tuple[Protocol, ...]
 
     def __init__(self, protocol: Protocol | Sequence[Protocol]) -> None:
@@ -140,9 +142,7 @@ class MeanDynamics(Block):
     def self_description(self) -> Description:
         parameters = {"protocol": self.protocol} | self._protocol_parameters()
         players = len(self._protocols)
-        return self._described(
-            title=type(self).__name__, role="population", parameters=parameters, players=players
-        )
+        return self._described(title=type(self).__name__, parameters=parameters, players=players)
 
     def as_score_form(self) -> tuple[Block, Block] | None:
         """Internal: return the score form, if all populations imitate in one way; else None."""
@@ -340,6 +340,8 @@ class InducedDynamics(Block):
     array([0.731, 0.269])
     """
 
+    diagram_role = "population"
+
     gamma: PerPlayer
     temperature: PerPlayer
     form: Literal["entropy", "scores"]
@@ -369,7 +371,7 @@ class InducedDynamics(Block):
 
     def self_description(self) -> Description:
         players = max(np.size(self.gamma), np.size(self.temperature))
-        return replace(super().self_description(), role="population", players=players)
+        return replace(super().self_description(), players=players)
 
     def as_score_form(self) -> tuple[Block, Block]:
         return DiscountedIntegrator(self.gamma), _InducedSoftMax(self.temperature)

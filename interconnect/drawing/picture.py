@@ -109,7 +109,7 @@ def _verdict(block: Block) -> Line:
 
 def _is_learner(diagram: Wiring) -> bool:
     """Whether a diagram is open, and holds a choice map or a population."""
-    roles = {block.self_description().role for block in leaves(diagram)}
+    roles = {block.diagram_role for block in leaves(diagram)}
     is_open = diagram.input_name is not None and diagram.output_wire is not None
     return is_open and bool(roles & {"choice", "population"})
 

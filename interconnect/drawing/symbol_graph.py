@@ -63,7 +63,7 @@ class Part:
     def holds(self, role: str) -> bool:
         """Return whether this is a block with that role, or a subsystem with one inside."""
         blocks = (block for top in self.blocks[:1] for block in leaves(top))
-        return any(block.self_description().role == role for block in blocks)
+        return any(block.diagram_role == role for block in blocks)
 
 
 def leaves(block: Block | Wiring) -> Iterator[Block]:

@@ -74,8 +74,11 @@ def _declares_certificate(node: Node) -> bool:
 
 
 def _declared_inequalities(node: Node) -> list[Inequality]:
-    if node.is_multilinear and type(node.block).__module__.startswith("nashloop."):
-        return []  # a tensor game's are proved, and take long to work out
+    """Return those that need a test, without working out any of a built-in block that has none."""
+    is_built_in = type(node.block).__module__.startswith("nashloop.")
+    is_known = node.equations.linear or node.is_multilinear
+    if is_built_in and (is_known or node.certificate.basis == "proved"):
+        return []
     return [inequality for inequality in node.inequalities if inequality.basis == "declared"]
 
 

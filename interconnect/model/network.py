@@ -72,18 +72,8 @@ class Node:
 
     @cached_property
     def certificate(self) -> Certificate:
-        """The block's certificate. One from a user's class is never more than declared.
-
-        A user may return the certificate of one of our blocks, which is a subclass that knows
-        more. Only the plain fields of that are kept.
-        """
-        certificate = self.block.certificate()
-        if _is_our_method(self.block.certificate):
-            return certificate
-        claims = {field.name: getattr(certificate, field.name) for field in fields(Certificate)}
-        if certificate.basis == "proved":
-            claims["basis"] = "declared"
-        return Certificate(**claims)
+        """The block's certificate, as `trusted_certificate` reads it."""
+        return trusted_certificate(self.block)
 
     @cached_property
     def inequalities(self) -> tuple[Inequality, ...]:
@@ -144,13 +134,12 @@ class Node:
 
     @property
     def is_game(self) -> bool:
-        # Describing every filter of a large diagram would take long.
-        return not self.equations.states and self.description.role == "game"
+        return not self.equations.states and self.block.diagram_role == "game"
 
     @property
     def game(self) -> Game | None:
         """The game that the block plays, if it names one and keeps its split into players."""
-        game: Game | None = self.description.parameters.get("game") if self.is_game else None
+        game: Game | None = getattr(self.block, "game", None) if self.is_game else None
         return game if game and game.actions == self.layout else None
 
     @cached_property
@@ -184,6 +173,21 @@ class Node:
     def is_gain(self) -> bool:
         """Whether the block is y = Du."""
         return self.equations.linear and not self.equations.states
+
+
+def trusted_certificate(block: Block) -> Certificate:
+    """Return a block's certificate. One from a user's class is never more than declared.
+
+    A user may return the certificate of one of our blocks, which is a subclass that knows more.
+    Only the plain fields of that are kept.
+    """
+    certificate = block.certificate()
+    if _is_our_method(block.certificate):
+        return certificate
+    claims = {field.name: getattr(certificate, field.name) for field in fields(Certificate)}
+    if certificate.basis == "proved":
+        claims["basis"] = "declared"
+    return Certificate(**claims)
 
 
 def _is_our_method(method: object) -> bool:

@@ -122,13 +122,13 @@ def _takes_list(block: Block, argument: str, values: list[Any]) -> bool:
 
 def _blocks_with_temperature(loop: Wiring, error: type[NashloopError]) -> tuple[str, ...]:
     """Return the choice maps with a temperature, or else the populations with one."""
-    described = {placed.name: placed.block.self_description() for placed in placements(loop)}
+    with_temperature = [
+        placed
+        for placed in placements(loop)
+        if TEMPERATURE in placed.block.self_description().parameters
+    ]
     for role in ("choice", "population"):
-        names = [
-            name
-            for name, description in described.items()
-            if description.role == role and TEMPERATURE in description.parameters
-        ]
+        names = [placed.name for placed in with_temperature if placed.block.diagram_role == role]
         if names:
             return tuple(names)
     raise error(

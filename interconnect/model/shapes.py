@@ -230,7 +230,7 @@ class Shapes:
 
     @cached_property
     def _has_choice_map(self) -> bool:
-        return any(placed.block.self_description().role == "choice" for placed in self.placements)
+        return any(placed.block.diagram_role == "choice" for placed in self.placements)
 
     def _require_sizes(self) -> None:
         for name, shape in self._outputs.items():

@@ -12,9 +12,7 @@ from scipy import sparse
 
 from nashloop.blocks.core import Block, Sparse, WiringError, real_array, real_number, whole_number
 
-from .terms import Channels, Mapped, Output, Player, Product, Stack, Sum, Term, describe, names_in
-
-__all__ = ["Output", "Player", "Signal", "Stack", "Sum", "describe", "names_in", "stack"]
+from .terms import Channels, Mapped, Player, Product, Stack, Sum, Term, describe
 
 
 class Signal:

@@ -337,9 +337,9 @@ def _only_game(diagram: Wiring) -> tuple[str, Game]:
     require_one_game(diagram)
     games = {}
     for placed in placements(diagram):
-        description = placed.block.self_description()
-        if description.role == "game" and description.parameters.get("game"):
-            games[placed.name] = description.parameters["game"]
+        game = getattr(placed.block, "game", None)
+        if placed.block.diagram_role == "game" and game:
+            games[placed.name] = game
     if len(games) != 1:
         raise WiringError(
             f"a learner takes the place of a loop's one game, but there are {len(games)}; "

@@ -54,7 +54,7 @@ def _numbers_needed(placed: Placement, shapes: Shapes) -> int:
         count += sum(shapes.of_input(placed.name).layout) * len(placed.wire)
     if count > _SMALL_BLOCK:
         count += sum(layout) * _entries_per_channel(placed)
-        if placed.block.self_description().role != "other":  # each player has a dense Jacobian
+        if placed.block.diagram_role != "other":  # each player has a dense Jacobian
             count += sum(actions**2 for actions in layout) // 4
     return count
 

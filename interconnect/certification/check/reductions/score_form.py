@@ -15,7 +15,7 @@ from nashloop.blocks.core.layout import Layout
 from ....model.flat import FlatForm
 from ....model.network import Network
 from ....model.shapes import Placement, Shapes, UnknownSizeError
-from ....model.signals import Output, Player, Stack, Sum
+from ....model.terms import Output, Player, Stack, Sum
 from ....model.wiring import THROUGH, Wiring, classes_of_games, flat_form, placements, step_of
 
 

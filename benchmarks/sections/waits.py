@@ -34,6 +34,11 @@ def _second_order(game, temperature=1.0):
     return schemes.h_exp_d_rl(game, filters.high_pass(), temperature=temperature)
 
 
+def _load_the_prover():
+    """Keep imports out of the times, which would else depend on the sections that ran before."""
+    _second_order(games.rock_paper_scissors(8)).certify(progress=False)
+
+
 def _result(report):
     if report.certified:
         verdict = report.method
@@ -94,8 +99,8 @@ def _hard_loops():
 
 
 def budget():
-    """`certify` in loops of up to 300 states, most of which have no proof."""
-    _second_order(games.rock_paper_scissors(8)).certify(progress=False)  # loads the solver
+    """`certify` in loops of up to 300 states, most of which have no proof; and the basins."""
+    _load_the_prover()
     table = Table("The wait for certify()", ["loop", "result", COST])
     costs = []
     for name, loop in _hard_loops().items():
@@ -174,6 +179,7 @@ def needless():
 
 def filtered():
     """`certified_temperature` in second-order learning."""
+    _load_the_prover()
     table = Table("The certified temperature, second order", ["game", "ε", COST])
     cases = {
         "RPS, l = 8": (games.rock_paper_scissors(8), 15, 0.885),

@@ -1,4 +1,4 @@
-"""Timing that stands up to noise, and calls in a process of their own.
+"""Timing that stands up to noise, and calls in a process of their flags.
 
 Only the standard library is imported here, so that a fresh process starts cold.
 """
@@ -60,8 +60,8 @@ def race_processes(arguments, *, rounds=7):
     """
     environment = os.environ | {"PYTHONDONTWRITEBYTECODE": ""}
 
-    def process(own):
-        command = [sys.executable, *own]
+    def process(flags):
+        command = [sys.executable, *flags]
         return subprocess.check_output(command, env=environment, text=True)
 
     def clock():
@@ -70,7 +70,7 @@ def race_processes(arguments, *, rounds=7):
         spent = os.times()
         return spent.children_user + spent.children_system
 
-    calls = {name: partial(process, own) for name, own in arguments.items()}
+    calls = {name: partial(process, flags) for name, flags in arguments.items()}
     return race(calls, rounds=rounds, clock=clock)
 
 

@@ -22,7 +22,7 @@ SECTIONS = {
     "overheads": ("one_run", "building, the plain certificate, and a Python block"),
     "stiff": ("one_run", "a lag of 1e-6 s in the loop"),
     "populations": ("other_loops", "the protocols, alone and in sweeps, and the induced form"),
-    "own": ("other_loops", "a user's own code, compiled"),
+    "user_code": ("other_loops", "a user's own code, compiled"),
     "delay": ("other_loops", "a true delay (*)"),
     "cold": ("cold_start", "import and first run in a new process (*)"),
     "start": ("cold_start", "the command line, and a first run from the cached kernel"),

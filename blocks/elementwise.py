@@ -73,7 +73,7 @@ class Clip(Map):
                 name="unreached",
                 statement="a channel that cannot reach its bounds has the slope 1",
                 products=between(np.where(passes, 1.0, 0.0), 1.0),
-                each="channel",
+                scope="channel",
             )
             yield from (unreached, on_rates(unreached))
         if known.rest_input is not None and not passes.all():
@@ -82,7 +82,7 @@ class Clip(Map):
                 name="idle at rest",
                 statement="a channel that is idle at rest has a positive slope from there",
                 products=between(least, 1.0),
-                each="channel",
+                scope="channel",
             )
 
     def _least_slopes(self, reach: Bounds, rest: Bounds) -> Array:

@@ -33,7 +33,7 @@ def delay_inequalities(time: float, rate: float = 0.0) -> Iterator[Inequality]:
             name=f"energy of {part}",
             statement="it keeps the energy of a signal and of its rate",
             products=no_larger(y, growth * u),
-            each="player",
+            scope="player",
         )
         yield energy
         yield on_rates(energy)
@@ -41,7 +41,7 @@ def delay_inequalities(time: float, rate: float = 0.0) -> Iterator[Inequality]:
             name=f"change of {part}",
             statement=f"∫|y − u|² ≤ τ²∫|du/dt|², with τ = {time:g}",
             products=no_larger(y - u, growth * (time * u.rate)),
-            each="player",
+            scope="player",
         )
 
 

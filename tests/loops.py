@@ -41,10 +41,10 @@ def stays_enclosed(loop, enclosure, run):
     """Return, for each time of a run, whether its scores keep a proof's bounds from then on."""
     inside = np.ones(len(run.t), dtype=bool)
     for block in {name.rpartition("[")[0] for name in enclosure}:
-        bounds = [own for name, own in enclosure.items() if name.startswith(f"{block}[")]
+        bounds = [limits for name, limits in enclosure.items() if name.startswith(f"{block}[")]
         with np.errstate(all="ignore"):  # a probability that underflows counts as outside
             logs = np.log(run[block]) - loop.equilibrium().log_probabilities(block)
-            players = np.split(logs, np.cumsum([len(own) for own in bounds]), axis=1)
-            for y, own in zip(players, bounds, strict=False):
-                inside &= (y[:, :, None] - y[:, None] <= own).all(axis=(1, 2))
+            players = np.split(logs, np.cumsum([len(limits) for limits in bounds]), axis=1)
+            for y, limits in zip(players, bounds, strict=False):
+                inside &= (y[:, :, None] - y[:, None] <= limits).all(axis=(1, 2))
     return np.logical_and.accumulate(inside[::-1])[::-1]

@@ -66,8 +66,10 @@ class PlainModel:
         if self.lossless:  # the integrators hold whatever scores give x
             free = linalg.null_space(self.A, rcond=1e-7)
             inverse = {softmax: np.log, sparsemax: np.array, entmax: lambda v: 2 * np.sqrt(v)}
-            own = zip(self.maps, self.players, strict=True)
-            scores = np.concatenate([inverse[f](np.maximum(x[p], 1e-300)) for f, p in own])
+            maps_and_players = zip(self.maps, self.players, strict=True)
+            scores = np.concatenate(
+                [inverse[f](np.maximum(x[p], 1e-300)) for f, p in maps_and_players]
+            )
             wanted = self.centring @ (self.temperature * scores - self.c) - self.C @ start
             start = start + free @ np.linalg.lstsq(self.C @ free, wanted, rcond=1e-7)[0]
 

@@ -12,7 +12,7 @@ def size(kind, first, second):
 
 
 def parts(sets, values):
-    return np.split(values, np.cumsum([size(*own) for own in sets])[:-1])
+    return np.split(values, np.cumsum([size(*action_set) for action_set in sets])[:-1])
 
 
 def onto_simplex(point, mass):

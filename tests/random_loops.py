@@ -54,10 +54,10 @@ def random_payoffs(rng, kind):
     if kind == "pennies":
         return (2, 2), np.kron([[0, first], [-second, 0]], [[1.0, -1], [-1, 1]])
     if kind in ("bimatrix", "near zero-sum"):
-        own, other = rng.normal(size=(2, first, second))
-        other = other if kind == "bimatrix" else 0.2 * other - spread(rng) * own
+        first_payoffs, other = rng.normal(size=(2, first, second))
+        other = other if kind == "bimatrix" else 0.2 * other - spread(rng) * first_payoffs
         zeros = np.zeros((first, first)), np.zeros((second, second))
-        return (first, second), np.block([[zeros[0], own], [other.T, zeros[1]]])
+        return (first, second), np.block([[zeros[0], first_payoffs], [other.T, zeros[1]]])
     sizes = (first, 2, int(rng.integers(1, 3)))
     if kind == "tensor":
         return sizes, rng.normal(size=(3, *sizes))
@@ -143,7 +143,7 @@ class RandomLoop:
 
     def _transfer(self, name, source, numerator, denominator, block=None):
         identity = np.eye(len(source.rows))
-        matrices = (np.kron(identity, own) for own in signal.tf2ss(numerator, denominator))
+        matrices = (np.kron(identity, matrix) for matrix in signal.tf2ss(numerator, denominator))
         return self._through(name, block or LTI(ct.tf(numerator, denominator)), source, *matrices)
 
     def _integrator(self, name, source):
@@ -194,8 +194,8 @@ class RandomLoop:
         self.payoffs = (given - offsets) / self.scale  # as rounding has left them
         block, seen, self.order = GameMap(as_game(self.actions, given)), played, np.arange(size)
         if permuted := self.chance(0.2):
-            own = np.split(self.order, np.cumsum(self.actions)[:-1])
-            self.order = np.concatenate([rng.permutation(part) for part in own])
+            by_player = np.split(self.order, np.cumsum(self.actions)[:-1])
+            self.order = np.concatenate([rng.permutation(part) for part in by_player])
             seen = self._permuted("seats", seen, self.order)
         early = False
         if self.payoffs.ndim > 2:
@@ -241,8 +241,8 @@ class RandomLoop:
         if rich and not self.integrates and self.chance(0.25):
             self.faithful, ends, parts = False, np.cumsum(self.actions), []
             for p, (end, size) in enumerate(zip(ends, self.actions, strict=True)):
-                own = Both(drive.handle.player(p), drive.rows[end - size : end])
-                parts.append(self._transfer(f"z{p}", own, [spread(rng)], [1, spread(rng)]))
+                payoffs = Both(drive.handle.player(p), drive.rows[end - size : end])
+                parts.append(self._transfer(f"z{p}", payoffs, [spread(rng)], [1, spread(rng)]))
             self.choices = {f"x{p}": kind for p, kind in enumerate(kinds)}
         else:
             kinds = kinds[:1] * players
@@ -264,9 +264,9 @@ class RandomLoop:
             states = self.columns[2 * self.size + 1 + len(self.dynamics) :][: self.size]
             self.dynamics, scores = np.vstack([self.dynamics, drive.rows - states]), Both(z, states)
         else:
-            own = np.diag(np.repeat(rates, self.actions))
+            leak = np.diag(np.repeat(rates, self.actions))
             lag = DiscountedIntegrator(rates)
-            scores = self._through("z", lag, drive, -own, own, identity, 0 * identity)
+            scores = self._through("z", lag, drive, -leak, leak, identity, 0 * identity)
         if self.chance(0.15):
             scores = self._centred("q", scores)
         if not self.orbits and self.chance(0.08):

@@ -67,8 +67,11 @@ def public_objects():
     for thing, name in names.items():
         found[name] = thing, inspect.cleandoc(thing.__doc__ or "")
         if inspect.isclass(thing):
-            for own, member in members(thing, names):
-                found[f"{name}.{own}"] = member, inspect.cleandoc(docstring(thing, own))
+            for member_name, member in members(thing, names):
+                found[f"{name}.{member_name}"] = (
+                    member,
+                    inspect.cleandoc(docstring(thing, member_name)),
+                )
     return dict(sorted(found.items()))
 
 

@@ -59,7 +59,9 @@ def test_every_symbol_of_ours_has_a_spelling():
     paths = (path for path in SOURCES if path.parent.name != "files")
     symbols = {symbol for path in paths for symbol in path.read_text("utf-8")} - {"\\"}
     assert {"ε", "≥", "ᵀ"} <= symbols
-    assert [own for own in symbols if b"\\" in own.encode("ascii", _spelling.HANDLER)] == []
+    assert [
+        symbol for symbol in symbols if b"\\" in symbol.encode("ascii", _spelling.HANDLER)
+    ] == []
 
 
 @pytest.mark.parametrize("encoding", ["cp1252", "ascii"])
@@ -94,10 +96,10 @@ def test_a_progress_bar_needs_no_unicode_and_no_stream(monkeypatch):
 def names_no_encoding(call):
     """Whether a call opens a text file in whatever encoding the machine has."""
     name = ast.unparse(call.func)
-    arguments = [ast.unparse(own) for own in (*call.args, *call.keywords)]
+    arguments = [ast.unparse(argument) for argument in (*call.args, *call.keywords)]
     if name.rpartition(".")[2] not in ("open", "read_text", "write_text") or name == "os.open":
         return False
-    named = any(own.startswith(("encoding=", "'utf-8", "'ascii")) for own in arguments)
+    named = any(argument.startswith(("encoding=", "'utf-8", "'ascii")) for argument in arguments)
     return not named and not {"'rb'", "'wb'"} & set(arguments)
 
 

@@ -63,7 +63,7 @@ def damaged_json(samples, rng):
     content, donor = (json.loads(rng.choice(samples)) for _ in range(2))
     for _ in range(rng.choice([1, 1, 2])):
         holder, key = rng.choice(list(places(content)))
-        parts = [own[k] for own, k in places(donor)]
+        parts = [container[k] for container, k in places(donor)]
         if (action := rng.random()) < 0.1:
             del holder[key]
         elif type(holder[key]) in (int, float) and action < 0.8:
@@ -131,7 +131,7 @@ def test_proof_files(tmp_path):
 @pytest.mark.parametrize("name", ["game.csv", "game.nfg"])
 def test_game_files(name, tmp_path):
     path, stored = tmp_path / name, (RPS8, TENSORS, games.shapley())
-    savers = [lambda own, game=game: write_game(game, own) for game in stored]
+    savers = [lambda target, game=game: write_game(game, target) for game in stored]
     samples = TABLES[:3] if "csv" in name else TABLES[3:] + written(savers, path)
 
     def attempt():

@@ -121,9 +121,13 @@ def test_a_platform_is_asked_only_for_what_has_wheels_there(system, machine, sol
     project = tomllib.loads((ROOT / "pyproject.toml").read_text("utf-8"))["project"]
     platform = {"sys_platform": system, "platform_machine": machine}
     listed = map(Requirement, project["dependencies"])
-    needed = [own for own in listed if not own.marker or own.marker.evaluate(platform)]
-    assert any(own.name == "clarabel" for own in needed) == solver
-    numba = [own.specifier for own in needed if own.name == "numba"]
+    needed = [
+        requirement
+        for requirement in listed
+        if not requirement.marker or requirement.marker.evaluate(platform)
+    ]
+    assert any(requirement.name == "clarabel" for requirement in needed) == solver
+    numba = [requirement.specifier for requirement in needed if requirement.name == "numba"]
     assert numba
     assert all("0.62.1" in versions for versions in numba)
     assert all("0.63.0" in versions for versions in numba) == newest_numba

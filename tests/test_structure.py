@@ -35,7 +35,9 @@ def imports():
             module = resolve_name("." * node.level + (node.module or ""), package)
             if module in FILES:
                 inner = (f"{module}.{alias.name}" for alias in node.names)
-                graph.add_edges_from((name, own if own in FILES else module) for own in inner)
+                graph.add_edges_from(
+                    (name, target if target in FILES else module) for target in inner
+                )
     return graph
 
 
@@ -65,7 +67,7 @@ def test_a_name_loaded_on_first_use_is_one_that_the_search_for_circles_sees():
         for node in ast.walk(TREES[name]):
             if isinstance(node, ast.ImportFrom):
                 exec(ast.unparse(node), stated)
-        assert all(getattr(package, own) is stated[own] for own in package.__all__)
+        assert all(getattr(package, export) is stated[export] for export in package.__all__)
 
 
 def test_no_two_files_share_a_name():

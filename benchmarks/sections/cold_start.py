@@ -107,7 +107,10 @@ def start():
         commands = _commands(str(Path(folder, "proof.json")))
         timings = race_processes(
             {IMPORTS: ["-c", IMPORTS.strip("`")]}
-            | {n: ["-m", "nashloop.library.cli", *own[0], "--json"] for n, own in commands.items()}
+            | {
+                n: ["-m", "nashloop.library.cli", *command[0], "--json"]
+                for n, command in commands.items()
+            }
         )
     errors = {
         name: np.abs(np.array(json.loads(timings[name].answer)[key]) - right).max()
@@ -117,10 +120,14 @@ def start():
     line.targets = [Target(f"{CERTIFY}: time over the imports'", ratios[CERTIFY], "≤", 2)]
 
     programs = {SCRIPT: BY_HAND, SIMULATE: WITH_NASHLOOP}
-    timings = race_processes({n: ["-c", own.format(w.RTOL, w.ATOL)] for n, own in programs.items()})
+    timings = race_processes(
+        {n: ["-c", program.format(w.RTOL, w.ATOL)] for n, program in programs.items()}
+    )
     tight = race_processes({SCRIPT: ["-c", BY_HAND.format(1e-13, 1e-15)]}, rounds=1)[SCRIPT]
     right = np.array(json.loads(tight.answer))
-    errors = {n: w.error(np.array(json.loads(own.answer)), right) for n, own in timings.items()}
+    errors = {
+        n: w.error(np.array(json.loads(timing.answer)), right) for n, timing in timings.items()
+    }
     first, ratios = _table("A new process's first run, kernel cached", timings, errors)
     first.targets = [Target(f"{SIMULATE}: time over the script's", ratios[SIMULATE], "≤", 2)]
     return [line, first]

@@ -59,7 +59,7 @@ def dense():
     x, ours, (_, rightmost), margin = (timing.answer for timing in timings.values())
     modes = np.linalg.eigvals((A - (A @ x)[:, None]) * x / TEMPERATURE) - 1
     mu = np.linalg.eigvalsh(helmert(ACTIONS) @ (A + A.T) @ helmert(ACTIONS).T)[-1] / 2
-    errors = [np.abs(own - softmax(A @ own / TEMPERATURE)).max() for own in (x, ours)]
+    errors = [np.abs(rest - softmax(A @ rest / TEMPERATURE)).max() for rest in (x, ours)]
     errors += [abs(rightmost - modes.real.max()), abs(margin - (2 * TEMPERATURE - mu))]
     table = Table("A dense game of 1,000 actions", ["work", "time", "error", "time / Newton's"])
     for (name, timing), error in zip(timings.items(), errors, strict=True):

@@ -43,8 +43,8 @@ def _contest(players, rounds):
             tries[name].append(fresh(f"{__name__}:build_and_run", network, warm_up, *tool))
     reference = _solver("scipy").prepare(network, "DOP853", 1e-10, 1e-12)()
     results = {}
-    for name, own in tries.items():
-        builds, runs, peaks, answers = zip(*own, strict=True)
+    for name, attempts in tries.items():
+        builds, runs, peaks, answers = zip(*attempts, strict=True)
         # The last try's memory, since the first may have compiled the kernel.
         results[name] = min(builds), min(runs), peaks[-1], w.error(answers[0], reference)
     return results

@@ -58,12 +58,12 @@ def _tight(field, start=SHARES):
 def _row(table, name, hand, ours, reference, bound=30):
     """Race ours against the quicker of the hand-written calls."""
     timings = race(hand | {OURS: ours}, rounds=2)
-    quicker = min(hand, key=lambda own: timings[own].seconds)
+    quicker = min(hand, key=lambda solver: timings[solver].seconds)
     speed, cells = ratio(timings, quicker, OURS), [name]
-    for own in quicker, OURS:
+    for solver in quicker, OURS:
         cells += [
-            duration(timings[own].seconds),
-            scientific(w.error(timings[own].answer, reference)),
+            duration(timings[solver].seconds),
+            scientific(w.error(timings[solver].answer, reference)),
         ]
     table.rows.append([*cells, times(speed)])
     table.targets.append(Target(f"{name}: speed-up over `solve_ivp`", speed, "≥", bound))
@@ -71,7 +71,7 @@ def _row(table, name, hand, ours, reference, bound=30):
 
 def _population_row(table, name, protocol, field):
     loop = schemes.mean_dynamics(LOSS_2, protocol)
-    hand = {own: lambda own=own: _by_scipy(field, own) for own in METHODS}
+    hand = {method: lambda method=method: _by_scipy(field, method) for method in METHODS}
     _row(table, name, hand, lambda: loop.simulate(t_eval=w.TIMES, **SETTINGS)["x"], _tight(field))
 
 
@@ -79,8 +79,10 @@ def _sweep_row(table, name, protocol, field):
     loop = schemes.mean_dynamics(LOSS_2, protocol)
     starts = np.random.default_rng(0).dirichlet(np.ones(3), STARTS)
     settings = SETTINGS | {"initial": None, "workers": 1}
-    singles = race({own: lambda own=own: _by_scipy(field, own) for own in METHODS}, rounds=1)
-    method = min(METHODS, key=lambda own: singles[own].seconds)
+    singles = race(
+        {method: lambda method=method: _by_scipy(field, method) for method in METHODS}, rounds=1
+    )
+    method = min(METHODS, key=lambda method: singles[method].seconds)
     hand = {method: lambda: np.array([_by_scipy(field, method, start)[-1] for start in starts])}
     reference = np.array([_tight(field, start)[-1] for start in starts])
     ours = lambda: loop.sweep({"x.initial": starts}, **settings).final["x"]  # noqa: E731
@@ -134,7 +136,7 @@ def _smith_rates(x, u):
     return np.maximum(u - u[:, None], 0)
 
 
-def own():
+def user_code():
     """A user's block, choice map, game and protocol, each with ``@compiled``."""
     table = Table("A user's own code, compiled", ["what", *HEADER])
     hand, tight = {HAND: with_scipy.single()}, with_scipy.single(**with_scipy.TIGHT)()
@@ -163,7 +165,7 @@ def _method_of_steps(rtol, atol):
             field, (t, t + DELAY), z, "DOP853", dense_output=True, rtol=rtol, atol=atol
         )
         past, z = piece.sol, piece.y[:, -1]
-        found += [past(own) for own in w.TIMES[(t < w.TIMES) & (t + DELAY >= w.TIMES)]]
+        found += [past(time) for time in w.TIMES[(t < w.TIMES) & (t + DELAY >= w.TIMES)]]
     return w.strategies(np.array(found), DELAY_TEMPERATURE)
 
 

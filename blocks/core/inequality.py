@@ -108,7 +108,7 @@ class Inequality:
     A delay and a block with states have a storage that is not written out, so theirs are true only
     once integrated over time.
     """
-    each: Scope = field(default="block", repr=False)
+    scope: Scope = field(default="block", repr=False)
     """Whether it holds for the block, or for each player or channel, with a multiplier each."""
     any_sign: bool = field(default=False, repr=False)
     """Whether the form equals that rate, so that its multiplier may be negative too."""
@@ -178,7 +178,7 @@ class Inequality:
         statement = f"each channel's slope lies in [{number(low)}, {number(high)}]"
         sector = cls.sector(low, high)
         return replace(
-            sector, name="slope", statement=statement, each="channel", slopes=(low, high)
+            sector, name="slope", statement=statement, scope="channel", slopes=(low, high)
         )
 
     @classmethod
@@ -339,7 +339,7 @@ def with_consequences(inequalities: Iterable[Inequality]) -> Iterator[Inequality
                 Inequality.gradient(),
                 name=f"{inequality.name} as a gradient",
                 basis=inequality.basis,
-                each="channel",
+                scope="channel",
                 convex=_less_least_slope(*inequality.slopes),
             )
 

@@ -40,7 +40,9 @@ def input_of(network: Network, node: Node, signal: Callable[[str], Array]) -> Ar
 def _played(flat: FlatForm, game: Node, signal: Callable[[str], Array]) -> Array:
     """Return the strategies of a game's players, as a vector or as rows."""
     played = input_of(flat.network, game, signal).copy()
-    behind = flat.strategies.seated(game)  # for each input, the output with its strategy, or −1
+    behind = flat.strategies.channels_behind(
+        game
+    )  # for each input, the output with its strategy, or −1
     for name in flat.strategies.names:
         outputs = flat.network.nodes[name].outputs
         from_block = (behind >= outputs.start) & (behind < outputs.stop)
@@ -121,7 +123,7 @@ def _as_shares(flat: FlatForm, game: Node, x: Array, measure: str) -> Array:
     missing = 1 - np.repeat(np.add.reduceat(x, offsets(layout)[:-1], axis=-1), layout, axis=-1)
     # A gain or a sum of populations may give the game a mass other than 1 on purpose.
     from_one_block = strategies.filtered(game) & (strategies.origins(game, inputs=True) != MIXED)
-    has_unit_mass = from_one_block | (strategies.seated(game) >= 0)
+    has_unit_mass = from_one_block | (strategies.channels_behind(game) >= 0)
     if not min(x.min(), (missing * has_unit_mass).min()) >= -_SOLVER_ERROR:
         raise AnalysisError(
             f"what plays the game '{name}' is not always a mixed strategy, so it has no "

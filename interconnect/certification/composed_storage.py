@@ -81,7 +81,7 @@ def _stored(
         y, rest_y, belief = (np.maximum(shares, 0.0) for shares in (y, rest_y, belief))
     scores = block_inputs[:, member.node.inputs][:, _channels_in_block(member)]
     function = _static_map(member)
-    weights = multiplier if offer.inequality.each == "channel" else multiplier[0]
+    weights = multiplier if offer.inequality.scope == "channel" else multiplier[0]
     for k in range(len(total)):
         stored = storage(Moment(u[k], y[k], rest_u, rest_y, function, belief[k], scores[k]))
         total[k] = np.sum(weights * stored)

@@ -150,7 +150,7 @@ def _tested_elsewhere(node: Node, inequality: Inequality) -> bool:
 def _claim(inequality: Inequality, probe: Probe) -> Claim:
     """Return an inequality as a claim, or raise with the reason why it cannot be tested."""
     is_gradient = inequality.storage is Inequality.gradient().storage
-    each_channel = inequality.each == "channel"
+    each_channel = inequality.scope == "channel"
     if not probe.input_size:
         raise BlockError("it has no input")
     if probe.equations.delay:
@@ -164,7 +164,7 @@ def _claim(inequality: Inequality, probe: Probe) -> Claim:
         raise _misfit(probe)
     if is_gradient and not each_channel:
         return GradientClaim(inequality.name, inequality.statement)
-    if inequality.storage or inequality.any_sign or inequality.each == "player":
+    if inequality.storage or inequality.any_sign or inequality.scope == "player":
         raise _unknown_kind()
     return FormClaim(
         inequality.name,

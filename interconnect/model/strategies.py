@@ -86,7 +86,7 @@ class Strategies:
         """Return whether each channel of a game's input comes from a filter's state."""
         return np.asarray(np.diff(self._input_rows(game)[:, : self.network.size].indptr) > 0)
 
-    def seated(self, game: Node) -> Indices:
+    def channels_behind(self, game: Node) -> Indices:
         """Return, for each of a game's inputs, the output channel that is the strategy behind it.
 
         Channels count through all blocks' outputs. One is given where the strategies were named,

@@ -105,7 +105,8 @@ class Witness:
         An estimate of the unstable eigenvalue, if there is one. Its real part is proved positive.
         In rounds it is that of one round's map, and is proved to lie outside the unit circle.
     strategies
-        The strategies at each rest point concerned, right to 1e-12.
+        The strategies at each rest point concerned. A share is right to 1e-12, and an amount to
+        1e-12 times its population's mass, or times the larger of its box's bounds in size.
     states
         Those rest points, in the part of the state that the strategies depend on.
     player

@@ -191,10 +191,6 @@ class PotentialCheck(ForcedWeightsCheck):
         require_stable(integrators)
         self.potential = _potential_loop(loop)
 
-    @property
-    def found(self) -> PotentialLoop:
-        return self.potential
-
     def margin(self, proof: Proof, cocoercivity: Array) -> Margin:
         self._require_weights(proof)
         return self.potential.rate_margin(cocoercivity)
@@ -221,10 +217,6 @@ class PositiveCorrelationCheck(ForcedWeightsCheck):
     def __init__(self, loop: CutLoop, integrators: list[str]) -> None:
         super().__init__(loop, integrators)
         self.potential = _population_potential(loop)
-
-    @property
-    def found(self) -> PotentialPayoffs:
-        return self.potential
 
     def margin(self, proof: Proof, cocoercivity: Array) -> Margin:
         self._require_weights(proof)

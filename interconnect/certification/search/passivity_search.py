@@ -41,7 +41,9 @@ def claims_about(diagram: Wiring) -> tuple[Claims, dict[Kind, str]]:
         check_declarations(learner.nodes)
     except (RuleNotApplicable, BrokenDeclaration) as reason:
         return Claims(diagram, {}, None), dict.fromkeys(KINDS, str(reason))
-    reasons = dict.fromkeys(KINDS, "the blocks' inequalities add up to no storage")
+    reasons = dict.fromkeys(
+        KINDS, "no sum of the blocks' inequalities was found that gives a storage"
+    )
     proofs: dict[Kind, PassivityProof] = {}
     for kind in KINDS:
         for sized in _sizes_to_try(learner):

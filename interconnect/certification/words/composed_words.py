@@ -10,7 +10,8 @@ from nashloop.blocks.core.tex import sentence
 
 from ...model.network import Node
 from ..check.claim import Proof
-from ..check.composition.composed import PLAYED, ComposedCheck
+from ..check.composition.composed import ComposedCheck
+from ..check.invariant_set import PLAYED
 from ..search.obstacle import Obstacle, Turn
 from .proof_words import LINEAR, Words
 
@@ -79,7 +80,7 @@ class ComposedWords(Words):
             )
         if proof.anchor:
             text += "The inequalities between rest points enclose the rest point. "
-        if self.check.parts.has_lagged_strategies and not self.check.clock(proof).rate:
+        if self.check.interconnection.has_lagged_strategies and not self.check.clock(proof).rate:
             text += (
                 "A lagged strategy that starts off the simplex adds a term whose integral is "
                 "finite, which is left out here. "

@@ -160,7 +160,7 @@ def _storage_name(offer: Offer) -> str:
     member = offer.member
     owner = f"'{member.node.name}'"
     if member.learner and len(member.node.layout) > 1:
-        owner = f"player {member.learner.seat} of {owner}"
+        owner = f"player {member.learner.number_in_block} of {owner}"
     if offer.inequality.name == "δ-passive":
         return f"the δ-passive storage of {owner}"
     return f"the Bregman divergence of {owner}" if member.learner else f"the storage of {owner}"

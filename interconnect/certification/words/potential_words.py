@@ -25,8 +25,8 @@ class PotentialWords(Words):
         return f"{type(node.block).__name__}: {role}"
 
     def headline(self, proof: Proof, cocoercivity: Array, margin: Margin) -> str:
-        filters = self.check.found.parts
-        text = f"the payoffs at rest have {_potential_kind(self.check.found.weights)}"
+        filters = self.check.potential.parts
+        text = f"the payoffs at rest have {_potential_kind(self.check.potential.weights)}"
         if shortage := max((part.shortage for part in filters), default=0.0):
             return (
                 f"{text}, and the choice maps' cocoercivity over the discount rate exceeds the "
@@ -54,7 +54,7 @@ class UniquePotentialWords(PotentialWords):
     """For such a loop whose regularised potential is concave, so that it has one rest point."""
 
     def headline(self, proof: Proof, cocoercivity: Array, margin: Margin) -> str:
-        concavity = lower_bound(self.check.found.unique_margin(cocoercivity).stated)
+        concavity = lower_bound(self.check.potential.unique_margin(cocoercivity).stated)
         return (
             f"{super().headline(proof, cocoercivity, margin)}; less the choice maps' regularisers, "
             f"the potential is strictly concave, with margin {concavity}"
@@ -73,7 +73,7 @@ class PositiveCorrelationWords(Words):
         return f"{type(node.block).__name__}: {_HAS_POTENTIAL}"
 
     def headline(self, proof: Proof, cocoercivity: Array, margin: Margin) -> str:
-        potential = _potential_kind(self.check.found.weights)
+        potential = _potential_kind(self.check.potential.weights)
         return f"the payoffs have {potential}, and every population moves uphill"
 
     def argument(self, proof: Proof, margin: str, headline: str) -> str:

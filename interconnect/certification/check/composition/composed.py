@@ -35,6 +35,7 @@ from ..base import Check, ProofShapes, require_choice
 from ..claim import Claim, Proof, RuleNotApplicable, TooLarge
 from ..cut_loop import CutLoop, Kind
 from ..form import total_form
+from ..invariant_set import PLAYED
 from ..limit import score_rates
 from .composed_form import STORAGE, MovingForm, terms_at_rest
 from .interconnection import Interconnection, Member, Role
@@ -51,7 +52,6 @@ from .zero_on_constants import ConstantSignals
 
 AT_REST = "at rest, "
 """Stands before the names of the multipliers of the form at rest."""
-PLAYED = invariant_set.PLAYED
 LARGEST_LOOP = 300
 """In states and channels of nonlinear blocks."""
 
@@ -86,10 +86,6 @@ class ComposedCheck(Check):
         require_choice(loop)
         self.interconnection = interconnection_of(loop)
         self.reach = loop.once("reach", lambda: Reach(self.interconnection))
-
-    @property
-    def parts(self) -> Interconnection:
-        return self.interconnection
 
     def shapes(self) -> ProofShapes:
         bounds = {}

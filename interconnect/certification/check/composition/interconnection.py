@@ -57,10 +57,6 @@ class Learner(NamedTuple):
     function: ChoiceFunction
     """This player's choice map; for a population, the map from payoffs to its shares at rest."""
 
-    @property
-    def seat(self) -> int:
-        return self.number_in_block
-
 
 @dataclass(frozen=True, eq=False)
 class Member:

@@ -72,7 +72,7 @@ class Offer:
     @cached_property
     def groups(self) -> Indices:
         """Each row's multiplier: one for the block, for each player, or for each channel."""
-        scope, layout = self.inequality.each, self.member.layout
+        scope, layout = self.inequality.scope, self.member.layout
         if scope == "block":
             return whole(self.left.shape[0])
         channels = owners(layout) if scope == "player" else np.arange(sum(layout))
@@ -225,7 +225,7 @@ def block_inequalities(member: Member, known: Known) -> Iterator[Inequality]:
     if member.role is Role.DYNAMIC:
         # Only a static block's inequalities carry over to rates, or to each channel.
         for inequality in stated:
-            if inequality.each == "block" and not inequality.any_sign:
+            if inequality.scope == "block" and not inequality.any_sign:
                 yield inequality
         return
     yield from with_consequences(stated)

@@ -177,7 +177,7 @@ def _check_order(lower: Array, upper: Array) -> None:
         raise BlockError(f"Saturation lower must not exceed upper; got {lower} and {upper}")
 
 
-class Halves(Map):
+class ProductOfHalves(Map):
     """The first half of the input times the second."""
 
     smoothness = "smooth"
@@ -209,7 +209,7 @@ class Multiplier(Block):
         return Ports(input_size=2 * self.size, output_size=self.size)
 
     def realise(self, inputs: Layout, outputs: Layout) -> Realisation:
-        return Realisation(output=Halves())
+        return Realisation(output=ProductOfHalves())
 
     def certificate(self) -> Certificate:
         return Certificate(basis="none", note="the slope of a product has no bound")

@@ -341,7 +341,7 @@ class ActionSets:
         """Return how far each channel is from the nearest strategies, as a share of its width."""
         return np.asarray(np.abs(point - self.project(point)) / self.widths)
 
-    def room(self, x: Array) -> Array:
+    def relative_depth(self, x: Array) -> Array:
         """Return how far each channel is inside its set, as a fraction of the channel's width.
 
         On a simplex that is the action's share; in a box, the distance to the nearer bound.

@@ -97,3 +97,9 @@ def positive_per_player(values: object, what: str) -> PerPlayer:
     checked = number_or_tuple(values, what)
     positive_number(min(checked) if isinstance(checked, tuple) else checked, what)
     return checked
+
+
+def joined_ranges(starts: Indices, lengths: Indices) -> Indices:
+    """Return the integers of several ranges, one range after another."""
+    places = np.cumsum(lengths) - lengths  # where each range begins in the result
+    return np.asarray(np.arange(lengths.sum()) + np.repeat(starts - places, lengths))

@@ -82,7 +82,9 @@ def _approach_by_leak(system: RestEquations) -> tuple[Array, Point]:
 def _distance_to_boundary(point: Point) -> Array:
     """Return each action's share, or how far a quantity is from its nearer bound."""
     choices = point.system.choices.items()
-    return np.concatenate([c.sets.room(point.work[point.system.spans[k]]) for k, c in choices])
+    return np.concatenate(
+        [c.sets.relative_depth(point.work[point.system.spans[k]]) for k, c in choices]
+    )
 
 
 def _behind_best(point: Point, scores: Array) -> Array:

@@ -190,7 +190,10 @@ def _is_sound(point: Point) -> bool:
     system = point.system
     if system.integrates:
         for k, choice in system.choices.items():
-            if choice.interior and choice.sets.room(point.work[system.spans[k]]).min() < 1e-12:
+            if (
+                choice.interior
+                and choice.sets.relative_depth(point.work[system.spans[k]]).min() < 1e-12
+            ):
                 return False
     return point.strategy_error <= LARGEST_STRATEGY_ERROR
 

@@ -132,4 +132,4 @@ class Probe:
         """Return how far each channel may move in an estimate of the slope at u."""
         if not self.sets:
             return float(1e-3 * np.abs(u).max())
-        return float(0.5 * (self.sets.room(u) * self.sets.widths).min())
+        return float(0.5 * (self.sets.relative_depth(u) * self.sets.widths).min())

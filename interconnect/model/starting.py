@@ -468,7 +468,7 @@ def _checked_amounts(what: str, choice: ChoiceFunction, value: Array) -> Array:
     amounts = np.full(size, value)
     if fault := sets.fault(amounts):
         raise SimulationError(f"{what}: a choice map starts in its action sets, but {fault}")
-    if choice.interior and sets.room(amounts).min() <= 0:
+    if choice.interior and sets.relative_depth(amounts).min() <= 0:
         raise SimulationError(
             f"{what}: the {choice.label} never reaches a bound of its set; start a little inside"
         )

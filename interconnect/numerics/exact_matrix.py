@@ -13,7 +13,7 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
-from nashloop.blocks.core.arrays import Indices, Sparse
+from nashloop.blocks.core.arrays import Indices, Sparse, joined_ranges
 from nashloop.blocks.core.balls import Ball
 from nashloop.blocks.core.budget import spend
 from nashloop.blocks.core.entries import Entries
@@ -30,12 +30,6 @@ from nashloop.blocks.core.exact_numbers import (
 
 LARGEST_EXACT_LOOP = 150
 """The most rows that `ExactMatrix.solve` inverts together, as one dense block."""
-
-
-def joined_ranges(starts: Indices, lengths: Indices) -> Indices:
-    """Return the integers of several ranges, one range after another."""
-    places = np.cumsum(lengths) - lengths  # where each range begins in the result
-    return np.asarray(np.arange(lengths.sum()) + np.repeat(starts - places, lengths))
 
 
 class ExactMatrix:

@@ -85,7 +85,7 @@ def play_rounds(
                 break
             stage, x = (
                 until,
-                after(work, plan[at.HEADER + at.RECORD * game[table.STAGE] + at.GIVEN]),
+                after(work, plan[at.HEADER + at.RECORD * game[table.STAGE] + at.INPUT_START]),
             )
             game_players = after(players, game[table.FIRST_PLAYER] * table.PLAYER)
             game_actions = after(actions, game[table.FIRST_PLAYER])

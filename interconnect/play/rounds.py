@@ -23,7 +23,7 @@ from ..model import FlatForm
 from ..simulation.failure import HUGE
 from ..simulation.kernel.loading import routine
 from ..simulation.kernel.packing import aligned_zeros, tables_of
-from ..simulation.kernel.plan import GIVEN, LANES, WORK_SIZE
+from ..simulation.kernel.plan import INPUT_START, LANES, WORK_SIZE
 from ..simulation.progress import Progress
 from ..simulation.python_stages import PythonStages
 from ..simulation.resources import require_memory, thread_count
@@ -211,7 +211,9 @@ class Rounds:
         # Of one round, in multiplications; a call back into Python is worth thousands.
         cost = 50 + numbers + len(self.table.column_rows) + 5000 * self.kernel_tables.python_stages
         self.stretch = ceil(_STRETCH / cost)
-        values = self.kernel_tables.values if self.lanes > 1 else self.kernel_tables.own_values[0]
+        values = (
+            self.kernel_tables.values if self.lanes > 1 else self.kernel_tables.single_run_values[0]
+        )
         self.values = aligned_zeros(len(values), self.lanes)
         self.values[:] = values[:, None]
 
@@ -304,7 +306,10 @@ class Rounds:
             )
         else:
             number = self.table.games[reason, payoff_table.STAGE]
-            stage, input_start = flat.stages[number], self.kernel_tables.records[number, GIVEN]
+            stage, input_start = (
+                flat.stages[number],
+                self.kernel_tables.records[number, INPUT_START],
+            )
             layout = flat.network.nodes[stage.name].layout
             faults = [
                 simplex_fault(work[input_start : input_start + sum(layout)], layout)

@@ -61,7 +61,7 @@ class Batch:
         batches = ceil(self.count / lanes)
         self.memory = aligned_zeros(batches, self.work + tables.plan.item(at.WORK_SIZE), lanes)
         if values is None:
-            self.values = tables.own_values[..., None]
+            self.values = tables.single_run_values[..., None]
         elif lanes == 1:
             self.values = self.by_lane(tables.with_panels(values))
         else:

@@ -85,7 +85,7 @@ def _delay_records(flat: FlatForm, stages: list[tuple[int, int]], links: Indices
         records[d, at.LAG] = flat.delays[name]
         records[d, at.CHANNEL], records[d, at.SIZE] = channels, size
         records[d, at.PLACE] = flat.states[name].start
-        records[d, at.INPUT] = stage_records[reader, at.GIVEN] + size  # it follows the state
+        records[d, at.INPUT] = stage_records[reader, at.INPUT_START] + size  # it follows the state
         links[stage_records[output, at.LINK] + 1] = at.FIRST_DELAY + at.DELAY * d
         channels += size
     return records

@@ -37,7 +37,7 @@ class PythonStages:
     def __init__(self, flat: FlatForm, work: Array, links: Indices) -> None:
         tables = tables_of(flat)
         self._clock, self._links = work[tables.plan[at.CLOCK] :], links
-        places = tables.records[:, [at.GIVEN, at.INPUTS]].tolist()
+        places = tables.records[:, [at.INPUT_START, at.INPUTS]].tolist()
         self._stages = [
             (stage, work[first : first + count], work[stage.outputs])
             for stage, (first, count) in zip(flat.stages, places, strict=True)

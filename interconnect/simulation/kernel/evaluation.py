@@ -31,7 +31,12 @@ from .simd import (
 def parts(record: Any, plan: Any, values: Any, work: Any) -> tuple[Any, Any, Any, Any]:
     """Return pointers to a stage's players' first channels, parameters, input and output."""
     starts, parameters = after(plan, record[at.LAYOUT]), after(values, record[at.PARAMETERS])
-    return starts, parameters, after(work, record[at.GIVEN]), after(work, record[at.FIRST_OUTPUT])
+    return (
+        starts,
+        parameters,
+        after(work, record[at.INPUT_START]),
+        after(work, record[at.FIRST_OUTPUT]),
+    )
 
 
 @inlined
@@ -98,8 +103,10 @@ def evaluate_stages(diagram: Any, first: int, last: int, t: Any, work: Any) -> N
     for stage in range(first, last):
         keep_loop_plain()
         record = after(plan, at.HEADER + at.RECORD * stage)
-        if record[at.GIVEN] >= plan[at.WIDTH]:  # otherwise it reads a state or an output in place
-            matrix, inputs = after(record, at.INPUT_MATRIX), after(work, record[at.GIVEN])
+        if (
+            record[at.INPUT_START] >= plan[at.WIDTH]
+        ):  # otherwise it reads a state or an output in place
+            matrix, inputs = after(record, at.INPUT_MATRIX), after(work, record[at.INPUT_START])
             _multiply_rows(diagram, matrix, record[at.FIRST_INPUT], record[at.INPUTS], work, inputs)
         call(links[record[at.LINK]], (record, plan, values, work, links))
 

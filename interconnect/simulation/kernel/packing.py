@@ -11,6 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from nashloop.blocks.core import Array, Indices, SimulationError, Sparse, offsets
+from nashloop.blocks.core.arrays import joined_ranges
 from nashloop.blocks.noise import periods_in
 
 from ...model import FlatForm, length
@@ -112,7 +113,7 @@ class Tables:
         return extended
 
     @cached_property
-    def own_values(self) -> Array:
+    def single_run_values(self) -> Array:
         """The values with their panels, as one row."""
         return self.with_panels(self.values[None])
 
@@ -258,10 +259,10 @@ class _Packer:
                 self.links[at.PYTHON] = PYTHON.routine
             source = _copied_from(self.flat, stage.inputs)
             if source is None:
-                record[at.GIVEN] = self.flat.width + stage.inputs.start
+                record[at.INPUT_START] = self.flat.width + stage.inputs.start
                 self._add_rows(record[at.INPUT_MATRIX :], _STAGE_INPUTS, stage.inputs)
             else:
-                record[at.GIVEN] = source
+                record[at.INPUT_START] = source
         return stages
 
     def _add_rows(self, entry: Indices, which: int, rows: slice) -> None:
@@ -348,12 +349,12 @@ def _add_panels(
     first_panels = offsets(tuple(_whole_rows(small.height) // at.ROW for small in wanted))
 
     # For each wanted row: its place in its matrix, its panel, and its entries.
-    place = _ranges(np.zeros_like(heights), heights)
+    place = joined_ranges(np.zeros_like(heights), heights)
     row_panel = np.repeat(first_panels[:-1], heights) + place // at.ROW
     rows = np.repeat([small.first_row for small in wanted], heights) + place
     starts = np.concatenate([inputs.indptr[:-1], dynamics.indptr + inputs.nnz])
     lengths = starts[rows + 1] - starts[rows]
-    entries = _ranges(starts[rows], lengths)
+    entries = joined_ranges(starts[rows], lengths)
 
     # Number the distinct pairs of a panel and a column; each is one column of `ROW` floats.
     of_inputs = entries[entries < inputs.nnz]
@@ -370,11 +371,6 @@ def _add_panels(
         small.entry[:] = begin + first_pairs[panel] + panel, offset + first_pairs[panel] * at.ROW
     places = entry_pair * at.ROW + np.repeat(place % at.ROW, lengths)
     return entries, places, len(pairs) * at.ROW
-
-
-def _ranges(starts: Indices, lengths: Indices) -> Indices:
-    """Return the integers of several ranges, one after another."""
-    return np.arange(lengths.sum()) + np.repeat(starts - np.cumsum(lengths) + lengths, lengths)
 
 
 def _share_storage(matrices: tuple[Sparse, ...], attribute: str, joined: NDArray[Any]) -> None:

@@ -45,7 +45,7 @@ FIRST_INPUT, INPUTS = 2, 3  # its rows of the stacked matrix
 FIRST_OUTPUT, OUTPUTS = 4, 5  # its outputs in the work vector
 LAYOUT, PLAYERS = 6, 7  # where in the plan its players' first channels are listed, and how many
 PARAMETERS = 8  # where in the values its parameters are
-GIVEN = 9  # where in the work vector it finds its input
+INPUT_START = 9  # where in the work vector it finds its input
 KEPT = 10  # what it keeps between calls begins so far before the clock, and is 0 at first
 INPUT_MATRIX = 11
 """Two entries: where its rows are in the plan and in the values, in the format for one run.

@@ -23,7 +23,7 @@ from nashloop.blocks.choice.regularised import RegularisedFunction
 from nashloop.blocks.core import Array, Layout, Map, offsets
 from nashloop.blocks.core.custom import PythonFunction, StateFunction
 from nashloop.blocks.core.opt_in import compiled_part
-from nashloop.blocks.elementwise import Clip, Halves
+from nashloop.blocks.elementwise import Clip, ProductOfHalves
 from nashloop.blocks.games.congestion import Routes
 from nashloop.blocks.games.path_payoffs import PathPayoffs
 from nashloop.blocks.games.payoff_function import PayoffFunction
@@ -287,7 +287,7 @@ _STAGES: dict[type[Map], Callable[[Any, Stage], CompiledStage]] = {
     ScheduleFunction: _schedule,
     AnnealedChoice: _annealed,
     Clip: lambda f, _: _map("clip", f.lower, f.upper),
-    Halves: lambda f, _: _map("product"),
+    ProductOfHalves: lambda f, _: _map("product"),
     Shares: lambda f, _: CompiledStage(".compiled_populations.shares", f.layout),
     Revision: _revision,
     Induced: _induced,

@@ -39,7 +39,7 @@ def of_choice(
         name="gradient",
         statement="it is a gradient",
         products=dot(chosen, INPUT.rate),
-        any_sign=True,
+        is_equality=True,
         storage=divergence,
         convex=Convex(chosen, kappa, divergence),
     )

@@ -171,7 +171,7 @@ class RegularisedFunction(ChoiceFunction):
 
     def check_shift(self, size: int) -> None:
         """Refuse a map that visibly depends on a common shift, which `shifted` would hide."""
-        scores = np.linspace(-0.3, 0.0, size)
+        scores = np.linspace(-0.3, 0.0, size)  # unequal, but too close to saturate a map
         if np.abs(self.strategy(scores) - self.strategy(scores - 1)).max() > 10 * TOLERANCE:
             raise BlockError(
                 f"{self.label} changes when one number is added to every score, so it is no "

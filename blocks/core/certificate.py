@@ -116,8 +116,8 @@ class Certificate:
         return math.inf if declared is None else float(declared)
 
     @property
-    def _gain(self) -> float:
-        """A γ with |Δy| ≤ γ|Δu| if the block is static, or infinity.
+    def static_gain(self) -> float:
+        """Internal: a γ with |Δy| ≤ γ|Δu| if the block is static, or infinity.
 
         That is a declared Lipschitz constant, or 1/ρ, since ρ|Δy|² ≤ |Δu||Δy|.
         """

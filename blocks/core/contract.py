@@ -347,7 +347,9 @@ class Block(ABC):
         >>> certificate.passive, certificate.output_index, certificate.basis
         (True, 1.0, 'proved')
         """
-        return Certificate(basis="none", note=f"{type(self).__name__} declares none")
+        has_inequalities = type(self).inequalities is not Block.inequalities
+        declared = "inequalities, but no passivity index" if has_inequalities else "none"
+        return Certificate(basis="none", note=f"{type(self).__name__} declares {declared}")
 
     def inequalities(self) -> Sequence[Inequality]:
         """Return what this block obeys, beyond the two indices of its `certificate`.

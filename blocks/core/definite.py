@@ -1,7 +1,7 @@
 """Proofs that quadratic forms are definite, and by what margin.
 
 A form is a symmetric matrix, known only within a `Ball`. Its *margin* is the largest m with
-form + m·mass ⪯ 0. The *mass* is a positive definite matrix on the leading coordinates, and the
+form + m·metric ⪯ 0. The *metric* is a positive definite matrix on the leading coordinates, and the
 other coordinates are *free*. Eigenvalues only propose a margin; Cholesky's factorisation or exact
 algebra decides.
 """
@@ -18,7 +18,7 @@ from .balls import TINY, Ball
 from .exact_numbers import Exact, rational
 
 ExactForms: TypeAlias = Callable[[], tuple[Exact, Exact]]
-"""Gives the same forms and mass as rationals of one size, in any coordinates."""
+"""Gives the same forms and metric as rationals of one size, in any coordinates."""
 
 _MOST_EXACT_ENTRIES = 1000
 _NEGLIGIBLE = 1e-13
@@ -26,7 +26,7 @@ _NEGLIGIBLE = 1e-13
 
 
 class Margin(NamedTuple):
-    """The largest m with form + m·mass ⪯ 0.
+    """The largest m with form + m·metric ⪯ 0.
 
     ``value`` is m as estimated in floats, ``floor`` a proved lower bound on it, and ``direction``
     the vector along which the form is least negative. ``resolution`` is well above what another
@@ -100,26 +100,26 @@ def is_semidefinite(matrix: Exact) -> bool:
     return all(c >= 0 for c in fmpq_mat((-matrix).tolist()).charpoly().coeffs())
 
 
-def margin_of(forms: Ball, mass: Ball, exact: ExactForms | None = None) -> Margin | None:
-    """Return the least margin of a stack of forms, on the leading coordinates that ``mass`` weighs.
+def margin_of(forms: Ball, metric: Ball, exact: ExactForms | None = None) -> Margin | None:
+    """Return the least margin of a stack of forms, in the leading coordinates that ``metric`` has.
 
     The other coordinates are free; None means that a form is not shown to be bounded above in them.
     A small form whose margin is a short decimal gets exactly that, where ``exact`` confirms it.
     """
-    leading, size = len(mass.mid), forms.mid.shape[-1]
+    leading, size = len(metric.mid), forms.mid.shape[-1]
     finite = np.isfinite(forms.mid).all() and np.isfinite(forms.radius).all()
-    if not (finite and is_positive(mass) and is_positive(-forms[:, leading:, leading:])):
+    if not (finite and is_positive(metric) and is_positive(-forms[:, leading:, leading:])):
         return None
     if not leading:
         return Margin(np.inf, np.inf, np.zeros(size))
-    value, direction, scale = _estimate(forms.mid, mass.mid)
+    value, direction, scale = _estimate(forms.mid, metric.mid)
     if not np.isfinite(value + scale):
         return None
     if exact and forms.mid.size <= _MOST_EXACT_ENTRIES:
         short = _exact_margin(exact, value, scale)
         if short is not None:
             return Margin(short, short, direction)
-    floor, resolution = _proved_floor(forms, mass, value, scale)
+    floor, resolution = _proved_floor(forms, metric, value, scale)
     return Margin(value, floor, direction, resolution)
 
 
@@ -128,18 +128,18 @@ def _exact_margin(exact: ExactForms, value: float, scale: float) -> float | None
     short = float(f"{value:.9g}") if abs(value) > _NEGLIGIBLE * scale else 0.0
     if abs(short - value) > _NEGLIGIBLE * scale:
         return None
-    forms, mass = exact()
-    if all(is_semidefinite(-form - mass * rational(short)) for form in forms):
+    forms, metric = exact()
+    if all(is_semidefinite(-form - metric * rational(short)) for form in forms):
         return short
     return None
 
 
-def _proved_floor(forms: Ball, mass: Ball, value: float, scale: float) -> tuple[float, float]:
+def _proved_floor(forms: Ball, metric: Ball, value: float, scale: float) -> tuple[float, float]:
     """Lower an estimated margin until it is proved. Return that, or −∞, and its resolution."""
-    leading, size = len(mass.mid), forms.mid.shape[-1]
+    leading, size = len(metric.mid), forms.mid.shape[-1]
     padding = (0, size - leading)
-    padded_mass = Ball(np.pad(mass.mid, padding), np.pad(mass.radius, padding))
-    uncertainty = float(forms.radius[:, :leading, :leading].max() / mass.mid.max())
+    padded_mass = Ball(np.pad(metric.mid, padding), np.pad(metric.radius, padding))
+    uncertainty = float(forms.radius[:, :leading, :leading].max() / metric.mid.max())
     least_slack = 8 * size**2 * EPS * scale + uncertainty
     for slack in (least_slack + TINY) * 4.0 ** np.arange(24):
         floor = float(value - slack)
@@ -148,10 +148,10 @@ def _proved_floor(forms: Ball, mass: Ball, value: float, scale: float) -> tuple[
     return -np.inf, 0.0
 
 
-def strict_margin(forms: Ball, mass: Array) -> Margin | None:
+def strict_margin(forms: Ball, metric: Array) -> Margin | None:
     """Return the margin of negative definite forms, however unlike the sizes of their entries.
 
-    With −form = LLᵀ, the margin is one over the largest eigenvalue of L⁻¹·mass·L⁻ᵀ. None means
+    With −form = LLᵀ, the margin is one over the largest eigenvalue of L⁻¹·metric·L⁻ᵀ. None means
     that the forms are not shown to be negative definite, or to have half that margin.
     """
     if not is_positive(-forms):
@@ -160,7 +160,7 @@ def strict_margin(forms: Ball, mass: Array) -> Margin | None:
     scaling = 1 / np.sqrt(-np.diagonal(forms.mid, axis1=1, axis2=2))
     with_unit_diagonal = -forms.mid * scaling[..., None] * scaling[:, None]
     inverse_factor = np.linalg.inv(np.linalg.cholesky(with_unit_diagonal)) * scaling[:, None]
-    padded_mass = np.pad(mass, (0, size - len(mass)))
+    padded_mass = np.pad(metric, (0, size - len(metric)))
     value = float(1 / np.linalg.eigvalsh(inverse_factor @ padded_mass @ inverse_factor.mT).max())
     for given_up in (1e-6, 1e-3, 0.1, 0.5):
         floor = value * (1 - given_up)
@@ -169,17 +169,17 @@ def strict_margin(forms: Ball, mass: Array) -> Margin | None:
     return None
 
 
-def _estimate(forms: Array, mass: Array) -> tuple[float, Array, float]:
+def _estimate(forms: Array, metric: Array) -> tuple[float, Array, float]:
     """Return the margin in floats, its vector, and the size of the terms that it came from.
 
     Setting the free coordinates to what maximises a form leaves its Schur complement. The margin
-    is minus the largest eigenvalue of that, in coordinates where the mass is I.
+    is minus the largest eigenvalue of that, in coordinates where the metric is I.
     """
-    n = len(mass)
+    n = len(metric)
     scaling = 1 / np.sqrt(-np.diagonal(forms, axis1=1, axis2=2)[:, n:, None])
     free_block = scaling * forms[:, n:, n:] * scaling.mT
     maximiser = -scaling * np.linalg.solve(free_block, scaling * forms[:, n:, :n])
-    inverse_factor = np.linalg.inv(np.linalg.cholesky(mass))
+    inverse_factor = np.linalg.inv(np.linalg.cholesky(metric))
     direct = inverse_factor @ forms[:, :n, :n] @ inverse_factor.T
     through_free: Array | float = 0.0
     if maximiser.size:

@@ -628,6 +628,7 @@ class GameMap(Block):
         return Ports(players=self.game.actions)
 
     def realise(self, inputs: Layout, outputs: Layout) -> Realisation:
+        """Return u = U(x), with no states: as matrices where it can, else as a nonlinear map."""
         if isinstance(self.game._map, AffinePayoff):
             return self.game._map.equations()
         if self.game.matrix is None:

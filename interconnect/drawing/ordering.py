@@ -1,8 +1,9 @@
-"""The order of the symbols: on the forward path or the way back, in which column and lane.
+"""Laying out a diagram's picture: each part on the forward path or the way back, and where.
 
-A ring is a strongly connected set of parts. A lane orders the parts of one column from top to
-bottom. It is a path in a tree that grows against the flow: each branch at a junction adds a number,
-and each feedback path hangs below the lowest lane that it encloses. Lanes compare as tuples.
+A part is one symbol of the picture: a block, or a junction such as a sum. A ring is a strongly
+connected set of parts. A lane orders the parts of one column from top to bottom. It is a path in a
+tree that grows against the flow: each branch at a junction adds a number, and each feedback path
+hangs below the lowest lane that it encloses. Lanes compare as tuples.
 """
 
 import math
@@ -155,11 +156,14 @@ class Lanes:
         for k, part in enumerate(flow.parts):  # each end of the forward path is a root
             if part in flow.forward and not any(flow.follows(part, r) for r in flow.graph[part]):
                 self._grow(part, (k,))
-        beneath = {(*self._beneath(*port), k): port for k, port in enumerate(self._feedback)}
-        for lane, (part, port) in sorted(beneath.items(), reverse=True):
+        # Growing those trees has listed the feedback wires. Each gets a lane below all that it
+        # encloses, and the lowest goes first, so that it takes the parts that several share.
+        wire_in_lane = {(*self._beneath(*wire), k): wire for k, wire in enumerate(self._feedback)}
+        for lane, (part, port) in sorted(wire_in_lane.items(), reverse=True):
             source = part.sources[port]
             self._grow(source, lane)
-            self.of_wire[part, port] = lane if source in flow.forward else self.of_part[source]
+            is_bare_wire = source in flow.forward  # else it follows the block that it comes from
+            self.of_wire[part, port] = lane if is_bare_wire else self.of_part[source]
         for k, part in enumerate(flow.parts):  # whatever is left goes at the bottom
             self._grow(part, (_BELOW, k))
 

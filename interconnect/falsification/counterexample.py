@@ -1,6 +1,8 @@
 """What a search returns when it breaks a claim."""
 
+import math
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
@@ -56,7 +58,7 @@ class Counterexample:
     fault: str = ""
 
     def __str__(self) -> str:
-        first, second = (np.array2string(u, precision=4, threshold=12) for u in self.inputs)
+        first, second = _told_apart(*self.inputs)
         drive = f" at {self.frequency:.4g} rad/s" if self.frequency else ""
         if self.fault:
             return f"{self.fault}, for the inputs {first} and {second}{drive}"
@@ -77,3 +79,12 @@ class Counterexample:
             f"{self.claim} is claimed to be {self.claimed:.6g}, but the inputs {first} and "
             f"{second}{drive} {needs} {self.observed:.6g}"
         )
+
+
+def _told_apart(first: Array, second: Array) -> tuple[str, str]:
+    """Return two inputs as text, with four decimals, or as many more as show that they differ."""
+    differ = first.shape == second.shape and (first != second).any()
+    gap = float(np.abs(first - second).max()) if differ else 1.0
+    decimals = max(4, 1 - math.floor(math.log10(gap))) if math.isfinite(gap) else 4
+    write = partial(np.array2string, precision=decimals, threshold=12)
+    return write(first), write(second)

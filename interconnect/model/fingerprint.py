@@ -221,17 +221,20 @@ def _kind_and_contents(value: Any, home: str) -> tuple[str, Any]:
 def _definition(value: FunctionType | type, home: str) -> tuple[str, Any]:
     """Return a name for a function or a class, and what it holds.
 
-    A library's stands by its name alone, but for the closure of a function made for its caller.
+    A library's function is known by its name alone, so that no digest walks through all of NumPy.
+    But one that ``home``, the module of the code that names it, defines itself is read whole, as a
+    user's block may be installed as a package. So is any that is compiled in, when home is "".
     """
     is_builtin = value.__module__ == "builtins" and isinstance(value, type)
-    if is_builtin or (home not in ("", value.__module__) and _is_library(value.__module__)):
-        is_closure = isinstance(value, FunctionType) and "<locals>" in value.__qualname__
-        return f"{value.__module__}.{value.__qualname__}", _closure_values(
-            value
-        ) if is_closure else ()
-    return "definition", _variables(value) if isinstance(value, FunctionType) else _class_members(
-        value
-    )
+    is_foreign = home not in ("", value.__module__)
+    if is_builtin or (is_foreign and _is_library(value.__module__)):
+        name = f"{value.__module__}.{value.__qualname__}"
+        if isinstance(value, FunctionType) and "<locals>" in value.__qualname__:
+            return name, _closure_values(value)  # closures of one name differ in these
+        return name, ()
+    if isinstance(value, FunctionType):
+        return "definition", _variables(value)
+    return "definition", _class_members(value)
 
 
 def _text(value: object) -> str:

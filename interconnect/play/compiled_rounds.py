@@ -78,7 +78,7 @@ def play_rounds(
         t, stage, lowest = zero(work) + times[k], 0, zero(work) + 1.0
         # Evaluate the stages up to each game's, and sample that game; at last, all that remain.
         for g in range(game_count + 1):
-            game = after(games, g * table.GAME)
+            game = after(games, g * table.GAME_ROW_LENGTH)
             until = game[table.STAGE] + 1 if g < game_count else plan[at.STAGES]
             evaluate_stages(diagram, stage, until, t, work)
             if g == game_count:
@@ -87,7 +87,7 @@ def play_rounds(
                 until,
                 after(work, plan[at.HEADER + at.RECORD * game[table.STAGE] + at.INPUT_START]),
             )
-            game_players = after(players, game[table.FIRST_PLAYER] * table.PLAYER)
+            game_players = after(players, game[table.FIRST_PLAYER] * table.PLAYER_ROW_LENGTH)
             game_actions = after(actions, game[table.FIRST_PLAYER])
             u = after(work, game[table.FIRST_OUTPUT])
             if not _sample_actions(game, game_players, x, draws, played, game_actions):
@@ -125,7 +125,7 @@ def _sample_actions(game: Any, players: Any, x: Any, draws: Any, played: Any, ac
     opponent that is drawn for a population which meets itself.
     """
     for p in range(game[table.PLAYERS]):
-        player = after(players, p * table.PLAYER)
+        player = after(players, p * table.PLAYER_ROW_LENGTH)
         start, count = player[table.START], player[table.ACTIONS]
         strategy, total, lowest = after(x, start), zero(x), zero(x)
         for i in range(count):
@@ -173,11 +173,11 @@ def _look_up(game: Any, players: Any, tensors: Any, actions: Any, u: Any) -> Non
     for lane in range(lanes):
         profile, profiles = 0, 1
         for p in range(game[table.PLAYERS]):
-            count = players[p * table.PLAYER + table.ACTIONS]
+            count = players[p * table.PLAYER_ROW_LENGTH + table.ACTIONS]
             profile, profiles = profile * count + int(chosen[p * lanes + lane]), profiles * count
         stride = 1
         for p in range(game[table.PLAYERS] - 1, -1, -1):
-            player = after(players, p * table.PLAYER)
+            player = after(players, p * table.PLAYER_ROW_LENGTH)
             first = p * profiles + profile - int(chosen[p * lanes + lane]) * stride
             for i in range(player[table.ACTIONS]):
                 paid[(player[table.START] + i) * lanes + lane] = tensors[first + i * stride]

@@ -22,9 +22,9 @@ from ..model.flatten import flatten
 
 MATRIX, TENSORS, FUNCTION = range(3)
 """How a game pays: by columns of a matrix, from tensors, or by a function of the shares."""
-STAGE, FIRST_OUTPUT, SIZE, FIRST_PLAYER, PLAYERS, KIND, OFFSET, GAME = range(8)
-"""The entries of a game's row, and their number."""
-START, ACTIONS, DRAW, OPPONENT_DRAW, PLAYER = range(5)
+STAGE, FIRST_OUTPUT, SIZE, FIRST_PLAYER, PLAYERS, KIND, OFFSET, GAME_ROW_LENGTH = range(8)
+"""The entries of a game's row, and how many there are."""
+START, ACTIONS, DRAW, OPPONENT_DRAW, PLAYER_ROW_LENGTH = range(5)
 """The same for a player. OPPONENT_DRAW is −1, except in a population that meets itself."""
 ROUND, LAST, RECORD = range(3)
 """The first counts that the compiled rounds are given: the next round, the end, the next record."""
@@ -80,7 +80,7 @@ def with_game_stages(network: Network, games: dict[str, Game]) -> FlatForm:
 
 
 def tabulate(
-    flat: FlatForm, by_stage: dict[str, Game], observed: Container[str] = ()
+    flat: FlatForm, games_by_stage: dict[str, Game], observed: Container[str] = ()
 ) -> PayoffTable:
     """Return the table of these games, which are stages of the flat form.
 
@@ -91,7 +91,7 @@ def tabulate(
     draws: dict[Hashable, int] = {}
     width = 0  # of the matrix games so far, each of which takes twice its size in columns
     for number, stage in enumerate(flat.stages):
-        game = by_stage.get(stage.name)
+        game = games_by_stage.get(stage.name)
         if game is None:
             continue
         size, owner = sum(game.actions), owners(game.actions)
@@ -105,22 +105,25 @@ def tabulate(
             rows, against, values = Entries.of(game.matrix)
             same_player = owner[rows] == owner[against]
             meets_itself[owner[rows[same_player]]] = True
-            columns.append(Entries(width + against + size * same_player, rows, values))
+            # Stored transposed, with the columns against the same population after the others.
+            stored_rows = width + against + np.where(same_player, size, 0)
+            columns.append(Entries(stored_rows, rows, values))
             kind, offset = MATRIX, width
             width += 2 * size
         elif game.stacked_tensors is not None:
             kind, offset = TENSORS, sum(map(len, tensors))
             tensors.append(game.stacked_tensors.ravel())
         first = len(players)
-        reader = flat.stage_inputs[stage.inputs] if len(by_stage) > 1 else None
+        # Only with several games can one player sit in two, and so need one draw for both.
+        reader = flat.stage_inputs[stage.inputs] if len(games_by_stage) > 1 else None
         players += _player_rows(game, _identities(game, reader), meets_itself, draws)
         game_rows.append(
             (number, stage.outputs.start, size, first, len(game.actions), kind, offset)
         )
-    by_column = Entries.join(columns).matrix(width, flat.width)
+    by_column = Entries.join(columns).matrix(width, flat.width)  # no game is larger than that
     return PayoffTable(
-        np.array(game_rows, dtype=np.int64).reshape(-1, GAME),
-        np.array(players, dtype=np.int64).reshape(-1, PLAYER),
+        np.array(game_rows, dtype=np.int64).reshape(-1, GAME_ROW_LENGTH),
+        np.array(players, dtype=np.int64).reshape(-1, PLAYER_ROW_LENGTH),
         by_column.indptr.astype(np.int64),
         by_column.indices.astype(np.int64),
         by_column.data.astype(np.float64),

@@ -106,7 +106,7 @@ class Starts:
         return np.asarray((1 - depths) * np.array(points) + depths * inward)
 
     def checked(self, starts: ArrayLike) -> Array:
-        """Return a user's starts as rows of strategies."""
+        """Return a user's starts as rows of strategies; in a 2×2 game, (p, q) will do."""
         size, points = sum(self.layout), np.atleast_2d(real_array(starts, "starts", PlotError))
         if not points.size:
             return np.zeros((0, size))

@@ -41,7 +41,7 @@ class AnchoredLoop:
     def __init__(self, loop: CutLoop, point: RestPoint) -> None:
         self.point = point
         self.players = player_names(loop)
-        scores = point.scores / loop.temperatures[loop.player]
+        scores = point.scores / loop.temperatures[loop.player_of_action]
         functions = [function for function in loop.functions for _ in function.layout]
         self.channels = [span for span in player_slices(loop.layout) if length(span) > 1]
         """Where each player stands among all the strategies."""
@@ -56,12 +56,14 @@ class AnchoredLoop:
         self.temperatures = loop.temperatures[loop.has_choice]
         pivots = offsets(loop.layout)[:-1]
         pivots[loop.has_choice] += [choice.pivot for choice in self.choices]
-        self.part = part = LinearPart(loop, moves_from(pivots, loop.player), only_seen=True)
+        self.part = part = LinearPart(
+            loop, moves_from(pivots, loop.player_of_action), only_seen=True
+        )
         temperature = self.temperatures[part.player, None]
         self.rate = part.rate.ball()
         self.y = part.scores.ball() / temperature
         self.y_rate = part.score_rates.ball() / temperature
-        moving = loop.has_choice[loop.player]
+        moving = loop.has_choice[loop.player_of_action]
         self.game_inputs = {game.name: self._input_of(game, moving) for game in part.games}
 
     def _input_of(self, game: Node, moving: np.ndarray) -> GameInput:
@@ -88,7 +90,7 @@ class AnchoredLoop:
             picks, fixed, rest = self.game_inputs[game.name]
             return secants_from(game.equations.output, game.layout, rest, picks @ least + fixed)
 
-        return self.part.vertices(np.eye(self.part.lead), secants)
+        return self.part.vertices(np.eye(self.part.move_count), secants)
 
 
 def player_names(loop: CutLoop) -> list[str]:

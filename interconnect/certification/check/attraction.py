@@ -60,7 +60,7 @@ def seen_part_of(loop: CutLoop) -> SeenPart:
         raise RuleNotApplicable("a basin needs constant sources, and no true delay")
     if len(loop.strategies) > MOST_CHANNELS:
         raise TooLarge(f"its limit is {MOST_CHANNELS} actions")
-    part = loop.once("seen part for basins", lambda: SeenPart(loop))
+    part = loop.cached("seen part for basins", lambda: SeenPart(loop))
     if not part.size:
         raise RuleNotApplicable("the strategies depend on no state")
     widest_input = max(stage.reader.shape[0] for stage in part.stages)
@@ -205,7 +205,7 @@ def attraction_near(loop: CutLoop, state: Array) -> Attraction:
     part = seen_part_of(loop)
     if state.shape != (part.size,) or not np.isfinite(state).all():
         raise RuleNotApplicable("the state does not fit the loop")
-    return loop.once(("attraction", state.tobytes()), lambda: Attraction(part, state))
+    return loop.cached(("attraction", state.tobytes()), lambda: Attraction(part, state))
 
 
 @np.errstate(all="ignore")  # an overflow leaves NaN, which fails every check

@@ -24,7 +24,7 @@ from .cut_loop import CutLoop, closed_form, moves_from
 from .witnesses import witness_holds
 
 MOST_ACTIONS = 64
-"""Of all the players of a counterexample."""
+"""The most that a counterexample's players have together, as it is tested in rationals."""
 
 
 def linear_game(actions: Layout, matrix: Array) -> Game:

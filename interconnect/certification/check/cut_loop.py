@@ -83,7 +83,7 @@ class CutLoop:
     layout, has_choice, temperatures, constants
         For each player: its number of actions, whether that exceeds 1, its ε, and the c in
         Δx·Δz ≥ cε|Δx|².
-    player, strategies, scores
+    player_of_action, strategies, scores
         For each action: its player, and where its share stands among the network's outputs and
         its score among the inputs.
     """
@@ -111,7 +111,7 @@ class CutLoop:
         self.delays = {name: time for name, time in flat.delays.items() if name in nodes}
         self.functions = [node.choice or rest_choice(node) for node in self.choices]
         self.layout: Layout = tuple(size for node in self.choices for size in node.layout)
-        self.player = owners(self.layout)
+        self.player_of_action = owners(self.layout)
         self.has_choice = np.array(self.layout) > 1
         self.strategies = np.concatenate([channels(node.outputs) for node in self.choices])
         self.scores = np.concatenate([channels(node.inputs) for node in self.choices])
@@ -151,13 +151,13 @@ class CutLoop:
         """The flat form of `network`, which has no watchers."""
         if self.network is self.diagram_flat.network:
             return self.diagram_flat
-        return self.once("flat form", lambda: flatten(self.network))
+        return self.cached("flat form", lambda: flatten(self.network))
 
     @property
     def at_rest(self) -> "CutLoop":
         """This loop with stand-ins for its populations and delays: for rest points alone."""
         if self.populations or self.delays:
-            return self.once("at rest", lambda: _RestLoop(self))
+            return self.cached("at rest", lambda: _RestLoop(self))
         return self
 
     @property
@@ -189,7 +189,7 @@ class CutLoop:
         """Each player's κ in Δx·Δz ≥ κ|Δx|²."""
         return cocoercivity_of(self.constants, self.temperatures)
 
-    def once(self, key: Hashable, make: Callable[[], Made]) -> Made:
+    def cached(self, key: Hashable, make: Callable[[], Made]) -> Made:
         """Return what several rules share, making it on first use."""
         if key not in self._made:
             self._made[key] = make()
@@ -211,7 +211,7 @@ class CutLoop:
     @cached_property
     def moves(self) -> ExactMatrix:
         """Columns that span T exactly: each moves from a player's first action to another."""
-        return moves_from(offsets(self.layout)[:-1], self.player)
+        return moves_from(offsets(self.layout)[:-1], self.player_of_action)
 
     @cached_property
     def scaling(self) -> Array:
@@ -230,9 +230,9 @@ class CutLoop:
         entries = Entries.join([of_moves, of_others])
         return ExactMatrix(entries, self.exact.width, move_count + len(others))
 
-    def mass(self, weights: Exact) -> ExactMatrix:
+    def metric(self, weights: Exact) -> ExactMatrix:
         """Return the matrix of Σ w_p|Δx_p|² in the `moves`, against which margins are measured."""
-        return self.moves.T @ ExactMatrix.diagonal(weights[self.player]) @ self.moves
+        return self.moves.T @ ExactMatrix.diagonal(weights[self.player_of_action]) @ self.moves
 
     @cached_property
     def constant_outputs(self) -> tuple[Indices, Array]:
@@ -248,7 +248,7 @@ class CutLoop:
         """Which outputs can differ from rest: not a constant's, nor a lone action's share."""
         moving = np.ones(self.exact.width, dtype=bool)
         moving[self.constant_outputs[0]] = False
-        moving[self.strategies] = self.has_choice[self.player]
+        moving[self.strategies] = self.has_choice[self.player_of_action]
         return moving
 
     @cached_property
@@ -281,7 +281,7 @@ class CutLoop:
         """Return all players' strategies as the user sees them, in floats."""
         return self.amounts.estimate(shares) if self.amounts else shares
 
-    def feeds(self, game: Node, rows: ExactMatrix, slack: float = 2 * EPS) -> bool:
+    def stays_in_action_sets(self, game: Node, rows: ExactMatrix, slack: float = 2 * EPS) -> bool:
         """Whether a game's input, given over the outputs, always lies in its action sets."""
         if game.game is None or game.game.joint_action_sets.are_shares:
             return self.seats(rows, game.layout, slack) is not None
@@ -304,7 +304,7 @@ class CutLoop:
             return None  # some channel is not a plain copy of one output
         constant_channels, constants = self.constant_outputs
         player_of_output = np.full(rows.shape[1], _NOBODY)
-        player_of_output[self.strategies] = self.player
+        player_of_output[self.strategies] = self.player_of_action
         player_of_output[constant_channels] = _FIXED_STRATEGY
         seat_of_channel = owners(layout)
         seated = player_of_output[sources[offsets(layout)[:-1]]]

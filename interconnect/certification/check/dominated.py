@@ -61,11 +61,11 @@ class ScoreGrowth:
     def __init__(self, rest: RestMap) -> None:
         loop = rest.loop
         self.slices = player_slices(loop.layout)
-        if len(loop.player) > _MOST_ACTIONS:
+        if len(loop.player_of_action) > _MOST_ACTIONS:
             raise TooLarge(f"its limit is {_MOST_ACTIONS} actions in all")
         rates = rest.inputs[loop.scores]
         sources, values = loop.constant_outputs
-        self.player, self.rest = loop.player, rest
+        self.player, self.rest = loop.player_of_action, rest
         self.constant = rationals((rates.columns(sources) @ ExactMatrix.column(values)).dense())
         self.slopes = rationals(rates.columns(loop.strategies).dense())
         self.games = [
@@ -144,7 +144,7 @@ class DominanceCheck(Check):
         self.growth = ScoreGrowth(score_rates(loop, integrators))
 
     def shapes(self) -> ProofShapes:
-        count = len(self.loop.player) - len(self.loop.layout)
+        count = len(self.loop.player_of_action) - len(self.loop.layout)
         matrices = {"order": (count,), "mixtures": (count, max(self.loop.layout))}
         return super().shapes() | {"matrices": matrices}
 

@@ -33,21 +33,25 @@ _MOST_SAMPLES_FOR_CAPS = 12
 class _SignalBound:
     """Bounds directions·(a signal) in the end, from samples of the signal's impulse response.
 
-    ``error`` is that of `response_samples`, and ``sources`` says which columns each source has.
-    ``direct`` adds, for each direction, a gain on the sources' present values.
+    ``samples`` has the axes (sample, signal, input). Each is already integrated over its stretch of
+    time, and ``error`` bounds, by (signal, input), the integral of what they miss. ``sources`` says
+    which inputs each source has. ``direct`` adds, by (direction, input), a gain on their present
+    values.
     """
 
     def __init__(
         self, samples: Ball, error: Array, sources: Sequence[slice], direct: Ball, directions: Array
     ) -> None:
-        # Forming directions @ gains rounds too.
-        error = error + (samples.radius + (len(error) + 1) * EPS * np.abs(samples.mid)).sum(axis=0)
+        # A sum of n products is off by at most n·EPS of their sizes; directions @ gains is one.
+        signals = len(error)
+        error = error + (samples.radius + (signals + 1) * EPS * np.abs(samples.mid)).sum(axis=0)
         self.gains = []
         for source in sources:
             gains, neglected = compressed(samples.mid[..., source])
-            error[:, source] += neglected + len(error) * EPS * np.abs(gains).sum(axis=0)
+            error[:, source] += neglected + signals * EPS * np.abs(gains).sum(axis=0)
             with_direct = np.concatenate([directions @ gains, direct.mid[None, :, source]])
             self.gains.append(with_direct[with_direct.any(axis=(1, 2))])
+        # The factor covers the rounding of these sums of positive terms.
         self.error = 1.001 * (np.abs(directions) @ error + direct.radius)
 
     def highest(self, hulls: Sequence[Hull]) -> Array:
@@ -68,7 +72,7 @@ class _Responses:
         sizes = [choice.size - 1 for choice in anchored.choices]
         sizes += [actions for game in part.games for actions in game.layout]
         self.sources = player_slices(tuple(sizes))
-        states = part.lead + np.arange(part.states)
+        states = part.move_count + np.arange(part.states)
         self.inputs = np.delete(np.arange(anchored.y.mid.shape[1]), states)
         """The sources' columns in the signals of the `AnchoredLoop`."""
         A, B = anchored.rate[:, states], anchored.rate[:, self.inputs]
@@ -139,7 +143,7 @@ class UltimateBounds:
         if len(self.players) < len(anchored.choices):
             raise RuleNotApplicable("it holds only for the soft-max")
         responses = _Responses(anchored)
-        smooth = anchored.part.smooth
+        smooth = anchored.part.has_no_feedthrough
         for player, span, is_smooth in zip(self.players, anchored.spans, smooth, strict=True):
             player.set_up(responses, span, is_smooth)
 

@@ -45,11 +45,11 @@ def gain_of(loop: CutLoop, node: Node) -> float:
 
 def _declared_gain(loop: CutLoop, node: Node, inputs: ExactMatrix) -> float:
     """Return the gain that a block's certificate states, if it holds for these inputs."""
-    gain = node.certificate._gain
+    gain = node.certificate.static_gain
     if gain == math.inf or length(node.inputs) != length(node.outputs):
         needed = "lipschitz= of Game.from_function" if node.is_game else "an output_index above 0"
         raise RuleNotApplicable(f"block '{node.name}' has no known gain; declare {needed}")
-    if node.is_game and not loop.feeds(node, inputs):
+    if node.is_game and not loop.stays_in_action_sets(node, inputs):
         raise RuleNotApplicable(
             f"the game '{node.name}' is not fed straight from choice maps, "
             "and its Lipschitz constant holds only on the simplices"
@@ -87,7 +87,7 @@ def _one_norms(loop: CutLoop, node: Node, inputs: ExactMatrix) -> Array:
     # So each strategy adds at most what its heaviest action does.
     game_players, actions, gains = totals.columns(loop.strategies).entries
     largest = np.zeros((len(node.layout), len(loop.layout)))
-    np.maximum.at(largest, (game_players, loop.player[actions]), floats(gains))
+    np.maximum.at(largest, (game_players, loop.player_of_action[actions]), floats(gains))
     fixed = totals.columns(sources) @ ExactMatrix.column(np.abs(values))
     bound = largest.sum(axis=1) + floats(fixed.dense())[:, 0]
     return np.asarray(bound * (1 + (len(loop.layout) + 4) * EPS) + TINY)

@@ -70,10 +70,10 @@ class GainSum:
         for part, storage in zip(self.components, storages, strict=True):
             with np.errstate(all="ignore"):
                 form = _form(part, weights, gains, storage)
-                mass = weights[part.writers] * (part.writers < len(self.loop.choices))
-                if not mass.any() and is_positive(-form):  # no strategy enters, so any m will do
+                metric = weights[part.writers] * (part.writers < len(self.loop.choices))
+                if not metric.any() and is_positive(-form):  # no strategy enters, so any m will do
                     continue
-                margin = strict_margin(form, np.diag(mass)) if mass.any() else None
+                margin = strict_margin(form, np.diag(metric)) if metric.any() else None
             if margin is None:
                 raise RuleNotApplicable("the storage does not decay")
             margins.append(margin)

@@ -120,7 +120,7 @@ def _check_action_sets(loop: CutLoop) -> None:
     for node in loop.other_nonlinear:
         if node.game is None or node.game.joint_action_sets.are_shares:
             continue
-        if not loop.feeds(node, loop.exact.linear_part[0][node.inputs]):
+        if not loop.stays_in_action_sets(node, loop.exact.linear_part[0][node.inputs]):
             raise RuleNotApplicable(
                 f"the nonlinear game '{node.name}' has boxes or masses, and is not fed straight "
                 "from choice maps within them; its constants hold only there"

@@ -59,7 +59,7 @@ def only_equilibrium(rest: RestMap, played: np.ndarray) -> Exact:
     # Write x = corner + moves @ steps, where each player is pure at its first played action in the
     # corner. The played actions earn alike if no move between them gains: movesᵀ·payoffs = 0.
     moves, first = _moves_within(loop, played), _first_played(loop, played)
-    corner = ExactMatrix.column(1.0 * (first[loop.player] == np.arange(len(played))))
+    corner = ExactMatrix.column(1.0 * (first[loop.player_of_action] == np.arange(len(played))))
     matrix = moves.T @ slopes @ moves
     gains_at_corner = moves.T @ (slopes @ corner + constant)
     steps = solution(matrix.dense(), -rationals(gains_at_corner.dense()[:, 0]))
@@ -68,7 +68,7 @@ def only_equilibrium(rest: RestMap, played: np.ndarray) -> Exact:
         point = corner + moves @ ExactMatrix.column(steps)
         shares = rationals(point.dense()[:, 0])
         earned = rationals((slopes @ point + constant).dense()[:, 0])
-        if np.where(played, shares > 0, earned < earned[first][loop.player]).all():
+        if np.where(played, shares > 0, earned < earned[first][loop.player_of_action]).all():
             return shares
     raise RuleNotApplicable(
         "the equilibrium is not shown to be unique, with every unplayed action earning less"
@@ -120,8 +120,8 @@ def _rows_in_strategies_alone(loop: CutLoop, form: ExactMatrix) -> ExactMatrix:
     reads_more = np.isin(rows, rows[columns >= move_count])
     over_moves = form.where(~reads_more).columns(np.arange(move_count))
     # Each move is the Δ of one share other than its player's first.
-    later_shares = np.delete(np.arange(len(loop.player)), offsets(loop.layout)[:-1])
-    return over_moves @ ExactMatrix.picking(later_shares, len(loop.player))
+    later_shares = np.delete(np.arange(len(loop.player_of_action)), offsets(loop.layout)[:-1])
+    return over_moves @ ExactMatrix.picking(later_shares, len(loop.player_of_action))
 
 
 def _rank(matrix: ExactMatrix) -> int:
@@ -131,7 +131,7 @@ def _rank(matrix: ExactMatrix) -> int:
 
 def _first_played(loop: CutLoop, played: np.ndarray) -> Indices:
     """Return each player's first played action, or raise if some player has none."""
-    players, first = np.unique(loop.player[played], return_index=True)
+    players, first = np.unique(loop.player_of_action[played], return_index=True)
     if len(players) < len(loop.layout):
         raise RuleNotApplicable("a player plays no action")
     return np.flatnonzero(played)[first]
@@ -140,7 +140,9 @@ def _first_played(loop: CutLoop, played: np.ndarray) -> Indices:
 def _moves_within(loop: CutLoop, played: np.ndarray) -> ExactMatrix:
     """Return columns that span the moves between played actions."""
     kept = np.flatnonzero(played)
-    moves = moves_from(np.searchsorted(kept, _first_played(loop, played)), loop.player[kept])
+    moves = moves_from(
+        np.searchsorted(kept, _first_played(loop, played)), loop.player_of_action[kept]
+    )
     return ExactMatrix.picking(kept, len(played)).T @ moves
 
 
@@ -208,13 +210,15 @@ class ZeroMarginCheck(SumCheck):
         self.rest = score_rates(loop, integrators)
         if any(node.is_multilinear for node in loop.network.nodes.values()):
             raise RuleNotApplicable("it covers only matrix games")
-        if len(loop.player) > _MOST_ACTIONS:
+        if len(loop.player_of_action) > _MOST_ACTIONS:
             raise TooLarge(f"its limit is {_MOST_ACTIONS} actions in all")
         super().__init__(loop, integrators)
 
     def shapes(self) -> ProofShapes:
         shapes = super().shapes()
-        return shapes | {"matrices": {**shapes["matrices"], PLAYED: (len(self.loop.player),)}}
+        return shapes | {
+            "matrices": {**shapes["matrices"], PLAYED: (len(self.loop.player_of_action),)}
+        }
 
     def margin(self, proof: Proof, cocoercivity: Array) -> Margin:
         played = played_actions(proof.matrices[PLAYED])

@@ -68,14 +68,14 @@ class LaggedScores:
         system = LinearSystem(loop.exact)
         self.loop, self.system = loop, system
         shares = system.outputs_of(loop.choices)
-        has_choice = loop.has_choice[loop.player]
+        has_choice = loop.has_choice[loop.player_of_action]
         pick_scores = ExactMatrix.picking(system.inputs_of(loop.choices), system.C.shape[0])
         self._pick_scores = pick_scores.where(has_choice)
         if self._pick_scores @ system.D:
             raise RuleNotApplicable("the scores must lag behind the strategies")
         scores = self._pick_scores @ system.C
         self.lags = self._lags(scores, shares)
-        self._scores_over_gamma = ExactMatrix.diagonal(self.lags[loop.player]) @ scores
+        self._scores_over_gamma = ExactMatrix.diagonal(self.lags[loop.player_of_action]) @ scores
 
         # The filter is the states that z + (dz/dt)/γ reads, and all that drive those.
         from_states = scores + self._scores_over_gamma @ system.A
@@ -120,8 +120,8 @@ class LaggedScores:
             entries[drivers != shares[actions[entries]]], system.drive[states].entries.rows
         )
         is_preferred = np.isin(np.arange(len(actions)), driven_by_others)
-        order = np.lexsort((~is_preferred, loop.player[actions]))
-        players, first = np.unique(loop.player[actions[order]], return_index=True)
+        order = np.lexsort((~is_preferred, loop.player_of_action[actions]))
+        players, first = np.unique(loop.player_of_action[actions[order]], return_index=True)
         chosen = order[first]
 
         decays = -(scores @ system.A).at(actions[chosen], states[chosen])
@@ -170,7 +170,7 @@ class LaggedScores:
         for k in np.unique(part_of_row[channel_count:]).tolist():
             part = order[starts[k] : ends[k]]
             entries = slice(first_entries[k], last_entries[k])
-            players = self.loop.player[part[part < channel_count]]
+            players = self.loop.player_of_action[part[part < channel_count]]
             key = (
                 str((weights[players] / weights[players[0]]).tolist()),
                 (rows[entries] - starts[k]).tobytes(),
@@ -198,7 +198,7 @@ class LaggedScores:
         dense = rationals(matrix.dense())
         A, B = fmpq_mat(dense[width:, width:].tolist()), fmpq_mat(dense[width:, :width].tolist())
         C, D = fmpq_mat(dense[:width, width:].tolist()), fmpq_mat(dense[:width, :width].tolist())
-        channel_weights = weights[self.loop.player[channels[0]]]
+        channel_weights = weights[self.loop.player_of_action[channels[0]]]
         channel_weights = channel_weights / channel_weights[0]
         W = fmpq_mat(np.diag(channel_weights).tolist())
         system = System(A, B, W * C, D)

@@ -82,9 +82,9 @@ class RestMap:
             ) from None
         rows, columns, _ = inputs.entries
         integrating = np.isin(loop.scores, rows[integrated[columns]])
-        self.lossless = np.bincount(loop.player, integrating) > 0
+        self.lossless = np.bincount(loop.player_of_action, integrating) > 0
         # An offset behind an integrator does not change a rate.
-        lossless_scores = loop.scores[self.lossless[loop.player]]
+        lossless_scores = loop.scores[self.lossless[loop.player_of_action]]
         direct = (columns < exact.outputs) & ~np.isin(rows, lossless_scores)
         self.inputs = inputs.where(direct) + inputs.columns(exact.states) @ self.states
         self.lossless |= loop.temperatures == 0  # such a population rests at best replies too
@@ -120,21 +120,23 @@ class RestMap:
         basis, sizes = self._coordinates
         of_strategies = scores.columns(loop.strategies).entries
         others = scores.where(~np.isin(scores.entries.columns, loop.strategies)) @ basis
-        of_others = others.entries.shifted(0, len(loop.player) - move_count)
+        of_others = others.entries.shifted(0, len(loop.player_of_action) - move_count)
         entries = Entries.join([of_strategies, of_others])
-        sizes = np.append(np.ones(len(loop.player)), sizes[move_count:])
+        sizes = np.append(np.ones(len(loop.player_of_action)), sizes[move_count:])
         return ExactMatrix(entries, scores.shape[0], len(sizes)), sizes
 
-    def reach(self, differences: ExactMatrix, *, constant: bool = True) -> Array:
-        """Return an estimate of the largest of each player's score `differences`; no bound.
+    def typical_spread(self, differences: ExactMatrix, *, constant: bool = True) -> Array:
+        """Return roughly how far apart each player's scores get, given their `differences`.
 
+        It is an estimate, by which searches and reports choose a scale; no proof rests on it.
         With ``constant=False`` it leaves out the part that does not depend on the strategies.
         """
-        sizes = np.append(self._coordinates[1][:-1], constant)
+        _, sizes = self._coordinates
+        sizes = np.append(sizes[:-1], 1.0 if constant else 0.0)  # the last coordinate is the 1
         player_of_move = owners(tuple(size - 1 for size in self.loop.layout))
-        reach = np.zeros(len(self.loop.layout))
-        np.maximum.at(reach, player_of_move, abs(differences.rounded()) @ sizes)
-        return reach
+        spread = np.zeros(len(self.loop.layout))
+        np.maximum.at(spread, player_of_move, abs(differences.rounded()) @ sizes)
+        return spread
 
     def distance(self, strategies: Array, weights: Array, margin: float) -> float:
         """Return a proved bound on how far each strategy lies from the limit's, or infinity.
@@ -147,7 +149,7 @@ class RestMap:
         if not (margin > 0 and np.isfinite(strategies).all()):
             return np.inf
         shares = np.maximum(strategies, _LEAST_SHARE)
-        most_played = np.lexsort((-shares, loop.player))[starts]
+        most_played = np.lexsort((-shares, loop.player_of_action))[starts]
         exact_shares = rationals(shares)
         exact_shares[most_played] += 1 - np.add.reduceat(exact_shares, starts)
         if not (exact_shares > 0).all():
@@ -160,7 +162,7 @@ class RestMap:
         # So Δx·r ≤ slope·|Δx| + offset, and then |Δx| ≤ slope/margin + √(offset/margin).
         size = np.maximum(-residual.lower, residual.upper)
         unplayed = shares < _UNPLAYED
-        weight = (weights * loop.has_choice)[loop.player]
+        weight = (weights * loop.has_choice)[loop.player_of_action]
         pull = np.where(unplayed, np.maximum(residual.upper, 0), size)
         slope = np.sqrt(weight @ pull**2 + TINY)
         offset = weight @ (unplayed * shares * size) + TINY
@@ -176,9 +178,9 @@ class RestMap:
         scores = self._scores(shares)
         if scores is None:
             return None
-        pivot = pivots[loop.player]
+        pivot = pivots[loop.player_of_action]
         residual = Ball.around(scores - scores[pivot])
-        behind_lag = ~self.lossless[loop.player]
+        behind_lag = ~self.lossless[loop.player_of_action]
         for node, function in zip(loop.choices, loop.functions, strict=True):
             actions = behind_lag & np.isin(loop.strategies, channels(node.outputs))
             if not actions.any():
@@ -186,7 +188,7 @@ class RestMap:
             if not function.invertible:
                 return None
             scaled = Ball.around(shares).rising(function.scaled_scores)  # ẑ/ε
-            inverse = (scaled - scaled[pivot]) * loop.temperatures[loop.player]
+            inverse = (scaled - scaled[pivot]) * loop.temperatures[loop.player_of_action]
             residual = residual - inverse * actions
         return residual
 
@@ -245,7 +247,7 @@ def limit_of(rest: RestMap, integrators: list[str]) -> Limit:
     stepping = projects & ~rest.lossless
     if limit.name == OTHER and stepping.any():
         # Gradient play: x is the projection of x + e/ε exactly when x is a best reply to e.
-        weights = ExactMatrix.diagonal((loop.temperatures * stepping)[loop.player])
+        weights = ExactMatrix.diagonal((loop.temperatures * stepping)[loop.player_of_action])
         steps = scores - weights @ ExactMatrix.picking(loop.strategies, scores.shape[1])
         replying = rest.lossless | stepping
         as_gradient_play = _named(rest, steps, payoffs + _box_offsets(loop, replying), replying)
@@ -258,7 +260,7 @@ def _box_offsets(loop: CutLoop, replying: np.ndarray) -> ExactMatrix:
     """Return what recoding adds to the scores of a projection; a best reply has no such term."""
     if loop.amounts is None:
         return ExactMatrix(NO_ENTRIES, len(loop.strategies), loop.exact.width)
-    return _times_one(loop, np.where(replying[loop.player], 0, loop.amounts.score_offset))
+    return _times_one(loop, np.where(replying[loop.player_of_action], 0, loop.amounts.score_offset))
 
 
 def _times_one(loop: CutLoop, values: Exact) -> ExactMatrix:
@@ -282,7 +284,7 @@ def _named(rest: RestMap, scores: ExactMatrix, payoffs: ExactMatrix, replying: n
     error = scores - payoffs
     if error and rest.differences(error):
         factors = _factors(rest, scores, payoffs, replying)
-        error = ExactMatrix.diagonal(factors[loop.player]) @ scores - payoffs
+        error = ExactMatrix.diagonal(factors[loop.player_of_action]) @ scores - payoffs
         if not rest.differences(error):
             exact = bool((replying | (factors == 1)).all())
         elif reason := _shift(rest, error, payoffs, replying):
@@ -358,7 +360,7 @@ def _shift(rest: RestMap, error: ExactMatrix, payoffs: ExactMatrix, replying: np
         return not (shifts <= allowed).all()
 
     # A nonlinear block's output has no known bound, so it may enter the error only by rounding.
-    rescaled = (ranges[varying & (columns >= len(loop.player))] > _ROUNDING).any()
+    rescaled = (ranges[varying & (columns >= len(loop.player_of_action))] > _ROUNDING).any()
     if rescaled or too_large(varying):
         return "at s = 0 a filter shifts the scores, or a gain scales the payoffs"
     return "a constant shifts the scores" if too_large(1.0) else ""
@@ -380,8 +382,8 @@ def _magnifications(loop: CutLoop) -> Array:
 def _least_gaps(loop: CutLoop, payoffs: ExactMatrix) -> Array:
     """Return the least by which two of a player's actions differ in matrix games, or else 0."""
     rows, columns, values = payoffs.columns(loop.strategies).entries
-    size = len(loop.player)
-    keys = loop.player[rows] * size + columns  # one for each player and column
+    size = len(loop.player_of_action)
+    keys = loop.player_of_action[rows] * size + columns  # one for each player and column
     # Zeros are not stored, so add one wherever a column lacks some of a player's actions.
     filled, counts = np.unique(keys, return_counts=True)
     with_zero = filled[counts < np.array(loop.layout)[filled // size]]

@@ -46,13 +46,13 @@ class LinearPart:
         """Gives ζ from the linear system's state."""
         if only_seen:
             self.projection, kept, _ = observable(system.A, moves.T @ system.C[scores])
-        self.lead, self.states = moves.shape[1], len(kept)
+        self.move_count, self.states = moves.shape[1], len(kept)
         """How many coordinates Δx has, which come first; and how many ζ has."""
 
         cut_open = [*loop.delays, *(game.name for game in self.games)]
         other_outputs = [system.ports[name].outputs for name in cut_open]
         driven = np.concatenate([self.strategies, *other_outputs])
-        ends = np.cumsum([self.lead, self.states, len(driven) - len(self.strategies)])
+        ends = np.cumsum([self.move_count, self.states, len(driven) - len(self.strategies)])
         # Each of these picks its part of the coordinates.
         x, state, others = (
             ExactMatrix.picking(columns, ends[-1])
@@ -67,13 +67,13 @@ class LinearPart:
         """For each move, the difference of the two scores."""
         through_state = self.scores @ state.T
         self.score_rates = through_state @ self.rate
-        """Their rates, for the players that are `smooth`."""
+        """Their rates, for the players whose scores have no feedthrough."""
 
         sizes = tuple(size - 1 for size in loop.layout if size > 1)
         self.player = owners(sizes)
         """Whose each move is."""
         direct = (self.scores - through_state @ state).entries.rows
-        self.smooth = np.bincount(self.player[direct], minlength=len(sizes)) == 0
+        self.has_no_feedthrough = np.bincount(self.player[direct], minlength=len(sizes)) == 0
         """Whether a player's scores read nothing but the state, so that their rate is known."""
 
     def input_of(self, name: str) -> ExactMatrix:

@@ -60,7 +60,7 @@ class LocalForm:
         higher = [0] * len(bounds)  # each player's number of monomials of degree 2 or more
         for player, fitted in self.fitted.items():
             higher[player] = len(monomials(fitted.count, degree)) - fitted.count
-        ends = np.cumsum([part.lead, part.states, *higher])
+        ends = np.cumsum([part.move_count, part.states, *higher])
         x, self.state, *powers = np.split(np.eye(ends[-1]), ends[:-1])
         vertices = anchored.vertices(bounds)
 
@@ -78,7 +78,7 @@ class LocalForm:
             self.phis.append(Ball.joined([y[:, span], Ball(at_each_vertex)], axis=1))
         self.barred = {
             term_name(field, anchored.players[player])
-            for player in np.flatnonzero(~part.smooth)
+            for player in np.flatnonzero(~part.has_no_feedthrough)
             for field in ("slopes", "cubic")
         }
         """The terms that must be 0: their storages' rate is not known, since the scores' is not."""
@@ -101,13 +101,15 @@ class LocalForm:
         closed_forms = choice.forms(self.bounds[player])
         gradient = y_and_x[:, count:] * anchored.temperatures[player]  # of D_p, in y
         terms: list[Term] = [
-            ScalarTerm(term_name("slopes", name), gradient, rate, whole(count), any_sign=True),
+            ScalarTerm(term_name("slopes", name), gradient, rate, whole(count), is_equality=True),
             StackTerm(term_name("multipliers", name), y_and_x, closed_forms, y_and_x),
         ]
         if fitted := self.fitted.get(player):
             if fitted.degree == CUBIC_DEGREE:
                 slopes = fitted.cubic_slopes()
-                terms.append(StackTerm(term_name("cubic", name), rate, slopes, phi, any_sign=True))
+                terms.append(
+                    StackTerm(term_name("cubic", name), rate, slopes, phi, is_equality=True)
+                )
             terms.append(MatrixTerm(term_name("forms", name), [(phi, phi)], phi.mid.shape[1]))
         return terms
 
@@ -121,13 +123,14 @@ class LocalForm:
         form = total_form(self.terms, multipliers)
         matrices = {p: multipliers[term_name("forms", anchored.players[p])] for p in self.fitted}
         for player, fitted in self.fitted.items():
-            # With feedthrough y is affine in a secant, so the vertices need a convex form.
+            # A tensor game has ΔU = JΔx, and the form is tested only at the extreme J. With
+            # feedthrough y depends on J, so that is enough only if the form is convex in y.
             in_y = Ball(matrices[player][: fitted.count, : fitted.count])
-            if part.games and not (part.smooth[player] or is_positive(in_y)):
+            if part.games and not (part.has_no_feedthrough[player] or is_positive(in_y)):
                 raise RuleNotApplicable("a form is not convex in a tensor game's secants")
         # The pivot's share moves by minus the sum of the others, which adds its square to |Δx|².
-        mass = np.eye(part.lead) + (part.player[:, None] == part.player)
-        if (margin := strict_margin(form, mass)) is None:
+        metric = np.eye(part.move_count) + (part.player[:, None] == part.player)
+        if (margin := strict_margin(form, metric)) is None:
             raise RuleNotApplicable("the storage does not decay")
         if any(self.fitted[p].counterexamples(Q) is not None for p, Q in matrices.items()):
             raise RuleNotApplicable("a form is not proved on its choice map")
@@ -145,7 +148,7 @@ class ClosedFormsCheck(Check):
         require_stable(integrators)
         require_choice(loop)
         tensor_games(loop)
-        self.rows = len(loop.player) - len(loop.layout)
+        self.rows = len(loop.player_of_action) - len(loop.layout)
 
     def anchored(self, state: Array) -> AnchoredLoop:
         """Return the loop as seen from the rest point that is proved to lie beside a state."""
@@ -157,16 +160,16 @@ class ClosedFormsCheck(Check):
                 raise RuleNotApplicable("the anchor is no state of this loop")
             return AnchoredLoop(self.loop, rest_point_near(part, state))
 
-        return self.loop.once(("anchored", state.shape, state.tobytes()), make)
+        return self.loop.cached(("anchored", state.shape, state.tobytes()), make)
 
     def enclosure(self, anchored: AnchoredLoop) -> UltimateBounds:
         """Return the iteration that bounds where runs end; it keeps its progress."""
-        return self.loop.once(("enclosure", anchored), lambda: UltimateBounds(anchored))
+        return self.loop.cached(("enclosure", anchored), lambda: UltimateBounds(anchored))
 
     def form(self, anchored: AnchoredLoop, bounds: Sequence[Array]) -> LocalForm:
         """Return this rule's form, for scores within each player's bounds."""
         key = ("local form", anchored, self.degree, *(matrix.tobytes() for matrix in bounds))
-        return self.loop.once(key, lambda: LocalForm(anchored, bounds, self.degree))
+        return self.loop.cached(key, lambda: LocalForm(anchored, bounds, self.degree))
 
     def shapes(self) -> ProofShapes:
         players = dict.fromkeys(player_names(self.loop))

@@ -96,7 +96,7 @@ class SoftMaxPlayer:
             return float_balls(values).lower
 
     def divergence(self, y: Ball) -> Ball:
-        """Return D = log Σ xᵢ*·exp(yᵢ) − x*·y, whose gradient is Δx."""
+        """Return the Bregman divergence D = log Σ xᵢ*·exp(yᵢ) − x*·y, whose gradient is Δx."""
         from flint import arb
 
         with precision():

@@ -2,7 +2,7 @@
 
 `OneNormCheck` measures each player's move in the 1-norm, as Pinsker's inequality does. The
 coupling c_pq bounds the sum's term between players p and q by c_pq‖Δx_p‖₁‖Δx_q‖₁. `ShareCapsCheck`
-first proves that every share ends below a cap, where the soft-max is steeper than in general.
+first proves that every share ends below a cap, where the soft-max is flatter than in general.
 """
 
 from collections.abc import Iterator
@@ -45,7 +45,7 @@ class _StrategiesOnlyCheck(PlayerWeightsCheck):
         require_choice(loop)
         if len(self.sum.free):
             raise RuleNotApplicable("it needs a sum in which only strategies and payoffs remain")
-        if (self.sum.learners.rates == 0).any():
+        if (self.sum.learners.lag_poles == 0).any():
             raise RuleNotApplicable("an integrator's storage gains nothing from it")
 
     def _weights(self, proof: Proof) -> Exact:
@@ -60,14 +60,16 @@ class OneNormCheck(_StrategiesOnlyCheck):
     def margin(self, proof: Proof, cocoercivity: Array) -> Margin:
         loop, weights = self.loop, self._weights(proof)
         key = "couplings", floats(weights).tobytes()
-        coupled = loop.once(key, lambda: self._coupled(weights))
+        coupled = loop.cached(key, lambda: self._coupled(weights))
         maps = zip(loop.functions, loop.per_block(cocoercivity).values(), strict=True)
         moduli = np.concatenate(  # each k_p
             [many_action_bounds.one_norm_modulus(function, kappa) for function, kappa in maps]
         )
         moving = np.flatnonzero(loop.has_choice)
-        mass = floats(weights)[: len(loop.layout)]
-        shortage = _perron_bounds(coupled[moving][:, moving], mass[moving], moduli[moving])
+        player_weights = floats(weights)[: len(loop.layout)]
+        shortage = _perron_bounds(
+            coupled[moving][:, moving], player_weights[moving], moduli[moving]
+        )
         # As Δx sums to 0, ‖Δx‖₁² ≥ 2|Δx|².
         floor = 2 * float(np.nextafter(moduli[moving] - shortage, -np.inf).min())
         return Margin(floor, floor, np.zeros(self.sum.outputs), 1e-7 * float(moduli.max()))
@@ -93,7 +95,7 @@ def _matrix_couplings(loop: CutLoop, matrix: Sparse, radius: Sparse) -> Iterator
     sizes, starts, count = np.array(loop.layout), offsets(loop.layout), len(loop.layout)
     rows, columns, radii = Entries.of(radius)
     values = matrix[rows, columns] if len(rows) else radii
-    p, q = loop.player[rows], loop.player[columns]
+    p, q = loop.player_of_action[rows], loop.player_of_action[columns]
     # One number for the two players' sizes, which is odd if they are the same player.
     kinds = (sizes[p] * (sizes.max() + 1) + sizes[q]) * 2 + (p == q)
     for kind in np.unique(kinds[loop.has_choice[p] & loop.has_choice[q]]):
@@ -136,8 +138,10 @@ def _gains_on(loop: CutLoop, paid: ExactMatrix, game: Node) -> tuple[np.ndarray,
     Each such player's block of ``paid`` must be that gain times the identity.
     """
     rows, columns, values = paid.entries
-    players, first, counts = np.unique(loop.player[rows], return_index=True, return_counts=True)
-    in_order = (rows - offsets(loop.layout)[loop.player[rows]] == columns).all()
+    players, first, counts = np.unique(
+        loop.player_of_action[rows], return_index=True, return_counts=True
+    )
+    in_order = (rows - offsets(loop.layout)[loop.player_of_action[rows]] == columns).all()
     is_square = (counts == paid.shape[1]).all() and (np.array(loop.layout)[players] == counts).all()
     has_one_gain = (values == values[first].repeat(counts)).all()
     if not (in_order and is_square and has_one_gain):
@@ -145,19 +149,19 @@ def _gains_on(loop: CutLoop, paid: ExactMatrix, game: Node) -> tuple[np.ndarray,
     return players, np.abs(floats(values[first])) + TINY
 
 
-def _perron_bounds(coupled: Sparse, mass: Array, moduli: Array) -> Array:
-    """Return an s with a·ca ≤ Σ mass·s·a². Any positive v gives one, s = (cv)/(mass·v).
+def _perron_bounds(coupled: Sparse, player_weights: Array, moduli: Array) -> Array:
+    """Return an s with a·ca ≤ Σ w·s·a², for the weights w. Any v > 0 gives s = (cv)/(w·v).
 
     The power method picks a v that leaves all players about the same margin.
     """
-    rates = sparse.diags_array(1 / mass) @ coupled
-    v = np.ones(len(mass))
+    rates = sparse.diags_array(1 / player_weights) @ coupled
+    v = np.ones(len(player_weights))
     shift = (rates @ v).max() + moduli.max()
     for _ in range(_MOST_ROUNDS):
         v = rates @ v + (shift - moduli) * v
         v = np.maximum(v / (v.max() or 1.0), 1e-100)
     # Dividing by a tiny weight magnifies any underflow, so both sides are rounded outward first.
-    ratios = (coupled @ v + TINY) / np.nextafter(mass * v, 0)
+    ratios = (coupled @ v + TINY) / np.nextafter(player_weights * v, 0)
     return np.asarray(ratios * (_ROUNDED_UP + len(v) * EPS) + TINY)
 
 
@@ -173,9 +177,9 @@ class ShareCapsCheck(_StrategiesOnlyCheck):
         if not all(function.is_logit for function in loop.functions):
             raise RuleNotApplicable("it holds only for the soft-max")
         reads_strategies = self.sum.is_strategy[learners.inputs.entries.columns].all()
-        if self.sum.blocks or not (reads_strategies and np.isfinite(learners.rates).all()):
+        if self.sum.blocks or not (reads_strategies and np.isfinite(learners.lag_poles).all()):
             raise RuleNotApplicable("it needs scores that are a lag of a matrix game's payoffs")
-        if len(loop.player) > MOST_DENSE_ACTIONS:
+        if len(loop.player_of_action) > MOST_DENSE_ACTIONS:
             raise TooLarge(f"its limit is {MOST_DENSE_ACTIONS} actions in all")
 
     def shapes(self) -> ProofShapes:
@@ -206,12 +210,14 @@ class ShareCapsCheck(_StrategiesOnlyCheck):
         """Return the sum's margin between strategies below ``caps`` and those below the others."""
         loop = self.loop
         matrix, radius, _ = self.sum.without_learners(weights)
-        mass = Ball.around(weights[: len(loop.layout)])[loop.player]
+        player_weights = Ball.around(weights[: len(loop.layout)])[loop.player_of_action]
         curvatures = many_action_bounds.curvatures(caps, rest_caps)
-        excess = mass * loop.temperatures[loop.player] * curvatures
+        excess = player_weights * loop.temperatures[loop.player_of_action] * curvatures
         form = Ball(matrix.toarray(), radius.toarray()) - excess * np.eye(len(caps))
         moves = loop.moves.ball()
-        margin = margin_of((moves.mT @ form @ moves)[None], moves.mT @ (moves * mass[:, None]))
+        margin = margin_of(
+            (moves.mT @ form @ moves)[None], moves.mT @ (moves * player_weights[:, None])
+        )
         if margin is None:
             raise RuleNotApplicable("the gains lie beyond the range of double precision")
         return margin._replace(direction=np.zeros(self.sum.outputs))
@@ -229,7 +235,9 @@ class ShareCapsCheck(_StrategiesOnlyCheck):
         largest = _LargestMean(leads[:, :-1], spans)
         caps = np.ones(len(anchor))
         for _ in range(_MOST_ROUNDS):
-            scaled = ((largest.below(caps) + leads[:, -1]) / loop.temperatures[loop.player]).upper
+            scaled = (
+                (largest.below(caps) + leads[:, -1]) / loop.temperatures[loop.player_of_action]
+            ).upper
             new_caps = [many_action_bounds.share_caps(scaled[span], mix) for span, mix in players]
             before = caps
             caps = np.fmin(caps, np.concatenate(new_caps))

@@ -97,7 +97,7 @@ class PayoffSide:
     def _supply(self, gain: ExactMatrix, weights: Exact, kappa: Array) -> ExactMatrix:
         """Return W(κ − gain), over the moves."""
         weighted = ExactMatrix.diagonal(weights[self.player]) @ gain
-        return self.loop.mass(times(weights, kappa)) - weighted
+        return self.loop.metric(times(weights, kappa)) - weighted
 
     def analysis(self, weights: Exact, kappa: Array) -> ExactAnalysis | LargeAnalysis:
         """Return the passivity test of the filter W(κ − L)."""
@@ -137,7 +137,7 @@ class PayoffSide:
             raise TooLarge(f"its {rows} channels exceed the limit of {MOST_ROWS}")
         supply = self._supply(self.gain_at_rest, weights, kappa)
         twice_form = -(supply + supply.T)
-        norm = self.loop.mass(weights)
+        norm = self.loop.metric(weights)
 
         def in_rationals() -> tuple[Exact, Exact]:
             return rationals(twice_form.dense())[None] * rational(0.5), rationals(norm.dense())

@@ -36,20 +36,22 @@ class PopovForm:
         self.delayed_channels = sum(delay_sizes(loop).values())
         self.state_size = part.states + order * self.delayed_channels
         """The size of ζ."""
-        identity = np.eye(part.lead + self.state_size + self.delayed_channels)
-        self.x, self.state, remainder = np.split(identity, [part.lead, part.lead + self.state_size])
+        identity = np.eye(part.move_count + self.state_size + self.delayed_channels)
+        self.x, self.state, remainder = np.split(
+            identity, [part.move_count, part.move_count + self.state_size]
+        )
         moments = self.state[part.states :].reshape(order, *remainder.shape)
         past = DelayedPast(moments, remainder)
         self.vertices = part.vertices(loop.scaling)
         # The linear part reads each delay's output, which is a sum of the moments and remainder.
-        undelayed = identity[: part.lead + part.states]
+        undelayed = identity[: part.move_count + part.states]
         self._to_linear_part = np.vstack([undelayed, past.output]) if loop.delays else None
 
         def facing_x(rows: ExactMatrix) -> Ball:
             """Return the signal s for which x·s is Δx·(these rows)."""
             return self._signal(loop.scaling.T @ rows.ball())
 
-        gram = ExactMatrix(loop.mass(np.ones(len(loop.layout))).entries, *part.scores.shape)
+        gram = ExactMatrix(loop.metric(np.ones(len(loop.layout))).entries, *part.scores.shape)
         self.scores = facing_x(part.scores)
         self.score_rates = facing_x(part.score_rates)
         self.strategies = facing_x(gram)
@@ -98,12 +100,12 @@ class PopovForm:
         weights, slopes = loop.joined(proof.weights), loop.joined(proof.slopes)
         signs_hold = (weights > 0).all() and (slopes >= 0).all()
         weights, slopes = weights[loop.has_choice], slopes[loop.has_choice]
-        if not signs_hold or slopes[~part.smooth].any():
+        if not signs_hold or slopes[~part.has_no_feedthrough].any():
             raise RuleNotApplicable("the multipliers are not admissible")
-        multipliers = proof.matrices | {WEIGHTS: weights, SLOPES: slopes[part.smooth]}
-        form = total_form(self.terms(cocoercivity, part.smooth), multipliers)
-        mass = weights[part.player, None] * self.strategies[0, :, : part.lead]
-        margin = margin_of(form, mass)
+        multipliers = proof.matrices | {WEIGHTS: weights, SLOPES: slopes[part.has_no_feedthrough]}
+        form = total_form(self.terms(cocoercivity, part.has_no_feedthrough), multipliers)
+        metric = weights[part.player, None] * self.strategies[0, :, : part.move_count]
+        margin = margin_of(form, metric)
         if not margin:
             raise RuleNotApplicable("the storage does not decay")
         return margin
@@ -131,13 +133,13 @@ class PopovCheck(SectorCheck):
 
     def rows(self, order: int = 0) -> int:
         """Return the size of the form with that many moments of each delay's past."""
-        moves = len(self.loop.player) - len(self.loop.layout)
+        moves = len(self.loop.player_of_action) - len(self.loop.layout)
         return moves + self.states + (order + 1) * self.delayed_channels
 
     def form(self, order: int = 0) -> PopovForm:
         """Return the form, which is built once for each order."""
         require_rows(self.rows(order))
-        return self.loop.once(("Popov's form", order), lambda: PopovForm(self.loop, order))
+        return self.loop.cached(("Popov's form", order), lambda: PopovForm(self.loop, order))
 
     def shapes(self) -> ProofShapes:
         players = self.loop.player_shapes

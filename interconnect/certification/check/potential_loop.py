@@ -88,7 +88,7 @@ class PotentialLoop(PotentialPayoffs):
     def excess(self, cocoercivity: Array) -> Array:
         """Return each channel's κ/γ, rounded down."""
         lags = np.nextafter(floats(self.scores.lags), 0)
-        return np.nextafter(cocoercivity * lags, 0)[self.loop.player]
+        return np.nextafter(cocoercivity * lags, 0)[self.loop.player_of_action]
 
     def rate_margin(self, cocoercivity: Array) -> Margin:
         """Return the m of condition 2: the least κ/γ less the shortage of passivity of R.
@@ -98,7 +98,7 @@ class PotentialLoop(PotentialPayoffs):
         surplus = self.excess(cocoercivity)
         for part in self.parts:
             surplus[part.channels] -= part.shortage
-        least = surplus[self.loop.has_choice[self.loop.player]].min()
+        least = surplus[self.loop.has_choice[self.loop.player_of_action]].min()
         floor = float(np.nextafter(least, -np.inf))
         if floor > 0:
             self.require_exact()
@@ -120,7 +120,7 @@ class PotentialLoop(PotentialPayoffs):
         """The matrix game's μ in the weighted norm, which is that of √W·matrix/√W."""
         if self.games:
             raise RuleNotApplicable("it covers matrix games alone")
-        root = np.sqrt(self.weights)[self.loop.player]
+        root = np.sqrt(self.weights)[self.loop.player_of_action]
         scaled = sparse.csr_array(
             sparse.diags_array(root) @ self.matrix.rounded() @ sparse.diags_array(1 / root)
         )
@@ -143,7 +143,7 @@ def _potential_loop(loop: CutLoop) -> PotentialLoop:
         except RuleNotApplicable as reason:
             return reason
 
-    outcome = loop.once("potential", attempt)
+    outcome = loop.cached("potential", attempt)
     if isinstance(outcome, RuleNotApplicable):
         raise outcome.with_traceback(None)
     return outcome
@@ -157,7 +157,7 @@ def _population_potential(loop: CutLoop) -> PotentialPayoffs:
         if node.certificate.basis != "proved":
             raise RuleNotApplicable(f"the protocol of '{name}' is not known to move uphill")
     payoffs = loop.exact.linear_part[0][loop.scores]
-    has_choice = loop.has_choice[loop.player]
+    has_choice = loop.has_choice[loop.player_of_action]
     potential = PotentialPayoffs(loop, payoffs.where(has_choice[payoffs.entries.rows]))
     potential.require_exact()
     return potential

@@ -4,6 +4,9 @@ A *move* shifts share from one of a player's actions to another. Take a move of 
 player q. Let a be how much q's move changes what p's move gains, and b the reverse. The payoffs
 have a potential with the weights w if w_p·a = w_q·b for every such pair (Monderer and Shapley).
 
+*Amounts* are actions in a box, or masses of a population. The checker writes them as an affine
+function of shares of simplices (`unit_simplices.py`).
+
 A spanning forest of the players forces the weights, and all pairs are then compared.
 """
 
@@ -114,14 +117,14 @@ def _played_in_amounts(
     Each simplex that moves x counts as one of its players. The gradient of F(Es + c) is EᵀU, so
     each of them must be paid a multiple of its rows of that.
     """
-    if not loop.feeds(node, inputs):
+    if not loop.stays_in_action_sets(node, inputs):
         raise _not_fed_straight(node)
     E_transposed = inputs.columns(loop.strategies).T
     rows, columns, slopes = E_transposed.entries
-    players, first = np.unique(loop.player[rows], return_index=True)
+    players, first = np.unique(loop.player_of_action[rows], return_index=True)
     gains = rationals(np.zeros(len(loop.layout)))
     gains[players] = rationals(paid.at(rows[first], columns[first])) / rationals(slopes[first])
-    if paid - E_transposed.scaled(gains[loop.player]):
+    if paid - E_transposed.scaled(gains[loop.player_of_action]):
         raise _pays_others(node)
     return PlayedGame(node, players, gains[players], np.flatnonzero(loop.has_choice[players]))
 

@@ -28,7 +28,7 @@ def prices_among(loop: CutLoop, integrators: list[str]) -> list[str]:
         learners = pair_learners(loop, moving, kept).absorbed
         return [name for name in integrators if name not in learners]
 
-    return loop.once("prices", without_learners) if integrators else []
+    return loop.cached("prices", without_learners) if integrators else []
 
 
 def is_strictly_feasible(loop: CutLoop, rows: ExactMatrix) -> bool:
@@ -65,7 +65,7 @@ def solution(matrix: Exact, known: Exact) -> Exact | None:
 
 def _interior_guess(loop: CutLoop, slopes: Array, constant: Array) -> Array:
     """Walk from equal shares towards the constraints by affine scaling. It is not trusted."""
-    starts, player = offsets(loop.layout)[:-1], loop.player
+    starts, player = offsets(loop.layout)[:-1], loop.player_of_action
     shares = 1 / np.array(loop.layout)[player]
     row_sizes = np.abs(slopes).max(axis=1)
     row_sizes = np.where(row_sizes > 0, row_sizes, 1)

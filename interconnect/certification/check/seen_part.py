@@ -188,7 +188,11 @@ class SeenPart:
             Entries(places, column[places], np.ones(len(places))),
             # Adding 1 − Σx to each player's first share leaves 1 less the others.
             Entries(first, np.full(len(first), one), np.ones(len(first))),
-            Entries(first[loop.player], column[loop.strategies], -np.ones(len(loop.player))),
+            Entries(
+                first[loop.player_of_action],
+                column[loop.strategies],
+                -np.ones(len(loop.player_of_action)),
+            ),
             Entries(sources, np.full(len(sources), one), values),
         ]
         return ExactMatrix(Entries.join(parts), loop.exact.width, width)

@@ -26,11 +26,11 @@ from .cut_loop import CutLoop
 class Learners(NamedTuple):
     """The choice maps, each joined with the lag in front of it.
 
-    ``rates`` has each player's a (0 for an integrator, inf with no lag), ``inputs`` gives each
+    ``lag_poles`` has each player's a (0 for an integrator, inf with no lag), ``inputs`` gives each
     action's e over the outputs, and ``absorbed`` names the lags.
     """
 
-    rates: Array
+    lag_poles: Array
     inputs: ExactMatrix
     absorbed: set[str]
 
@@ -51,7 +51,7 @@ def pair_learners(loop: CutLoop, wires: ExactMatrix, readers: list[Node]) -> Lea
 
     # For each entry of the scores' wiring: its player, the block that it reads, and that one's a.
     scores = wires[loop.scores]
-    player = loop.player[scores.entries.rows]
+    player = loop.player_of_action[scores.entries.rows]
     source = network.owners("outputs")[scores.entries.columns]
     rate = rate_of.diagonal_entries()[scores.entries.columns]
     paired = np.bincount(player, minlength=len(loop.layout)) > 0
@@ -180,7 +180,8 @@ def cut_blocks(loop: CutLoop, exact_games: bool) -> tuple[list[Node], ExactMatri
         misfed = [
             node
             for node in games
-            if node.name in kept and not loop.feeds(node, wires[node.inputs], slack(node))
+            if node.name in kept
+            and not loop.stays_in_action_sets(node, wires[node.inputs], slack(node))
         ]
         if not misfed:
             return [node for name, node in nodes.items() if name in kept], wires

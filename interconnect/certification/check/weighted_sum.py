@@ -61,7 +61,7 @@ class WeightedSum:
         self.is_strategy[loop.strategies] = True
         moving_wires = self.wires.where(loop.moving[self.wires.entries.columns])
         self.learners = pair_learners(loop, moving_wires, kept)
-        self._check_integrators()
+        self._require_storages_behind_integrators()
         self.prices = [name for name in integrators if name not in self.learners.absorbed]
         self.tensor_games = [node for node in kept if exact_games and node.is_multilinear]
         self.blocks = [
@@ -85,9 +85,13 @@ class WeightedSum:
         payoffs = [channels(node.outputs) for node in self.tensor_games]
         self.others = np.concatenate([self.free, *payoffs])
 
-    def _check_integrators(self) -> None:
-        """Raise unless each choice map behind an integrator has a finite Bregman storage."""
-        rates = self.loop.per_block(self.learners.rates)
+    def _require_storages_behind_integrators(self) -> None:
+        """Raise unless each choice map behind an integrator has a regulariser that is finite.
+
+        There the limit may lie on the boundary of the simplex, and the storage is the Bregman
+        divergence from it, which needs the regulariser's value at that point.
+        """
+        rates = self.loop.per_block(self.learners.lag_poles)
         for node, function in zip(self.loop.choices, self.loop.functions, strict=True):
             if (rates[node.name] == 0).any() and not function.finite_regulariser:
                 raise RuleNotApplicable(
@@ -125,7 +129,7 @@ class WeightedSum:
     def _number_groups(self) -> None:
         """Set each output's ``group`` and each block's span of ``groups``; learners come first."""
         self.group = np.full(self.outputs, -1)
-        self.group[self.loop.strategies] = self.loop.player
+        self.group[self.loop.strategies] = self.loop.player_of_action
         self._block_of_group = [0] * len(self.loop.layout)  # the learners count as one block
         self.groups: dict[str, slice] = {}
         for number, node in enumerate(self.blocks, start=1):
@@ -176,7 +180,9 @@ class WeightedSum:
     def excess(self, cocoercivity: Array) -> Array:
         """Return each output's ρ; a learner's is κ behind a lag, and 0 behind an integrator."""
         excess = self.output_index.copy()
-        excess[self.loop.strategies] = (cocoercivity * (self.learners.rates > 0))[self.loop.player]
+        excess[self.loop.strategies] = (cocoercivity * (self.learners.lag_poles > 0))[
+            self.loop.player_of_action
+        ]
         return np.asarray(excess)
 
     def _form(self, weights: Exact, cocoercivity: Array, products: ExactMatrix) -> ExactMatrix:
@@ -232,7 +238,7 @@ class WeightedSum:
         rest = self._form(weights, 0 * self.loop.constants, self.wiring.where(~between_strategies))
         self._check_left_out(rest)
         between = self.wiring.where(between_strategies)[strategies].columns(strategies)
-        halves = floats(weights)[self.loop.player] / 2
+        halves = floats(weights)[self.loop.player_of_action] / 2
         half = sparse.diags_array(halves) @ between.rounded()
         remaining = rest[strategies].columns(strategies)
         underflow = TINY * (between.pattern() + between.pattern().T + remaining.pattern())
@@ -244,13 +250,13 @@ class WeightedSum:
         rows, columns, _ = self.wiring.entries
         return np.asarray(self.is_strategy[rows] & self.is_strategy[columns])
 
-    def margin(self, weights: Exact, cocoercivity: Array, mass: Exact | None = None) -> Margin:
-        """Return the largest m with form ≤ −m Σ mass_p·|Δx_p|²; by default mass is the weight."""
+    def margin(self, weights: Exact, cocoercivity: Array, metric: Exact | None = None) -> Margin:
+        """Return the largest m with form ≤ −m Σ metric_p·|Δx_p|², by default Σ w_p|Δx_p|²."""
         loop = self.loop
         if not (weights > 0).all():
             raise RuleNotApplicable("the weights are not all positive")
-        if mass is None:
-            mass = weights[: len(loop.layout)]
+        if metric is None:
+            metric = weights[: len(loop.layout)]
         only_strategies = len(self.others) == 0
         large = only_strategies and len(loop.strategies) > DENSE_CHANNELS
         # Exact products between all strategies of a large game would be slow, and gain nothing.
@@ -262,17 +268,17 @@ class WeightedSum:
                 return Margin(np.inf, np.inf, np.zeros(self.outputs))
             on_strategies = form[loop.strategies].columns(loop.strategies)
             if not in_floats.any() and self._is_isotropic(on_strategies):
-                return self._isotropic_margin(on_strategies, mass, cocoercivity)
+                return self._isotropic_margin(on_strategies, metric, cocoercivity)
             if large:
                 products = self.wiring.where(in_floats)
-                return self._sparse_margin(on_strategies, products, weights, mass)
-        return self._dense_margin(form, mass)
+                return self._sparse_margin(on_strategies, products, weights, metric)
+        return self._dense_margin(form, metric)
 
-    def _dense_margin(self, form: ExactMatrix, mass: Exact) -> Margin:
+    def _dense_margin(self, form: ExactMatrix, metric: Exact) -> Margin:
         """Return the margin of a form over all outputs, the least over the games' vertices."""
         loop = self.loop
         reduced, forms = self._reduced(form)
-        gram = loop.mass(mass)
+        gram = loop.metric(metric)
 
         def exact() -> tuple[Exact, Exact]:
             padded = ExactMatrix(gram.entries, *reduced.shape)
@@ -298,18 +304,20 @@ class WeightedSum:
         """Whether a form over the strategies is a sum of multiples of the players' |Δx_p|²."""
         diagonal, starts = form.diagonal_entries(), offsets(self.loop.layout)[:-1]
         is_diagonal = (form.entries.rows == form.entries.columns).all()
-        return bool(is_diagonal and (diagonal == diagonal[starts][self.loop.player]).all())
+        return bool(
+            is_diagonal and (diagonal == diagonal[starts][self.loop.player_of_action]).all()
+        )
 
-    def _isotropic_margin(self, form: ExactMatrix, mass: Exact, cocoercivity: Array) -> Margin:
+    def _isotropic_margin(self, form: ExactMatrix, metric: Exact, cocoercivity: Array) -> Margin:
         """Return the exact margin of a form Σ c_p|Δx_p|², which is the least −c_p/mass_p."""
         starts, players = offsets(self.loop.layout)[:-1], np.flatnonzero(self.loop.has_choice)
-        margins = rationals(over(-form.diagonal_entries()[starts[players]], mass[players]))
+        margins = rationals(over(-form.diagonal_entries()[starts[players]], metric[players]))
         least, worst = round_down(margins.min()), players[margins.argmin()]
         rounding = 1e-11 * max(abs(least), cocoercivity[worst])
-        return Margin(least, least, self._move(worst, mass), rounding)
+        return Margin(least, least, self._move(worst, metric), rounding)
 
     def _sparse_margin(
-        self, form: ExactMatrix, products: ExactMatrix, weights: Exact, mass: Exact
+        self, form: ExactMatrix, products: ExactMatrix, weights: Exact, metric: Exact
     ) -> Margin:
         """Return the margin of ``form`` + Σ w·Δx·(``products`` Δx), for many strategies.
 
@@ -317,20 +325,20 @@ class WeightedSum:
         """
         loop, strategies = self.loop, self.loop.strategies
         between = products.rounded()[strategies][:, strategies]
-        half = between * floats(weights)[loop.player, None] / 2
-        scale = sparse.diags_array(1 / np.sqrt(floats(mass))[loop.player])
+        half = between * floats(weights)[loop.player_of_action, None] / 2
+        scale = sparse.diags_array(1 / np.sqrt(floats(metric))[loop.player_of_action])
         terms = [scale @ term @ scale for term in (form.rounded(), half, half.T)]
         size = float(np.sum([abs(term).sum(axis=1) for term in terms], axis=0).max())
         worst = monotonicity.of_matrix(sparse.csr_array(sum(terms)), loop.layout)
-        underflow = TINY / min(floats(mass).min(), 1.0)  # it came before the scaling
+        underflow = TINY / min(floats(metric).min(), 1.0)  # it came before the scaling
         floor = float(np.nextafter(-worst.bound - 16 * EPS * size - underflow, -np.inf))
-        move = self._move(int(loop.has_choice.argmax()), mass)
+        move = self._move(int(loop.has_choice.argmax()), metric)
         return Margin(-worst.value, floor, move, 1e-8 * size)
 
-    def _move(self, player: int, mass: Exact) -> Array:
-        """Return a move of unit mass between a player's first two actions."""
+    def _move(self, player: int, metric: Exact) -> Array:
+        """Return a move of length 1 in the metric, between a player's first two actions."""
         direction, first = np.zeros(self.outputs), sum(self.loop.layout[:player])
-        size = np.sqrt(0.5 / floats(mass)[player])
+        size = np.sqrt(0.5 / floats(metric)[player])
         direction[self.loop.strategies[first : first + 2]] = size, -size
         return direction
 
@@ -360,7 +368,7 @@ class SumCheck(Check):
         super().__init__(loop, integrators)
         options = {"exact_games": self.exact_games, "prefer_rho": self.prefers_output_index}
         make = partial(WeightedSum, loop, integrators, **options)
-        self.sum = loop.once(("weighted sum", *options.values()), make)
+        self.sum = loop.cached(("weighted sum", *options.values()), make)
 
     def shapes(self) -> ProofShapes:
         groups = {name: (length(span),) for name, span in self.sum.groups.items()}
@@ -420,8 +428,8 @@ class PlainSumCheck(SumCheck, SectorCheck):
         if seats is None or sorted(seats.tolist()) != list(range(len(loop.layout))):
             raise RuleNotApplicable("its output is not each choice map's strategies, once")
         weights = self.group_weights(proof)
-        mass = weights[total.groups[port]][:1].repeat(len(loop.layout))
-        margin = total.margin(weights, loop.cocoercivity, mass)
+        metric = weights[total.groups[port]][:1].repeat(len(loop.layout))
+        margin = total.margin(weights, loop.cocoercivity, metric)
         if margin.floor == -np.inf:
             raise RuleNotApplicable("rounding leaves its margin in doubt")
         return margin

@@ -35,7 +35,7 @@ class Dominance(Rule):
         loop = self.loop
         order: list[int] = []
         mixtures = []
-        remaining = np.ones(len(loop.player), dtype=bool)
+        remaining = np.ones(len(loop.player_of_action), dtype=bool)
         while remaining.sum() > len(loop.layout):
             removed_before = len(order)
             for action in np.flatnonzero(remaining).tolist():
@@ -51,7 +51,7 @@ class Dominance(Rule):
 
     def _dominating(self, action: int, remaining: np.ndarray) -> Array | None:
         """Return a strategy that beats an action while only the ``remaining`` ones are played."""
-        growth, player = self.applied.growth, int(self.loop.player[action])
+        growth, player = self.applied.growth, int(self.loop.player_of_action[action])
         actions = growth.slices[player]
         if remaining[actions].sum() == 1:
             return None

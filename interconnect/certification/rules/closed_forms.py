@@ -50,7 +50,7 @@ class ClosedForms(Rule):
         check_size(self.applied.rows)
         if not effort.work:
             raise BeyondEffort
-        state = self.loop.once("seen state", lambda: seen_state(self.loop))
+        state = self.loop.cached("seen state", lambda: seen_state(self.loop))
         anchored = self.applied.anchored(state)
         if not anchored.point.seems_stable:
             raise RuleNotApplicable("the rest point does not seem stable")
@@ -82,7 +82,9 @@ class ClosedForms(Rule):
         check_size(forms[0].state.shape[1])
         # The enclosure only helps, so it is tried first: without a proof there, there is none.
         with suppress(RuleNotApplicable):
-            bounds = self.loop.once(("bounds", anchored), self.applied.enclosure(anchored).tightest)
+            bounds = self.loop.cached(
+                ("bounds", anchored), self.applied.enclosure(anchored).tightest
+            )
             forms.insert(0, self.applied.form(anchored, bounds))
         return forms
 

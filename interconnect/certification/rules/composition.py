@@ -90,7 +90,7 @@ class Composed(Rule):
             lmi = self._lmi(cocoercivity, self.reach_bounds)
             return _GlobalLMI(lmi, lmi.at_rest())
 
-        return self.loop.once(("composed LMI", cocoercivity.tobytes()), solve)
+        return self.loop.cached(("composed LMI", cocoercivity.tobytes()), solve)
 
     def _lmi(
         self, cocoercivity: Array, bounds: Mapping[str, Known], rate: float = 0.0

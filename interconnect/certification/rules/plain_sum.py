@@ -46,7 +46,7 @@ class PlainSum(Rule):
         return replace(proof, matrices=matrices)
 
     def lyapunov(self, proof: Proof, states: Array, rest: Array) -> tuple[Array, Array]:
-        total, rates = np.zeros(len(states)), self.applied.sum.learners.rates
+        total, rates = np.zeros(len(states)), self.applied.sum.learners.lag_poles
         for node, supply in self.applied.dynamic_supplies():
             total += _stored(node, supply, proof, states[:, node.states], rest[node.states])
         return total, self.loop.joined(proof.weights) / np.where(rates == 0, 1.0, rates)

@@ -86,7 +86,7 @@ class Potential(ByPotential):
         for part in potential.parts:
             P = _kyp_storage(part, potential.excess(loop.cocoercivity)[part.channels].min())
             states = zeta[:, part.states]  # by time, by copy of the part, and by state
-            weights = potential.weights[loop.player[part.channels[:, 0]]]
+            weights = potential.weights[loop.player_of_action[part.channels[:, 0]]]
             total += ((states @ P) * states).sum(axis=2) @ weights
         return total
 
@@ -110,7 +110,7 @@ class PositiveCorrelation(ByPotential):
         loop, potential = self.loop, self.applied.potential
         outputs = self._outputs(self.works(times, states))
         shares = outputs[:, loop.strategies]
-        factors = (potential.weights * loop.temperatures)[loop.player]
+        factors = (potential.weights * loop.temperatures)[loop.player_of_action]
         regularisers = scipy.special.xlogy(shares, shares) @ factors
         return np.asarray(regularisers - _potential_at(potential, outputs))
 
@@ -136,7 +136,7 @@ def _line_integral(
     """Return ∫ WU·dx from equal shares to each row's strategies, without the declared games."""
     loop = potential.loop
     inputs, payoffs = loop.exact.linear_part[0].rounded(), potential.payoffs.rounded()
-    centre = 1 / np.array(loop.layout)[loop.player]
+    centre = 1 / np.array(loop.layout)[loop.player_of_action]
     direction = outputs[:, loop.strategies] - centre
     total = np.zeros(len(outputs))
     # The integrand is a polynomial, for which this many of Gauss's points are exact.
@@ -152,7 +152,7 @@ def _line_integral(
             else:
                 on_line[:, channels(node.outputs)] = 0.0
         slopes = (on_line @ payoffs.T + constant_payoffs) * direction
-        total += weight / 2 * slopes @ potential.weights[loop.player]
+        total += weight / 2 * slopes @ potential.weights[loop.player_of_action]
     return total
 
 

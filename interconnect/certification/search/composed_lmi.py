@@ -178,7 +178,9 @@ class ComposedLMI:
 
 def _may_vanish_at_rest(offer: Offer) -> bool:
     """Whether it is 0 on constant signals, or is a supply Δu·Δy, which another one could cancel."""
-    return offer.inequality.name in (LOSSLESS, "input index") or offer.sides_moving_at_rest() < 2
+    return (
+        offer.inequality.name in (LOSSLESS, "input index") or offer.sides_that_read_constants() < 2
+    )
 
 
 class _RatesLMI:
@@ -253,11 +255,11 @@ class _RatesLMI:
 def _tied_multipliers(constants: ConstantSignals) -> tuple[list[Multiplier], Array]:
     """Return the constrained multipliers that need not be 0, and a basis of their solutions."""
     keys = list(constants.imbalances)
-    any_sign = {offer.name for offer in constants.form.offers if offer.inequality.any_sign}
+    is_equality = {offer.name for offer in constants.form.offers if offer.inequality.is_equality}
     while keys:
         solutions = constants.solutions(keys).ball().mid
         usable = np.asarray(solutions.any(axis=1))
-        nonnegative = usable & np.array([name not in any_sign for name, _ in keys])
+        nonnegative = usable & np.array([name not in is_equality for name, _ in keys])
         if nonnegative.any():
             usable[nonnegative] = can_be_positive(solutions[nonnegative])
         if usable.all():
@@ -323,7 +325,7 @@ def _require_few_rows(rows: int) -> None:
 
 def _diagnoses(loop: CutLoop) -> list[Callable[[], obstacle.Obstacle]]:
     """Return the loop's list with, for each LMI that failed, a function that works out why."""
-    return loop.once("failed LMIs", list)
+    return loop.cached("failed LMIs", list)
 
 
 def obstacle_of(loop: CutLoop) -> obstacle.Obstacle | None:

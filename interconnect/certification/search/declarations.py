@@ -29,7 +29,7 @@ def tested_checker(loop: CutLoop) -> Checker:
 def require_potentials(loop: CutLoop, games: list[Node]) -> None:
     """Raise `RuleNotApplicable` if a game's declared potential is seen not to match its payoffs."""
     for game in games:
-        if fault := loop.once(("potential of", game.name), partial(_potential_fault, game)):
+        if fault := loop.cached(("potential of", game.name), partial(_potential_fault, game)):
             raise RuleNotApplicable(fault)
 
 

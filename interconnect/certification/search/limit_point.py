@@ -47,7 +47,7 @@ def limit_point(loop: CutLoop, integrators: list[str]) -> LimitPoint:
     """Return the point that a proof is measured from, or raise `RuleNotApplicable`."""
     if loop.classes:
         raise OtherKindOfLoop("each game of a class has a limit of its own")
-    return loop.once("limit point", lambda: _limit_point(loop.at_rest, integrators))
+    return loop.cached("limit point", lambda: _limit_point(loop.at_rest, integrators))
 
 
 def _limit_point(loop: CutLoop, integrators: list[str]) -> LimitPoint:
@@ -118,7 +118,9 @@ class _AuxiliaryDiagram:
         ]
         self.unknown_channels = np.concatenate([channels(node.outputs) for node in nodes])
         self.gains = rest.inputs.rounded()[:, self.unknown_channels]
-        payoff_ranges = rest.reach(rest.differences(rest.inputs[loop.scores]), constant=False)
+        payoff_ranges = rest.typical_spread(
+            rest.differences(rest.inputs[loop.scores]), constant=False
+        )
         self.scales = loop.per_block(np.where(payoff_ranges > 0, payoff_ranges, 1.0))
         """Each player's s."""
         self.diagram = Wiring()

@@ -214,8 +214,10 @@ def _scales(form: LocalForm, samples: dict[int, Samples]) -> tuple[Array, Array]
             white = np.linalg.solve(spread, phi[count:])
         metric += white.T @ white
         spreads.append(spread)
-    states = slice(part.lead, part.lead + part.states)
-    to_white = _whitened(rate[0, :, states], rate[:, :, : part.lead] @ linalg.block_diag(*spreads))
+    states = slice(part.move_count, part.move_count + part.states)
+    to_white = _whitened(
+        rate[0, :, states], rate[:, :, : part.move_count] @ linalg.block_diag(*spreads)
+    )
     metric[states, states] += to_white.T @ to_white
     metric += np.diag(1e-10 * np.diag(metric))
     unit = 1 / np.sqrt(np.diag(metric))

@@ -23,13 +23,13 @@ class PopovLMI:
 
     def __init__(self, form: PopovForm, cocoercivity: Array, *, divergences: bool = True) -> None:
         self.form = form
-        self.smooth = form.part.smooth & divergences
+        self.has_no_feedthrough = form.part.has_no_feedthrough & divergences
         """Which players have a λ."""
         # P is sought with a positive diagonal, so that the solver bounds its trace.
         self.unknowns = Unknowns(
             [
                 replace(term, positive=True) if isinstance(term, MatrixTerm) else term
-                for term in form.terms(cocoercivity, self.smooth)
+                for term in form.terms(cocoercivity, self.has_no_feedthrough)
             ]
         )
         self.scale = _first_scale(form, cocoercivity)
@@ -38,7 +38,7 @@ class PopovLMI:
     def proofs(self, rule: str) -> Iterator[Proof]:
         """Yield the solver's multipliers, and then those that it finds in their scale."""
         place = self.unknowns.places[WEIGHTS]
-        weights = np.ones(len(self.smooth))
+        weights = np.ones(len(self.has_no_feedthrough))
         for _ in range(_MOST_SCALINGS):
             if (solution := self._solve(weights)) is None:
                 return
@@ -72,13 +72,13 @@ class PopovLMI:
         loop, matrices = self.form.loop, self.unknowns.multipliers(values)
         weights, slopes = np.ones(len(loop.layout)), np.zeros(len(loop.layout))
         weights[loop.has_choice] = matrices.pop(WEIGHTS)
-        slopes[np.flatnonzero(loop.has_choice)[self.smooth]] = matrices.pop(SLOPES)
+        slopes[np.flatnonzero(loop.has_choice)[self.has_no_feedthrough]] = matrices.pop(SLOPES)
         return Proof(rule, loop.per_block(weights), loop.per_block(slopes), matrices)
 
 
 def _first_scale(form: PopovForm, cocoercivity: Array) -> Array:
     """Return the size of each coordinate when the choice maps' supply is about 1."""
-    lead = form.part.lead
+    lead = form.part.move_count
     states = _amplitudes(form.rate.mid[..., : lead + form.state_size], lead)
     moments = states[form.part.states :].reshape(form.order, form.delayed_channels)
     scale = np.concatenate([np.ones(lead), states, moments.max(axis=0, initial=0.0)])

@@ -150,7 +150,7 @@ class Search:
         # Scores read back from the strategies have lost no digits to an offset in the payoffs.
         parts = zip(loop.functions, loop.split_channels(strategies).values(), strict=True)
         scaled = np.concatenate([function.scaled_scores(shares) for function, shares in parts])
-        scores = centre(scaled * loop.temperatures[loop.player], loop.layout)
+        scores = centre(scaled * loop.temperatures[loop.player_of_action], loop.layout)
         constants = anchoring.constants(scores, estimate=True)
         for function in loop.functions:
             most = function.anchored_actions

@@ -103,7 +103,7 @@ def _players_behind_growth(loop: CutLoop) -> Indices:
         suspect[small[members[grows.any(axis=1)]]] = True
     reached = np.isfinite(dijkstra(A.pattern().T, indices=np.flatnonzero(suspect), min_only=True))
     rows, columns, _ = inputs[loop.scores].columns(exact.states).entries
-    return np.unique(loop.player[rows[reached[columns]]])
+    return np.unique(loop.player_of_action[rows[reached[columns]]])
 
 
 def as_diagram(part: SeenPart) -> Wiring:

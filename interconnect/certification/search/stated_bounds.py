@@ -28,7 +28,7 @@ _MOST_ANCHORED_ACTIONS = 4
 
 def within_reach(parts: Interconnection) -> dict[str, Known]:
     """Return the reach of each member that may have sharper inequalities within it."""
-    reach = parts.loop.once("reach", lambda: Reach(parts))
+    reach = parts.loop.cached("reach", lambda: Reach(parts))
     if parts.loop.any_size:  # bounds at one size say nothing of the others
         return {}
     known = {}

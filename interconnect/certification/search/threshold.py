@@ -199,7 +199,7 @@ def _score_scale(checker: Checker) -> float:
     with suppress(RuleNotApplicable):
         rest = checker.rest_map
         scores = rest.differences(rest.inputs[checker.loop.scores])
-        guesses.append(float(rest.reach(scores, constant=False).max()))
+        guesses.append(float(rest.typical_spread(scores, constant=False).max()))
     with suppress(RuleNotApplicable):
         total = checker.plain_sum.sum
         guesses.append(abs(total.margin(total.base_weights, 0 * checker.loop.constants).value))

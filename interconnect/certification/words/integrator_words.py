@@ -56,7 +56,7 @@ class DominanceWords(Words):
         return "drops an action whose score falls far behind, at any temperature"
 
     def headline(self, proof: Proof, cocoercivity: Array, margin: Margin) -> str:
-        survives = ~np.isin(np.arange(len(self.loop.player)), proof.matrices["order"])
+        survives = ~np.isin(np.arange(len(self.loop.player_of_action)), proof.matrices["order"])
         limit = self.loop.in_amounts(survives.astype(float))
         decimals = 4 if self.loop.amounts else 0  # a pure profile's shares are 0 or 1
         return (

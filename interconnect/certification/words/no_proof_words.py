@@ -159,7 +159,7 @@ def _tried_lines(report: Findings, sharper_rules: dict[str, str]) -> list[str]:
 
 
 def _has_lossless_learner(checker: Checker) -> bool:
-    return bool((checker.plain_sum.sum.learners.rates == 0).any())
+    return bool((checker.plain_sum.sum.learners.lag_poles == 0).any())
 
 
 def _shortfall(plain_sum: _FailedSum) -> str:
@@ -225,7 +225,9 @@ def _higher_temperature(checker: Checker, attempt: Proof) -> list[str]:
     score_range = 0.0
     with suppress(RuleNotApplicable):
         rest = checker.rest_map
-        score_range = rest.reach(rest.differences(rest.inputs[loop.scores]), constant=False).max()
+        score_range = rest.typical_spread(
+            rest.differences(rest.inputs[loop.scores]), constant=False
+        ).max()
     shortage_is_mostly_rounding = at_zero_temperature.value > at_zero_temperature.floor / 2
     if shortage_is_mostly_rounding or float(needed) < _LOST_IN_ROUNDING * score_range:
         return ["Raise the temperature: it is so low that rounding in the payoffs decides."]

@@ -63,7 +63,7 @@ class SumWords(Words):
 
     def choice_line(self, proof: Proof, node: Node) -> str:
         line = super().choice_line(proof, node)
-        discount_rates = self.loop.per_block(self.check.sum.learners.rates)[node.name]
+        discount_rates = self.loop.per_block(self.check.sum.learners.lag_poles)[node.name]
         if (discount_rates == 0).all():
             line += ", which adds nothing to the sum behind an integrator"
         return line

@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 
+import designs
 import numpy as np
 import pytest
 from loops import wired
@@ -18,6 +19,7 @@ from nashloop.blocks import (
     StaticBlock,
 )
 from nashloop.interconnect import falsify
+from nashloop.interconnect.falsification.counterexample import Counterexample
 
 sector, slope, gain = Inequality.sector, Inequality.slope, Inequality.gain
 gradient, quadratic = Inequality.gradient, Inequality.quadratic
@@ -187,3 +189,26 @@ def test_an_inequality_must_suit_its_block(block, fault):
     if not block.ports().input_size:
         with pytest.raises(BlockError, match=f"block 'v' declares that .*{fault}"):
             loop_with(block).certify()
+
+
+def test_two_close_inputs_are_printed_with_the_digits_that_tell_them_apart():
+    inputs = np.array([0.5, -0.0142]), np.array([0.5, -0.014203])
+    text = str(Counterexample("sector", 0.0, -1.0, inputs, fault="it fails"))
+    assert text == "it fails, for the inputs [ 0.5    -0.0142] and [ 0.5      -0.014203]"
+
+
+def test_a_block_with_only_a_sector_is_not_said_to_declare_nothing():
+    note = Static(np.tanh, sector(0, 1)).certificate().note
+    assert note == "Static declares inequalities, but no passivity index"
+
+
+def test_a_built_in_block_with_a_proved_certificate_declares_no_inequality():
+    """So `certify` may skip the sampled test of such a block."""
+    offered = [
+        inequality.basis
+        for design in designs.CLOSED.values()
+        for node in design().flatten().network.nodes.values()
+        if node.block.has_input and (node.equations.linear or node.certificate.basis == "proved")
+        for inequality in node.inequalities
+    ]
+    assert set(offered) == {"proved"}

@@ -391,7 +391,7 @@ def test_a_tensor_games_change_lies_in_the_hull_of_its_secants(reach):
     diagram = learning("tensor", FIRST, 0.7)
     loop, rest = anchored(diagram), diagram.equilibrium()["x"]
     form = LocalForm(loop, [np.where(np.eye(n), 0, reach) for n in game.actions], degree=0)
-    rates = form.y_rate.mid[..., : loop.part.lead]
+    rates = form.y_rate.mid[..., : loop.part.move_count]
     pivots = np.repeat(np.add([0, 3, 5], [c.pivot for c in loop.choices]), game.actions)
     others = pivots != np.arange(7)
     for _ in range(30):

@@ -62,7 +62,7 @@ def interconnection_of(loop: CutLoop) -> Interconnection:
     size = loop.exact.size + sum(sum(node.layout) for node in nonlinear)
     if size > LARGEST_LOOP:
         raise TooLarge(f"its limit is {LARGEST_LOOP} states and channels")
-    return loop.once("interconnection", lambda: Interconnection(loop))
+    return loop.cached("interconnection", lambda: Interconnection(loop))
 
 
 def bounds_key(field: str, member: str) -> str:
@@ -85,7 +85,7 @@ class ComposedCheck(Check):
         super().__init__(loop, integrators)
         require_choice(loop)
         self.interconnection = interconnection_of(loop)
-        self.reach = loop.once("reach", lambda: Reach(self.interconnection))
+        self.reach = loop.cached("reach", lambda: Reach(self.interconnection))
 
     def shapes(self) -> ProofShapes:
         bounds = {}
@@ -284,7 +284,7 @@ class ComposedOnRatesCheck(ComposedToSetCheck):
     needs_form_at_rest = True
 
     def shapes(self) -> ProofShapes:
-        matrices = {STORAGE: None, PLAYED: (len(self.loop.player),)}
+        matrices = {STORAGE: None, PLAYED: (len(self.loop.player_of_action),)}
         return super().shapes() | {"matrices": matrices}
 
     def margin(self, proof: Proof, cocoercivity: Array) -> Margin:

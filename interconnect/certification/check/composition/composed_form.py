@@ -103,7 +103,7 @@ def derivative_orders(interconnection: Interconnection, offers: Sequence[Offer])
     """Return, by member, the highest derivative of its output that any offer reads.
 
     It raises if that need not exist. Every output is Lipschitz in time, and so has a rate almost
-    everywhere; only a population's has a second one.
+    everywhere; only a population's is known to have a second one.
     """
     read = np.concatenate([np.zeros(0, np.int64), *(offer.columns for offer in offers)])
     return {
@@ -143,5 +143,5 @@ def term_of(
         left.ball()[:, coordinates],
         right.ball()[:, coordinates],
         offer.groups,
-        offer.inequality.any_sign,
+        offer.inequality.is_equality,
     )

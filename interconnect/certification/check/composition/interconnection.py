@@ -265,11 +265,15 @@ class _OverAllStates:
         self.output_entries = np.concatenate(outputs)
         self.entries_of_q = [channels(span) for span in player_slices(tuple(map(len, outputs)))]
         """For each player, and then for each other port."""
-        self.columns = Columns(len(loop.player), len(system.states), len(self.output_entries))
+        self.columns = Columns(
+            len(loop.player_of_action), len(system.states), len(self.output_entries)
+        )
 
         self.one = self.columns.signal(np.zeros(1, np.int64))
         self.states = self.columns.signal(self.columns.states)
-        self.w = self._outputs(np.array([entries[0] for entries in strategies]), loop.player)
+        self.w = self._outputs(
+            np.array([entries[0] for entries in strategies]), loop.player_of_action
+        )
         self.v = system.C @ self.states + system.D @ self.w + system.offset @ self.one
         self.state_rates = system.A @ self.states + system.B @ self.w + system.drive @ self.one
 

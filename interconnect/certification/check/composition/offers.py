@@ -89,7 +89,7 @@ class Offer:
         """The coordinates that it reads."""
         return np.union1d(self.left.entries.columns, self.right.entries.columns)
 
-    def sides_moving_at_rest(self) -> int:
+    def sides_that_read_constants(self) -> int:
         """Return how many of ``left`` and ``right`` can differ between two constant signals."""
         at_rest, free_outputs = self.interconnection.at_rest, self.interconnection.free_outputs
         return sum(bool((side @ at_rest).columns(free_outputs)) for side in (self.left, self.right))
@@ -164,7 +164,7 @@ def offers_of(
         bounds = known.get(member.name, Known())
         hashable = tuple(np.array(stated).tobytes() if stated else None for stated in bounds)
         make = partial(_offers_of_member, interconnection, member, kappa, bounds, clock)
-        offers |= loop.once(("offers", member.name, kappa, hashable, rate), make)
+        offers |= loop.cached(("offers", member.name, kappa, hashable, rate), make)
     return offers
 
 
@@ -225,7 +225,7 @@ def block_inequalities(member: Member, known: Known) -> Iterator[Inequality]:
     if member.role is Role.DYNAMIC:
         # Only a static block's inequalities carry over to rates, or to each channel.
         for inequality in stated:
-            if inequality.scope == "block" and not inequality.any_sign:
+            if inequality.scope == "block" and not inequality.is_equality:
                 yield inequality
         return
     yield from with_consequences(stated)

@@ -140,18 +140,18 @@ class Dissipation:
                 yield Offer(name, self.interconnection, member, inequality, lagged)
 
     def _may_use(self, offer: Offer) -> bool:
-        """Whether an offer holds in motion, has a storage ≥ 0, and suits the claim."""
+        """Whether an offer holds in motion, suits the claim, and adds no negative storage."""
         inequality = offer.inequality
         if inequality.only_at_rest:
             return False
-        has_storage = inequality.storage or inequality.any_sign
+        has_storage = inequality.storage or inequality.is_equality  # form = dS/dt
         is_listed = offer.member.learner and inequality.name in _NONNEGATIVE_STORAGES[self.kind]
         if has_storage and not is_listed:
             return False
         if self.learner.any_size and not _holds_at_any_size(offer):
             return False
         # δ-passivity speaks of no rest point, so its offers must read only what is 0 at rest.
-        return self.kind != "delta" or offer.sides_moving_at_rest() == 0
+        return self.kind != "delta" or offer.sides_that_read_constants() == 0
 
     def supply(self, index: float) -> Offer:
         """Return ρ|Δx|² − Δu·Δx, or that on rates, as an offer of the environment."""

@@ -1,4 +1,4 @@
-"""A true delay τ as a rational model plus a remainder; docs/delays.md derives it.
+"""A true delay τ as a rational model plus a remainder; docs/proofs/delays.md derives it.
 
 The input's past is u(t − θτ) for θ in [0, 1]. It is a polynomial, given by the first Legendre
 moments m, plus a remainder r, whose oldest value is e. In the methods below a signal is a matrix

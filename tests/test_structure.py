@@ -2,6 +2,7 @@
 
 import ast
 import inspect
+import re
 from collections import Counter
 from importlib import import_module
 from importlib.util import resolve_name
@@ -97,3 +98,16 @@ def test_nothing_outside_blocks_asks_for_a_concrete_class():
 
     outside = (name for name in TREES if not name.startswith("nashloop.blocks"))
     assert [(name, kind) for name in outside for kind in switches(TREES[name])] == []
+
+
+def test_the_source_points_only_to_pages_and_headings_that_exist():
+    pointers = [
+        (heading, ROOT / page)
+        for path in FILES.values()
+        for heading, page in re.findall(
+            r'(?:"([^"\n]+)"\sin\s)?(docs/[\w/-]+\.md)', path.read_text("utf-8")
+        )
+    ]
+    assert len(pointers) > 20
+    for heading, page in pointers:
+        assert f"# {heading}" in page.read_text("utf-8"), page

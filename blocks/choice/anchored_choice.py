@@ -3,7 +3,7 @@
 That rest point x* is the *anchor*, and Δ is the difference from it. Scores are scaled by the
 temperature, so y = Δz/ε. The *pivot* is the action that is likeliest at rest. Both y and Δx are
 given for each other action: y relative to the pivot's, and Δx with the pivot taking up the
-difference. A *share* is an action's probability. docs/rest-point-proofs.md derives it all.
+difference. A *share* is an action's probability. docs/proofs/rest-point-proofs.md derives it all.
 """
 
 from functools import cache, cached_property, reduce
@@ -176,8 +176,8 @@ class AnchoredSoftMax(AnchoredChoice):
     ) -> tuple[Array, Array]:
         """Return lower bounds on κᵢⱼ + κⱼᵢ, and on κᵢⱼ, for each pair of the ``likely`` actions.
 
-        Each is a mean of 1/r between rᵢ and rⱼ, which falls in both. So the possible (xᵢ, xⱼ) are
-        covered by boxes, and the mean is taken at each box's far corner.
+        Each is a weighted integral of 1/r between rᵢ and rⱼ, which falls in both. So the possible
+        (xᵢ, xⱼ) are covered by boxes, and the integral is taken at each box's far corner.
         """
         pairs = np.ix_(likely, likely)
         rest = self.rest[likely].lower

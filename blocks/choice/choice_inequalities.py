@@ -1,4 +1,4 @@
-"""What every choice map offers, for one player. See "Choice maps" in docs/composition.md.
+"""What every choice map offers, for one player. See "Choice maps" in docs/proofs/composition.md.
 
 Throughout, ``player`` is the map for that player alone, and ``kappa`` its cocoercivity.
 """
@@ -114,7 +114,7 @@ def ahead_of_lag(player: ChoiceFunction, *, integrating: bool) -> Iterator[Inequ
     """Yield Zames and Falb's inequality, where `BELIEF` is the map's *input* behind a unit lag.
 
     With ``integrating``, that input is the scores' rate. The storage is the divergence at the
-    lagged scores. See "Lead filters" in docs/learners.md.
+    lagged scores. See "Lead filters" in docs/proofs/learners.md.
     """
     if player.finite_regulariser or not integrating:
         yield Inequality(

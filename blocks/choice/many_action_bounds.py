@@ -1,4 +1,4 @@
-"""What the soft-max offers when a player has many actions. docs/many-actions.md derives it."""
+"""What the soft-max offers when a player has many actions. See docs/proofs/many-actions.md."""
 
 import numpy as np
 

@@ -3,7 +3,7 @@
 y is the change in scores from rest, over ε, and Δx the change in strategy. All bounds hold in the
 long run. An action that a mixed strategy beats gets a *cap* on its probability. And at a peak of
 w = yᵢ − yⱼ its rate w' is 0, so a bound on w + w'/a is one on the peak; that is sharper where a
-filter holds back the action that leads. docs/rest-point-proofs.md derives both.
+filter holds back the action that leads. docs/proofs/rest-point-proofs.md derives both.
 """
 
 from typing import NamedTuple

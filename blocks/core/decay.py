@@ -1,7 +1,7 @@
 """What becomes of a block's inequalities in rounds, and in a proof of a rate.
 
 In rounds the rate of a signal is its change in one round, over dt, and ⁺ marks the next round.
-S is an inequality's storage, and D the Bregman divergence from rest. See docs/rounds.md.
+S is an inequality's storage, and D the Bregman divergence from rest. See docs/proofs/rounds.md.
 """
 
 import math

@@ -1,7 +1,8 @@
 """The payoffs of paths through a road network, with their proved constants.
 
 With G the incidence matrix, U(x) = −Gᵀ·prices(Gx). Between two strategies ΔU = −Gᵀ(D + S)GΔx, where
-D holds each edge's mean slope and S is the tolls' skew coupling. See docs/routing.md.
+D holds each edge's mean slope and S is the tolls' skew coupling.
+See "Road networks" in docs/proofs/action-sets.md.
 """
 
 import math

@@ -1,4 +1,4 @@
-"""What Smith's and the BNN dynamics offer beyond δ-passivity. docs/composition.md derives it.
+"""What Smith's and the BNN dynamics offer beyond δ-passivity. See docs/proofs/composition.md.
 
 The input u is the payoffs, and the output x the shares. The *spread* bounds how far one action's
 payoff can be above another's, and an action's *shortfall* is how much less than the best it earns.

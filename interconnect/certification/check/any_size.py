@@ -3,7 +3,7 @@
 An `AnyGame` stands for a whole class of games, and may leave their sizes open. The proof is then
 made at one size. It carries over if each tangent coordinate of each player obeys the same linear
 equations, and each inequality is a sum over those coordinates. See "Any size" in
-docs/classes-of-games.md.
+docs/proofs/classes-of-games.md.
 """
 
 from collections.abc import Iterable, Sequence

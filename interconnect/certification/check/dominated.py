@@ -1,6 +1,6 @@
 """Iterated strict dominance among the rates at which integrators' scores grow, in rationals.
 
-See "Iterated dominance" in docs/integrators.md.
+See "Iterated dominance" in docs/proofs/integrators.md.
 """
 
 from collections.abc import Iterator

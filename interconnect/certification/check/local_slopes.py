@@ -1,4 +1,4 @@
-"""What a nonlinear map satisfies while its input stays near rest. See docs/basins.md.
+"""What a nonlinear map satisfies while its input stays near rest. See docs/proofs/basins.md.
 
 A piece is one soft-max player, or the whole of any other map. Its ``reader`` gives its input Δv
 from the signals before it, and the region bounds that by ``directions`` @ Δv ≤ bounds. There its

@@ -1,4 +1,4 @@
-"""The weighted sum with inequalities that suit many actions. docs/many-actions.md derives them.
+"""The weighted sum with inequalities that suit many actions. See docs/proofs/many-actions.md.
 
 `OneNormCheck` measures each player's move in the 1-norm, as Pinsker's inequality does. The
 coupling c_pq bounds the sum's term between players p and q by c_pq‖Δx_p‖₁‖Δx_q‖₁. `ShareCapsCheck`

@@ -1,4 +1,4 @@
-"""Popov's criterion, with or without true delays; docs/delays.md derives their part.
+"""Popov's criterion, with or without true delays; docs/proofs/delays.md derives their part.
 
 V = ζ·Pζ + Σ λ_p D_p + two integrals over each delay's past, where ζ is the linear system's state
 and then the pasts' moments. The form is dV/dt + Σ w_p(Δx_p·Δz_p − κ_p|Δx_p|²), over (Δx on T, ζ,

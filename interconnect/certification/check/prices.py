@@ -1,6 +1,6 @@
 """Integrators that price a linear constraint on the strategies, and the proof that they can rest.
 
-See "A price on a constraint" in docs/integrators.md.
+See "A price on a constraint" in docs/proofs/integrators.md.
 """
 
 import numpy as np

@@ -39,7 +39,7 @@ def amplitudes(loop: Interconnection, offers: Iterable[Offer]) -> Array:
 def bounded_by(offer: Offer) -> Indices:
     """Return the columns of the highest derivative of its output that an offer bounds."""
     for level in reversed(range(LEVELS)):
-        places = offer.loop.columns.outputs(level)[offer.member.coordinates]
+        places = offer.interconnection.columns.outputs(level)[offer.member.coordinates]
         if np.isin(places, offer.columns).any():
             return places[offer.form[places, places] < 0]
     return np.zeros(0, np.int64)

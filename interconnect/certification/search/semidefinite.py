@@ -12,6 +12,7 @@ from nashloop.blocks.core.entries import Entries
 from nashloop.blocks.core.exact_numbers import Exact, rationals
 
 from ...numerics.exact_matrix import ExactMatrix
+from ..check.composition.zero_on_constants import null_space
 from ..check.seen_part import echelon, stacked
 from .composed_lmi import can_be_positive
 from .lmi import most_negative
@@ -38,7 +39,7 @@ def semidefinite_point(bases: ExactMatrix, probes: ExactMatrix) -> Exact | None:
             return _interior_point(bases @ span, span, size)
         # For a semidefinite Z, t·Zt = 0 means Zt = 0.
         undecided[forced] = False
-        span = span @ _null_space(stacked([images[k] for k in forced]) @ bases @ span)
+        span = span @ null_space(stacked([images[k] for k in forced]) @ bases @ span)
     return None
 
 
@@ -49,14 +50,6 @@ def _image(probe: ExactMatrix) -> ExactMatrix:
     rows = np.arange(size).repeat(len(columns))
     places = rows * size + np.tile(columns, size)
     return ExactMatrix(Entries(rows, places, np.tile(values, size)), size, size * size)
-
-
-def _null_space(matrix: ExactMatrix) -> ExactMatrix:
-    """Return a matrix whose columns span the null space."""
-    basis, pivots = echelon(matrix)
-    count = matrix.shape[1]
-    spanning = ExactMatrix.diagonal(np.ones(count)) - ExactMatrix.picking(pivots, count).T @ basis
-    return spanning.columns(np.delete(np.arange(count), pivots))
 
 
 def _interior_point(bases: ExactMatrix, span: ExactMatrix, size: int) -> Exact | None:

@@ -107,7 +107,7 @@ class OnRatesWords(ComposedWords):
     """For a form that vanishes on constant signals."""
 
     def headline(self, proof: Proof, cocoercivity: Array, margin: Margin) -> str:
-        return f"{_SUM_SHOWS} while any signal moves"
+        return f"{_SUM_SHOWS} while any strategy moves"
 
     def argument(self, proof: Proof, margin: str, headline: str) -> str:
         return (

@@ -23,7 +23,7 @@ _ZERO_MARGIN = 1e-11
 """A margin below this share of the sum's terms is zero to within rounding."""
 _LOST_IN_ROUNDING = 1e-13
 """A temperature below this share of the scores' range is lost in the payoffs' rounding."""
-_ONLY_THE_RATE_FAILS = "proved to converge"
+_ONLY_THE_RATE_FAILS = "the strategies are proved to converge"
 """The reason has these words if a rate was asked for, and nothing else lacks a proof."""
 
 

@@ -20,7 +20,7 @@ from ..check.cut_loop import cocoercivity_of
 MOST_SHOWN = 12
 """Up to how many entries a point, or a list of signals, is written out."""
 REST_POINT_ERROR = 1e-12
-"""How far the strategies of a witness's rest point, or of a basin's, may be from the true ones."""
+"""How far the shares at a witness's rest point, or at a basin's, may be from the true ones."""
 LINEAR = "linear, so the proof uses its equations exactly"
 """The line of a block that needs no inequality."""
 
@@ -29,7 +29,7 @@ class Words(ABC):
     """The words for proofs that one check, set up for one loop, has accepted."""
 
     shows_weights = False
-    """Whether a report lists the blocks' weights, because its other numbers depend on them."""
+    """Whether a report lists the blocks' weights; the theorem always does."""
 
     def __init__(self, check: Check) -> None:
         self.check, self.loop = check, check.loop
@@ -54,7 +54,7 @@ class Words(ABC):
     def conclusion(self, proof: Proof) -> str:
         """Say, in a sentence, why the strategies settle."""
         if self.check.integrators:
-            stable_part = "choice maps, all but the integrators"
+            stable_part = "choice maps, everything except the integrators"
         elif self.loop.populations:
             stable_part = "populations, all else"
         else:

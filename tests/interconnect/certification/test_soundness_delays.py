@@ -118,7 +118,7 @@ class Case:
 
 
 def functional(case, loop, proof, temperature, rng):
-    """Return V, as docs/delays.md states it, at some times of a run."""
+    """Return V, as docs/proofs/delays.md states it, at some times of a run."""
     nodes, weights = legendre.leggauss(40)
     ago, weights, rest = (nodes + 1) / 2, weights / 2, loop.equilibrium()
     delays = {place: steps * STEP for place, steps in case.steps.items()}

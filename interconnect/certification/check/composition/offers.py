@@ -54,10 +54,6 @@ class Offer:
     belief: ExactMatrix | None = None
     """The lagged signal that the inequality reads besides the input and the output, if any."""
 
-    @property
-    def loop(self) -> Interconnection:
-        return self.interconnection
-
     @cached_property
     def left(self) -> ExactMatrix:
         return stacked([self._combination(left) for left, _ in self.inequality.products])

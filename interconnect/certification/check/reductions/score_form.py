@@ -3,7 +3,7 @@
 It applies to each block that has a score form and keeps its base's equations. Where the shares
 are ε log x in those scores, it assumes a start in the interior, as the report then says.
 A block whose players differ in their score forms is first split into runs of like players.
-See "Population blocks in score form" in docs/integrators.md.
+See "Population blocks in score form" in docs/proofs/integrators.md.
 """
 
 from collections.abc import Iterable, Iterator

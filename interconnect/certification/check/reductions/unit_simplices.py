@@ -6,7 +6,7 @@ sparsemax of s, between two linear maps that join the wires in rationals. So doe
 offset. The states and all other blocks stay as they are, and games keep the user's coordinates.
 
 It applies to every `MirrorFunction` on simplices and boxes, and assumes nothing. Any other set is
-refused. See "Proofs" in docs/action-sets.md.
+refused. See "Boxes and masses" in docs/proofs/action-sets.md.
 """
 
 from dataclasses import dataclass, replace

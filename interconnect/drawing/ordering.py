@@ -70,8 +70,9 @@ def _cyclic_components(graph: nx.DiGraph) -> list[set[Part]]:
 def _without_feedback(graph: nx.DiGraph, members: list[Part]) -> nx.DiGraph:
     """Return a ring's graph without the edges that are drawn as feedback.
 
-    Those lead to a part that can be reached, from where signals enter the ring, past fewer choice
-    maps. Any cycle that is left is cut where a search from those entries closes it.
+    Count, for each part, the fewest choice maps on a way to it from where signals enter the ring.
+    An edge along which that count falls is feedback, so a loop is cut after its choice map. Any
+    cycle that is left is cut where a search from those entries closes it.
     """
     inside = _among(graph, members)
     ring = set(members)

@@ -1,7 +1,7 @@
 """Whether sampled play has the diagram's ODE as its mean field.
 
-The samples are unbiased. So it has if the state's derivative is affine in them, and as a rule not
-otherwise: the mean of a reply to random payoffs is not the reply to their mean.
+The samples are unbiased, so the ODE is the mean field if the state's derivative is affine in them.
+Otherwise it seldom is: the mean of a reply to random payoffs is not the reply to their mean.
 
 A *stage* is a nonlinear block's map. A *work vector* is the state followed by the stages' outputs.
 """
@@ -23,7 +23,7 @@ class MeanField(NamedTuple):
     """The nonlinear blocks between the samples and the state, and one seen not to be affine."""
 
     readers: tuple[str, ...] = ()
-    not_affine: str | None = None
+    nonlinear_reader: str | None = None
 
     @classmethod
     def of(
@@ -62,15 +62,15 @@ class MeanField(NamedTuple):
     def warning(self) -> str:
         """Why the ODE is not the mean field."""
         return (
-            f"the ODE is not the mean field of this play: '{self.not_affine}' reads the "
+            f"the ODE is not the mean field of this play: '{self.nonlinear_reader}' reads the "
             "samples and is not affine in them, so small steps do not average the noise away. "
             "Put a lag, such as DiscountedIntegrator, before it, or use euler"
         )
 
     def __str__(self) -> str:
-        if self.not_affine:
+        if self.nonlinear_reader:
             return (
-                f"The ODE is not the mean field of these runs, as '{self.not_affine}' is not "
+                f"The ODE is not the mean field of these runs, as '{self.nonlinear_reader}' is not "
                 "affine in the samples. A certificate says nothing of them."
             )
         if self.readers:

@@ -185,7 +185,7 @@ class Play(Tabular):
         from ..simulation.solution import simulate
 
         self._readings.require_unchanged("mean_field")
-        if self._mean_field.not_affine:
+        if self._mean_field.nonlinear_reader:
             warnings.warn(self._mean_field.warning, PlayWarning, stacklevel=2)
         request = Request.checked(self.t[-1], 1e-8, 1e-10, "auto")
         return simulate(self.flat, self.states[0, 0].copy(), self.t, request, True)

@@ -109,7 +109,7 @@ def play(
     warn_of_negative_shares(flat, job.work, stacklevel=3)
     _warn_of_bias(job.floored.mean() / rounds, floor)
     mean_field = MeanField.of(sampled, drawn, job.times[job.recorded], job.work[0])
-    if mean_field.not_affine:
+    if mean_field.nonlinear_reader:
         warnings.warn(mean_field.warning, PlayWarning, stacklevel=3)
     return Play(
         flat=flat,

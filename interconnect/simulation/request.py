@@ -39,10 +39,10 @@ class Request(NamedTuple):
         return cls(_positive(t_final, "t_final"), relative, _positive(atol, "atol"), method)
 
     def check_method(self, flat: FlatForm) -> None:
-        """Raise if the method cannot run this diagram."""
+        """Raise if the method cannot run this diagram, or would need too many steps."""
         if flat.dt:
             self._check_rounds(flat.dt)
-        if self.method not in ("auto", "DOP853"):
+        if self.method not in ("auto", "DOP853"):  # our kernel's, which keeps a delay's past
             flat.refuse_delays(f"SciPy's {self.method}", "leave the method as 'auto'")
         for name, delay in flat.delays.items():
             if delay < 1e-12 * self.t_final:

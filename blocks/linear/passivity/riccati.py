@@ -85,6 +85,7 @@ def deflate(A: Matrix, B: Matrix, W: Matrix) -> RegularProblem | None:
             fixed = s * c + (s * c).transpose() - c.transpose() * (b.transpose() * s) * c
             W = dissipation_matrix(A, B, W, fixed)
             known = known + T.transpose() * fixed * T
+            # The state along b comes last, and so counts as an input from here on.
             change = block_diagonal([hstack(other_states, b), other_inputs])
             quotient = other_states.transpose() * (identity(n) - b * c)
         moved = quotient * hstack(A, B) * change

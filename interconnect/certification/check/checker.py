@@ -98,12 +98,17 @@ class Checker:
         return margin
 
     def _anchor_is_near(self, kind: type[Check], proof: Proof, margin: Margin) -> bool:
-        """Whether the limit is proved to lie where the anchored constants hold."""
+        """Whether the limit is proved to lie where the anchored constants hold.
+
+        They hold for differences from any strategies within `RADIUS` of the anchor's, and so for
+        those from the anchor itself. At rest the proof's margin then bounds the limit's distance
+        from the anchor. That argument needs one game, and choice maps that enter by a sector alone.
+        """
         check = self.applied(kind)
         if self.loop.populations or self.loop.classes or not isinstance(check, SectorCheck):
             return False
-        anchor = self.loop.choose(self.loop.joined(proof.anchor))
-        return check.distance(proof, margin.floor, anchor) < RADIUS
+        strategies = self.loop.choose(self.loop.joined(proof.anchor))  # the anchor holds scores
+        return check.distance(proof, margin.floor, strategies) < RADIUS
 
     def verify(self, kind: type[Check], proof: Proof, stated: float, port: str | None) -> bool:
         """Whether an untrusted proof holds with the ``stated`` margin.

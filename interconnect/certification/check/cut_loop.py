@@ -370,9 +370,9 @@ def _with_wires(exact: ExactNetwork, names: Collection[str]) -> ExactNetwork:
     return ExactNetwork(replace(exact.network, nodes=nodes), exact.wires)
 
 
-def moves_from(pivots: Indices, player: Indices) -> ExactMatrix:
+def moves_from(pivots: Indices, player_of_action: Indices) -> ExactMatrix:
     """Return a column for each move of weight from a player's pivot to another of its actions."""
-    pivot_of_action, size = pivots[player], len(player)
+    pivot_of_action, size = pivots[player_of_action], len(player_of_action)
     others = np.flatnonzero(pivot_of_action != np.arange(size))
     gained = ExactMatrix.picking(others, size)
     lost = ExactMatrix.picking(pivot_of_action[others], size)

@@ -111,18 +111,20 @@ class ScoreGrowth:
 
     def least_lead(self, order: Array, mixtures: Array) -> Rational:
         """Return the least `lead` as the actions drop out in this order, leaving one per player."""
-        left = np.ones(len(self.player), dtype=bool)
+        survives = np.ones(len(self.player), dtype=bool)
         leads = []
-        if not np.isin(order, np.arange(len(left))).all():
+        if not np.isin(order, np.arange(len(survives))).all():
             raise RuleNotApplicable("it names an action that does not exist")
         for action, mixture in zip(order.astype(int), mixtures, strict=True):
             actions = self.slices[self.player[action]]
             count = actions.stop - actions.start  # the rest of a mixture is padding
-            if not left[action] or left[actions].sum() == 1 or mixture[count:].any():
+            if mixture[count:].any():
+                raise RuleNotApplicable("a mixture has more entries than its player has actions")
+            if not survives[action] or survives[actions].sum() == 1:
                 raise RuleNotApplicable("it does not leave one action to each player")
-            leads.append(self.lead(action, mixture[:count], left))
-            left[action] = False
-        if left.sum() != len(self.slices):
+            leads.append(self.lead(action, mixture[:count], survives))
+            survives[action] = False
+        if survives.sum() != len(self.slices):
             raise RuleNotApplicable("it does not leave one action to each player")
         return min(leads)
 

@@ -42,7 +42,7 @@ def check_hypotheses(loop: CutLoop) -> list[str]:
     integrators, reasons = [], []
     for part in loop.exact_with_watchers.parts([node.name for node in loop.choices]):
         name = part.nodes[0].name
-        moves_strategies = name in loop.network.nodes
+        moves_strategies = name in loop.network.nodes  # that network lacks the mere watchers
         if _is_integrator(part):
             if moves_strategies:
                 integrators.append(name)
@@ -57,7 +57,7 @@ def check_hypotheses(loop: CutLoop) -> list[str]:
     for node in loop.diagram_flat.network.nodes.values():
         if node.population and (fault := population_fault(node)):
             raise RuleNotApplicable(fault)
-    if reasons:
+    if reasons:  # only now, as a growing mode or a population's fault says more
         raise reasons[0]
     check_claims(loop)
     if loop.delays:

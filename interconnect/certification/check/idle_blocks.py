@@ -30,4 +30,4 @@ def with_idle_as_wires(loop: CutLoop, stated: Mapping[str, Array]) -> CutLoop:
         within = Bounds(*bounds)
         if not (function.is_idle(within) and lies_within(reach.of_input(member), within)):
             raise RuleNotApplicable(f"block '{name}' is not shown to stay idle")
-    return CutLoop(loop.diagram_flat, idle=dict.fromkeys(stated, tuple(reach.evaluated)))
+    return CutLoop(loop.diagram_flat, idle=dict.fromkeys(stated, tuple(reach.called_blocks)))

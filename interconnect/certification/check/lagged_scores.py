@@ -89,12 +89,15 @@ class LaggedScores:
         self.A = system.A[self._filter].columns(self._filter)
         self.C = -from_states.columns(self._filter)
         pick_w = ExactMatrix.picking(system.outputs, loop.exact.width)
-        self.rest_offset, self.payoffs = self._responses(system.B @ pick_w)
+        self.rest_offset, self.payoffs = self._share_of_forcing(system.B @ pick_w)
         B = self.rest_offset.columns(loop.strategies)
         self.B = B.where(has_choice[B.entries.columns])
 
-    def _responses(self, drive: ExactMatrix) -> tuple[ExactMatrix, ExactMatrix]:
-        """Return what a term of dξ/dt adds to ζ, and to U."""
+    def _share_of_forcing(self, drive: ExactMatrix) -> tuple[ExactMatrix, ExactMatrix]:
+        """Return what a term of dξ/dt adds to ζ, and to U.
+
+        With the term d the filter rests at −A⁻¹d, so ζ, its distance from rest, gains A⁻¹d.
+        """
         try:
             rest_offset = self.A.solve(drive[self._filter])
         except ArithmeticError:
@@ -103,7 +106,7 @@ class LaggedScores:
 
     def constants(self) -> tuple[Array, Array]:
         """Return what the constant sources add to ζ, and to U."""
-        rest_offset, payoffs = self._responses(self.system.drive)
+        rest_offset, payoffs = self._share_of_forcing(self.system.drive)
         payoffs += self._pick_scores @ self.system.offset
         return floats(rest_offset.dense())[:, 0], floats(payoffs.dense())[:, 0]
 

@@ -1,4 +1,9 @@
-"""The weighted sum of all supply rates, with the wiring substituted: one quadratic form."""
+"""The weighted sum of all supply rates, with the wiring substituted: one quadratic form.
+
+Δx lies in T, the tangent space of the simplices, which is spanned by *moves* of share from each
+player's first action to another. A tensor game has ΔU = JΔx with J in the hull of its Jacobians at
+the pure profiles, its *vertices*. The sum is convex in J, so it is enough to test it at those.
+"""
 
 from collections.abc import Iterator
 from functools import cached_property, partial
@@ -202,7 +207,12 @@ class WeightedSum:
 
     @cached_property
     def coordinates(self) -> tuple[ExactMatrix, Ball]:
-        """The outputs in (moves, `others`); and those, at each vertex, in (Δx on T, `free`)."""
+        """Two changes of variables, which take a form over all outputs to its free signals.
+
+        The first matrix gives the outputs from the moves and the `others`. The second is a stack
+        that gives those from orthonormal coordinates of Δx and the `free` outputs, once for each
+        vertex of the tensor games.
+        """
         if len(self.loop.strategies) + len(self.free) > DENSE_CHANNELS:
             raise TooLarge(f"it needs a dense matrix of over {DENSE_CHANNELS} channels")
         basis = self.loop.coordinates(self.others)

@@ -160,18 +160,18 @@ class ComposedCheck(Check):
         for member in self.interconnection.members:
             inequalities = [offer.inequality for offer in used if offer.member is member]
             assumptions += _taken_on_trust(member, inequalities)
-        return assumptions + code_assumptions(self._evaluated_blocks(proof))
+        return assumptions + code_assumptions(self._called_blocks(proof))
 
-    def _evaluated_blocks(self, proof: Proof) -> list[str]:
+    def _called_blocks(self, proof: Proof) -> list[str]:
         """Return the blocks whose Python code is called to prove the stated bounds."""
         reach = Reach(self.interconnection)  # a fresh one, which notes only this proof's calls
         for member in self.interconnection.members:
             if bounds_key("reach", member.name) in proof.enclosure:
-                reach.of_input(member)
+                reach.of_input(member)  # only to see which blocks that calls
         if not proof.anchor:
-            return reach.evaluated
+            return reach.called_blocks
         rest, _ = self.enclosed_rest(proof, proof.anchor, self.loop.cocoercivity)
-        return reach.evaluated + rest.evaluated
+        return reach.called_blocks + rest.called_blocks
 
     def form_at_rest(self, proof: Proof, cocoercivity: Array) -> Ball:
         """Return the form at rest, or raise unless it is negative definite in the free outputs.
@@ -213,9 +213,10 @@ class ComposedCheck(Check):
     def enclosed_limit(
         self, proof: Proof, margin: float, state: Array, strategies: Array
     ) -> tuple[Array, Array | float]:
+        """Return the limit's shares and a proved radius, from the form at rest and a guess."""
         anchors = proof.anchor or anchors_near(self.interconnection, strategies)
         rest, distance = self.enclosed_rest(proof, anchors, self.loop.cocoercivity)
-        if rest.evaluated:
+        if rest.called_blocks:
             raise RuleNotApplicable("nothing encloses the values of Python code")
         shares = rest.near(self.interconnection.strategies, distance)
         return shares.mid, shares.radius

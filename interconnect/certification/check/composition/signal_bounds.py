@@ -41,7 +41,7 @@ class _OutputBounds(ABC):
 
     def __init__(self, interconnection: Interconnection) -> None:
         self.interconnection = interconnection
-        self.evaluated: list[str] = []
+        self.called_blocks: list[str] = []
         """The blocks whose Python code was called for a value."""
         self._outputs: dict[str, Ball] = {}
 
@@ -83,7 +83,7 @@ class _OutputBounds(ABC):
             value = value.reshape(sum(member.layout))
         except (ArithmeticError, NashloopError, TypeError, ValueError):
             raise _unbounded(member) from None
-        self.evaluated.append(member.node.name)
+        self.called_blocks.append(member.node.name)
         size = np.abs(value).max() + gain * np.abs(inputs.mid).max()
         return _widened(Ball(value), CODE_TOLERANCE * size + gain * _norm(inputs.radius))
 
@@ -143,6 +143,7 @@ class Reach(_OutputBounds):
         function = member.node.sole_map
         if function is None:
             raise _unbounded(member)
+        # None stands for the product of the simplices, on which a game is played.
         inputs = None if member.role is Role.GAME else self.of_input(member)
         if bounds := function.output_range(inputs):
             return Ball.between(*_finite(member, bounds))
@@ -266,11 +267,11 @@ def anchors_near(interconnection: Interconnection, strategies: Array) -> dict[st
     return anchors
 
 
-def code_assumptions(evaluated: Iterable[str]) -> list[str]:
+def code_assumptions(called_blocks: Iterable[str]) -> list[str]:
     """Say what is taken on trust of the blocks whose Python code gave a value."""
     return [
         f"the code of block '{name}' computes its values to {CODE_TOLERANCE:g} of their size"
-        for name in dict.fromkeys(evaluated)
+        for name in dict.fromkeys(called_blocks)
     ]
 
 

@@ -1,8 +1,9 @@
 """Settling the sources: one that is constant from some time on counts as that constant.
 
-It applies unless a nonlinear loop passes through no chooser. It assumes nothing: a proof holds from
-every start, so also from the state at the last of those times. A witness needs the converse, that
-each state then comes from some start; around such a loop a run may escape backwards in time.
+It applies if every nonlinear loop passes through a choice map or a population. It assumes nothing:
+a proof holds from every start, so also from the state at the last of those times. A refutation
+needs more, that the state which it names is reached from some start. Around another nonlinear loop
+that may fail, as a run may escape backwards in time.
 """
 
 from dataclasses import replace

@@ -40,7 +40,7 @@ SECTIONS = {
     "routing": ("roads", "the Sioux Falls road network, if its data is there"),
     "filtered": ("waits", "the same in second-order learning"),
     "actions": ("waits", "proofs for games of up to 1,000 actions"),
-    "budget": ("waits", "the longest waits for certify()"),
+    "budget": ("waits", "the longest waits for certify(), and proved basins"),
     "needless": ("waits", "a proof file that does not fit, and a game with no declared μ"),
     "blas": ("waits", "a dense game on one BLAS thread and on two"),
 }

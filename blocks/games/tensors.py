@@ -9,6 +9,7 @@ import numpy as np
 from ..core import Array, Map, player_slices
 from ..core.arrays import Box
 from ..core.balls import Ball
+from ..core.budget import spend
 from ..core.inequality import Bounds
 from ..core.matrix_gain import spectral_bound
 
@@ -57,6 +58,8 @@ class TensorPayoff(Map):
         return spectral_bound(blocks[None])
 
     def jacobian(self, t: float, values: Array) -> Array:
+        players = len(self.layout)
+        spend(players * (players - 1) * (4 * (players - 2) + 0.01 * prod(self.layout)))
         matrix = np.zeros((len(values), len(values)), dtype=np.result_type(values, float))
         for p, q in permutations(range(len(self.layout)), 2):
             pair = self._averaged(p, (p, q), values)
@@ -64,6 +67,8 @@ class TensorPayoff(Map):
         return matrix
 
     def enclose(self, box: Box) -> tuple[Box, Box]:
+        players = len(self.layout)
+        spend(2.5 * players * (players - 1) * prod(self.layout))  # FLINT's balls are slow
         return self(0.0, box), self.jacobian(0.0, box)
 
     def output_range(self, inputs: Bounds | None) -> Bounds:

@@ -12,6 +12,7 @@ from numpy.typing import ArrayLike, NDArray
 
 from ..choice.choice_map import ChoiceFunction
 from ..core import EPS, Array, BlockError, Entries, Indices, Map, Realisation, Sparse
+from ..core.budget import spend
 from ..core.layout import Layout, offsets, owners, simplex_fault
 from .delta_passive import DeltaPassive
 
@@ -66,6 +67,8 @@ class _PlayerMap(Map):
         # The clipping has a kink at 0, and x log x a steep slope near it.
         steps[: self.size] = np.clip(1e-3 * shares, 1e-8, steps[: self.size])
         rare = np.flatnonzero(self.imitated & (shares > 10 * FLOOR) & (shares < _NEAR_EDGE))
+        inputs = np.bincount(self.input_owners)  # of each population; each takes two flows
+        spend(inputs.max() * (60 + 7e-4 * (inputs**2).sum()))
         here = self(t, point)
         parts = []
         for moved, rows, columns in self._inputs_together():

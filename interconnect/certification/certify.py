@@ -262,7 +262,7 @@ def _with_set_proof(report: Report, search: Search) -> Report:
     rules = rules_at(Stage.SET)
     if report.witness and np.imag(report.witness.eigenvalue or 0):
         # Runs that spiral out of a rest point seldom settle, so an LMI is not worth its cost.
-        rules = [rule for rule in rules if rule.family != Composed.family]
+        rules = [rule for rule in rules if not rule.is_costly]
     if (proved := search.first(rules)) is None:
         return report
     return replace(_proved(report, search.checker, proved), margin=report.margin)  # the plain sum's

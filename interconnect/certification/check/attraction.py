@@ -31,7 +31,7 @@ from ...model.network import length
 from ...model.wiring import Wiring, flat_form
 from .claim import RuleNotApplicable, TooLarge
 from .cut_loop import CutLoop
-from .form import MatrixTerm, ScalarTerm, Term, total_form, whole
+from .form import MatrixTerm, ScalarTerm, Term, one_group, total_form
 from .local_slopes import Piece, SoftMaxPlayer, pieces_of
 from .seen_part import SeenPart
 from .witnesses import float_balls, rest_point_near
@@ -148,7 +148,7 @@ class Attraction:
             # D ignores a common shift of the scores, so their mean may be taken off.
             score_rates = score_rates - np.full((1, actions), 1 / actions) @ score_rates
             gradient = outputs[k] + score_rates * dt / 4  # that of D is Δx
-            terms.append(ScalarTerm(divergence_name(k), gradient, score_rates, whole(actions)))
+            terms.append(ScalarTerm(divergence_name(k), gradient, score_rates, one_group(actions)))
         return terms
 
     def least_on_faces(self, reach: Array, multipliers: Mapping[str, Array]) -> float:

@@ -119,6 +119,6 @@ def _enclosed(multiplier: Exact) -> Rows:
     return Ball.around(multiplier) if multiplier.dtype == object else multiplier
 
 
-def whole(rows: int) -> Indices:
+def one_group(rows: int) -> Indices:
     """Return the groups of a term whose rows share one multiplier."""
     return np.zeros(rows, dtype=np.int64)

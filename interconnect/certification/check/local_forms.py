@@ -26,7 +26,7 @@ from .base import Check, ProofShapes, require_choice, require_stable
 from .claim import Proof, RuleNotApplicable
 from .cut_loop import CutLoop, tensor_games
 from .enclosure import UltimateBounds
-from .form import MatrixTerm, ScalarTerm, StackTerm, Term, storage_term, total_form, whole
+from .form import MatrixTerm, ScalarTerm, StackTerm, Term, one_group, storage_term, total_form
 from .linear_part import LINEAR_PART, require_rows
 from .seen_part import SeenPart
 from .witnesses import rest_point_near
@@ -101,7 +101,9 @@ class LocalForm:
         closed_forms = choice.forms(self.bounds[player])
         gradient = y_and_x[:, count:] * anchored.temperatures[player]  # of D_p, in y
         terms: list[Term] = [
-            ScalarTerm(term_name("slopes", name), gradient, rate, whole(count), is_equality=True),
+            ScalarTerm(
+                term_name("slopes", name), gradient, rate, one_group(count), is_equality=True
+            ),
             StackTerm(term_name("multipliers", name), y_and_x, closed_forms, y_and_x),
         ]
         if fitted := self.fitted.get(player):

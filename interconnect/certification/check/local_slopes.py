@@ -19,7 +19,7 @@ from nashloop.blocks.core.layout import player_slices
 from nashloop.blocks.core.precision import precision
 
 from .claim import RuleNotApplicable
-from .form import ScalarTerm, whole
+from .form import ScalarTerm, one_group
 from .seen_part import Stage
 from .witnesses import float_balls
 
@@ -65,7 +65,7 @@ class SoftMaxPlayer:
         gap = edges.T @ ((Ball(highest[:, None]) - lowest[:, None]) * edges)
         # Any scale of s will do, and this one keeps it near 1. A common shift of s changes nothing.
         s = Ball(np.pad(free, ((1, 0), (0, 0))) * bounds.min(initial=1e100))
-        term = ScalarTerm(name, gap @ s, y - s, whole(size))  # with Δx = low·y + gap·s
+        term = ScalarTerm(name, gap @ s, y - s, one_group(size))  # with Δx = low·y + gap·s
         return Local(low @ y + gap @ s, term, Ball.between(least_move.lower, most_move.upper))
 
     def _ratios(self, table: Array) -> tuple[Any, Any]:

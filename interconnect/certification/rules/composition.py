@@ -52,6 +52,7 @@ class Composed(Rule):
 
     name = "composed inequalities"
     family = name
+    is_costly = True
     check, words, stage = ComposedCheck, ComposedWords, Stage.COMPOSED
     applied: ComposedCheck
 

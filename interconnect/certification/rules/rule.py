@@ -50,6 +50,8 @@ class Rule(ABC):
     check: ClassVar[type[Check]]
     words: ClassVar[type[Words]]
     stage: ClassVar[Stage] = Stage.SHARPER
+    is_costly: ClassVar[bool] = False
+    """Whether its search is left out where a proof is unlikely."""
 
     def __init_subclass__(cls) -> None:
         if hasattr(cls, "check") and cls.check.claim.one_point == (cls.stage is Stage.SET):

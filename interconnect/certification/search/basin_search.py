@@ -14,6 +14,7 @@ import numpy as np
 import scipy
 
 from nashloop.blocks.core.arrays import Array
+from nashloop.blocks.core.budget import OutOfWork, limited
 from nashloop.blocks.core.errors import NashloopError
 
 from ...analysis.rest_search import equilibria
@@ -51,8 +52,9 @@ _WORK = 20
 def find_basins(loop: CutLoop, effort: Effort) -> list[BasinProof]:
     """Return checked proofs for the stable rest points that a search finds."""
     try:
-        rest_points = equilibria(as_diagram(seen_part_of(loop)))
-    except (RuleNotApplicable, NashloopError, np.linalg.LinAlgError):
+        with limited(effort.budget):
+            rest_points = equilibria(as_diagram(seen_part_of(loop)))
+    except (OutOfWork, RuleNotApplicable, NashloopError, np.linalg.LinAlgError):
         return []
     states = [rest.state for rest in rest_points if not rest.unstable]
     if not states:

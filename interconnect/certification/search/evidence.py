@@ -10,6 +10,7 @@ from typing import Literal, NamedTuple, TypeAlias
 import numpy as np
 
 from nashloop.blocks.core.arrays import Array
+from nashloop.blocks.core.budget import OutOfWork, limited
 from nashloop.blocks.core.errors import NashloopError
 from nashloop.blocks.core.wording import point
 
@@ -20,6 +21,7 @@ from ...model.flat import FlatForm
 from ...model.wiring import Wiring, flat_form
 from ..check.seen_part import MOST_STATES
 
+_WORK = 30  # units, on the search for a rest point
 _SPREADS = (1.0, 10.0)
 """For each run, how far its random start lies from rest, in units of the temperature."""
 _MOST_STEPS = 2000  # of one run
@@ -45,7 +47,7 @@ def observe(diagram: Wiring) -> Seen:
     if varies_with_time or not (flat.strategies.choosers and 0 < flat.size <= MOST_STATES):
         return Seen()
     rest, facts = None, []
-    with suppress(NashloopError, np.linalg.LinAlgError):
+    with suppress(OutOfWork, NashloopError, np.linalg.LinAlgError), limited(_WORK):
         candidate = equilibrium(diagram, boundary=False)
         stability = candidate.stability.replace("marginal", "marginally stable")
         facts.append(f"the rest point near {point(_strategies(flat, candidate))} seems {stability}")

@@ -23,7 +23,7 @@ from nashloop.blocks.transport_delay import delay_inequalities
 
 from ....numerics.exact_matrix import ExactMatrix
 from ..claim import RuleNotApplicable
-from ..form import whole
+from ..form import one_group
 from ..seen_part import stacked
 from .interconnection import Interconnection, Member, Role
 
@@ -70,7 +70,7 @@ class Offer:
         """Each row's multiplier: one for the block, for each player, or for each channel."""
         scope, layout = self.inequality.scope, self.member.layout
         if scope == "block":
-            return whole(self.left.shape[0])
+            return one_group(self.left.shape[0])
         channels = owners(layout) if scope == "player" else np.arange(sum(layout))
         return np.tile(channels, len(self.inequality.products))
 

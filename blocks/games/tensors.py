@@ -28,12 +28,18 @@ class TensorPayoff(Map):
         self.slices = player_slices(self.layout)
 
     def _averaged(self, player: int, kept: tuple[int, ...], strategies: Array) -> Array:
-        """Average one player's tensor over every axis but the kept ones."""
-        tensor = self.tensors[player]
-        for other in reversed(range(len(self.layout))):
-            if other not in kept:
-                tensor = np.moveaxis(tensor, other, -1) @ strategies[self.slices[other]]
-        return np.asarray(tensor)
+        """Average one player's tensor over every axis but the one or two kept ones."""
+        tensor, layout = self.tensors[player], self.layout
+        first, last = min(kept), max(kept)
+        # In this order each product is over a contiguous axis, which is many times quicker.
+        for other in reversed(range(last + 1, len(layout))):
+            tensor = tensor.reshape(-1, layout[other]) @ strategies[self.slices[other]]
+        for other in range(first):
+            tensor = strategies[self.slices[other]] @ tensor.reshape(layout[other], -1)
+        for other in range(first + 1, last):
+            by_first = tensor.reshape(layout[first], layout[other], -1)
+            tensor = strategies[self.slices[other]] @ by_first
+        return np.asarray(tensor.reshape([layout[axis] for axis in sorted(kept)]))
 
     def __call__(self, t: float, values: Array) -> Array:
         return np.concatenate([self._averaged(p, (p,), values) for p in range(len(self.layout))])
@@ -59,7 +65,7 @@ class TensorPayoff(Map):
 
     def jacobian(self, t: float, values: Array) -> Array:
         players = len(self.layout)
-        spend(players * (players - 1) * (4 * (players - 2) + 0.01 * prod(self.layout)))
+        spend(players * (players - 1) * (2 * players + 6 + 0.001 * prod(self.layout)))
         matrix = np.zeros((len(values), len(values)), dtype=np.result_type(values, float))
         for p, q in permutations(range(len(self.layout)), 2):
             pair = self._averaged(p, (p, q), values)

@@ -10,8 +10,8 @@ from nashloop.blocks.core.wording import quoted
 
 from .claim import ONE_POINT, Claim, OtherKindOfLoop, Proof, RuleNotApplicable
 from .cut_loop import CutLoop, Kind
-from .limit import RestMap
 from .prices import prices_among
+from .rest_map import RestMap
 from .seen_part import SeenPart
 from .witnesses import rest_point_near
 

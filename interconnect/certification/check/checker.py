@@ -20,7 +20,8 @@ from .claim import Claim, Proof, RuleNotApplicable
 from .cut_loop import CutLoop, cocoercivity_of
 from .hypotheses import check_hypotheses
 from .idle_blocks import with_idle_as_wires
-from .limit import OTHER, Limit, RestMap, limit_of
+from .limit import OTHER, Limit, limit_of
+from .rest_map import RestMap
 from .weighted_sum import PlainSumCheck
 
 SomeCheck = TypeVar("SomeCheck", bound=Check)

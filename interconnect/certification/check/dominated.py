@@ -20,7 +20,7 @@ from ...numerics.exact_matrix import ExactMatrix
 from .base import Check, ProofShapes
 from .claim import Claim, Proof, RuleNotApplicable, TooLarge
 from .cut_loop import CutLoop
-from .limit import RestMap, score_rates
+from .rest_map import RestMap, score_rates
 
 _MOST_ACTIONS = 200
 _MOST_PROFILES = 4096

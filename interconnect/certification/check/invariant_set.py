@@ -26,8 +26,8 @@ from ...numerics.exact_matrix import ExactMatrix
 from .base import ProofShapes
 from .claim import Claim, Proof, RuleNotApplicable, TooLarge
 from .cut_loop import CutLoop, moves_from
-from .limit import RestMap, score_rates
 from .prices import solution
+from .rest_map import RestMap, score_rates
 from .seen_part import echelon, stacked
 from .weighted_sum import SumCheck, WeightedSum
 

@@ -27,7 +27,7 @@ from .anchoring import RADIUS
 from .base import ProofShapes, require_choice
 from .claim import Proof, RuleNotApplicable, TooLarge
 from .cut_loop import CutLoop
-from .limit import RestMap
+from .rest_map import RestMap
 from .weighted_sum import PlayerWeightsCheck
 
 MOST_DENSE_ACTIONS = 1500

@@ -29,7 +29,7 @@ from ...model.wiring import Wiring, add, connect, flat_form
 from ...numerics.rest_equations import RestEquations
 from ..check.claim import OtherKindOfLoop, RuleNotApplicable
 from ..check.cut_loop import CutLoop
-from ..check.limit import RestMap
+from ..check.rest_map import RestMap
 from ..check.seen_part import SeenPart
 
 _MOST_DESCENT_STEPS = 1000

@@ -36,7 +36,7 @@ from ..claim import Claim, Proof, RuleNotApplicable, TooLarge
 from ..cut_loop import CutLoop, Kind
 from ..form import total_form
 from ..invariant_set import PLAYED
-from ..limit import score_rates
+from ..rest_map import score_rates
 from .composed_form import STORAGE, MovingForm, terms_at_rest
 from .interconnection import Interconnection, Member, Role
 from .offers import Offer, offer_name, offers_of

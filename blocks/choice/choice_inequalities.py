@@ -39,7 +39,7 @@ def of_choice(
         name="gradient",
         statement="it is a gradient",
         products=dot(chosen, INPUT.rate),
-        is_equality=True,
+        two_sided=True,
         storage=divergence,
         convex=Convex(chosen, kappa, divergence),
     )

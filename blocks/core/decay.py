@@ -34,7 +34,7 @@ def for_clock(inequalities: Iterable[Inequality], clock: Clock) -> Iterator[Ineq
     """
     for inequality in inequalities:
         versions = [inequality]
-        if inequality.is_equality and (clock.dt or clock.rate):
+        if inequality.two_sided and (clock.dt or clock.rate):
             versions = list(_one_signed(inequality, clock.dt))
         for version in versions:
             if not clock.rate or version.storage is None:
@@ -59,9 +59,7 @@ def _one_signed(gradient: Inequality, dt: float) -> Iterator[Inequality]:
     y, kappa, divergence = gradient.convex
     below = dot(y, kappa / 2 * y)  # these two forms bound D
     above = dot(y, INPUT - kappa / 2 * y)
-    common = replace(
-        gradient, is_equality=False, statement="it is the gradient of a convex function"
-    )
+    common = replace(gradient, two_sided=False, statement="it is the gradient of a convex function")
     yield replace(
         common,
         name=f"{gradient.name} from above",

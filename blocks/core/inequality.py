@@ -110,10 +110,10 @@ class Inequality:
     """
     scope: Scope = field(default="block", repr=False)
     """Whether it holds for the block, or for each player or channel, with a multiplier each."""
-    is_equality: bool = field(default=False, repr=False)
+    two_sided: bool = field(default=False, repr=False)
     """Whether the form equals that rate, so that its multiplier may be negative too."""
     storage: Callable[[Moment], Array | float] | None = field(default=None, repr=False)
-    """It is bounded below on bounded signals, and with ``is_equality`` above as well."""
+    """It is bounded below on bounded signals, and with ``two_sided`` above as well."""
     storage_bounds: tuple[Products, Products] | None = field(default=None, repr=False)
     """Forms that lie below and above the storage, which a proof of a rate needs."""
     convex: Convex | None = field(default=None, repr=False)
@@ -232,7 +232,7 @@ class Inequality:
             statement="it is a gradient",
             basis="declared",
             products=dot(OUTPUT, INPUT.rate),
-            is_equality=True,
+            two_sided=True,
             storage=_integral_from_rest,
         )
 

@@ -164,7 +164,7 @@ def _claim(inequality: Inequality, probe: Probe) -> Claim:
         raise _misfit(probe)
     if is_gradient and not each_channel:
         return GradientClaim(inequality.name, inequality.statement)
-    if inequality.storage or inequality.is_equality or inequality.scope == "player":
+    if inequality.storage or inequality.two_sided or inequality.scope == "player":
         raise _unknown_kind()
     return FormClaim(
         inequality.name,

@@ -57,7 +57,7 @@ def assert_hold(inequalities, signals, layout, at=None):
         if storage := inequality.storage:
             slack -= rate(lambda t, storage=storage: np.sum(storage(at(t))))
         assert slack > -1e-7, inequality.name
-        assert slack < 1e-7 or not inequality.is_equality, inequality.name
+        assert slack < 1e-7 or not inequality.two_sided, inequality.name
 
 
 def less_first(values):

@@ -32,7 +32,7 @@ class ScalarTerm:
     right: Rows
     groups: Indices
     """For each row, the number of its multiplier."""
-    is_equality: bool = False
+    two_sided: bool = False
     """Whether λ may be negative: the product is exactly the rate of a bounded storage."""
 
     @property
@@ -41,7 +41,7 @@ class ScalarTerm:
         return (int(self.groups.max(initial=-1)) + 1,)
 
     def admits(self, multiplier: Exact) -> bool:
-        return self.is_equality or bool((multiplier >= 0).all())
+        return self.two_sided or bool((multiplier >= 0).all())
 
     def times(self, multiplier: Rows) -> Rows:
         return self.left.mT @ (self.right * multiplier[self.groups, None])
@@ -80,7 +80,7 @@ class StackTerm:
     left: Rows
     matrices: Ball
     right: Rows
-    is_equality: bool = False
+    two_sided: bool = False
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -88,7 +88,7 @@ class StackTerm:
         return self.matrices.mid.shape[:1]
 
     def admits(self, multiplier: Exact) -> bool:
-        return self.is_equality or bool((multiplier >= 0).all())
+        return self.two_sided or bool((multiplier >= 0).all())
 
     def times(self, multiplier: Exact) -> Rows:
         combined: Ball = multiplier[None] @ self.matrices.reshape(len(multiplier), -1)

@@ -101,17 +101,13 @@ class LocalForm:
         closed_forms = choice.forms(self.bounds[player])
         gradient = y_and_x[:, count:] * anchored.temperatures[player]  # of D_p, in y
         terms: list[Term] = [
-            ScalarTerm(
-                term_name("slopes", name), gradient, rate, one_group(count), is_equality=True
-            ),
+            ScalarTerm(term_name("slopes", name), gradient, rate, one_group(count), two_sided=True),
             StackTerm(term_name("multipliers", name), y_and_x, closed_forms, y_and_x),
         ]
         if fitted := self.fitted.get(player):
             if fitted.degree == CUBIC_DEGREE:
                 slopes = fitted.cubic_slopes()
-                terms.append(
-                    StackTerm(term_name("cubic", name), rate, slopes, phi, is_equality=True)
-                )
+                terms.append(StackTerm(term_name("cubic", name), rate, slopes, phi, two_sided=True))
             terms.append(MatrixTerm(term_name("forms", name), [(phi, phi)], phi.mid.shape[1]))
         return terms
 

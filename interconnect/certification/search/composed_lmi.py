@@ -255,11 +255,11 @@ class _RatesLMI:
 def _tied_multipliers(constants: ConstantSignals) -> tuple[list[Multiplier], Array]:
     """Return the constrained multipliers that need not be 0, and a basis of their solutions."""
     keys = list(constants.imbalances)
-    is_equality = {offer.name for offer in constants.form.offers if offer.inequality.is_equality}
+    two_sided = {offer.name for offer in constants.form.offers if offer.inequality.two_sided}
     while keys:
         solutions = constants.solutions(keys).ball().mid
         usable = np.asarray(solutions.any(axis=1))
-        nonnegative = usable & np.array([name not in is_equality for name, _ in keys])
+        nonnegative = usable & np.array([name not in two_sided for name, _ in keys])
         if nonnegative.any():
             usable[nonnegative] = can_be_positive(solutions[nonnegative])
         if usable.all():

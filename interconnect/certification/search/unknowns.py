@@ -80,7 +80,7 @@ def _bases(term: Term, signal: Callable[[Any], Array]) -> Array:
 def _nonnegative(term: Term) -> np.ndarray:
     """Mark the unknowns that must be ≥ 0; of a positive definite matrix, that is its diagonal."""
     if not isinstance(term, MatrixTerm):
-        return np.full(term.shape, not term.is_equality)
+        return np.full(term.shape, not term.two_sided)
     rows, columns = np.tril_indices(term.size)
     return np.asarray((rows == columns) & term.positive)
 

@@ -143,5 +143,5 @@ def term_of(
         left.ball()[:, coordinates],
         right.ball()[:, coordinates],
         offer.groups,
-        offer.inequality.is_equality,
+        offer.inequality.two_sided,
     )

@@ -221,7 +221,7 @@ def block_inequalities(member: Member, known: Known) -> Iterator[Inequality]:
     if member.role is Role.DYNAMIC:
         # Only a static block's inequalities carry over to rates, or to each channel.
         for inequality in stated:
-            if inequality.scope == "block" and not inequality.is_equality:
+            if inequality.scope == "block" and not inequality.two_sided:
                 yield inequality
         return
     yield from with_consequences(stated)

@@ -144,7 +144,7 @@ class Dissipation:
         inequality = offer.inequality
         if inequality.only_at_rest:
             return False
-        has_storage = inequality.storage or inequality.is_equality  # form = dS/dt
+        has_storage = inequality.storage or inequality.two_sided  # form = dS/dt
         is_listed = offer.member.learner and inequality.name in _NONNEGATIVE_STORAGES[self.kind]
         if has_storage and not is_listed:
             return False

@@ -3,7 +3,7 @@
 import ast
 import inspect
 import re
-from collections import Counter
+from collections import Counter, defaultdict
 from importlib import import_module
 from importlib.util import resolve_name
 from pathlib import Path
@@ -111,3 +111,23 @@ def test_the_source_points_only_to_pages_and_headings_that_exist():
     assert len(pointers) > 20
     for heading, page in pointers:
         assert f"# {heading}" in page.read_text("utf-8"), page
+
+
+def test_no_package_reads_a_private_attribute_that_only_another_defines():
+    defined, read = defaultdict(set), set()
+    for module, tree in TREES.items():
+        package = FILES[module].parent.relative_to(ROOT).parts[:2]
+        for node in ast.walk(tree):
+            if isinstance(node, ast.FunctionDef):
+                defined[node.name].add(package)
+            elif isinstance(node, ast.Name) and isinstance(node.ctx, ast.Store):
+                defined[node.id].add(package)
+            elif isinstance(node, ast.Attribute) and ast.unparse(node.value) not in ("self", "cls"):
+                read.add((node.attr, package))
+            elif isinstance(node, ast.Attribute) and isinstance(node.ctx, ast.Store):
+                defined[node.attr].add(package)
+    private = [(name, package) for name, package in read if re.match("_[^_]", name)]
+    of_named_tuples = ("_fields", "_replace", "_asdict")
+    ours = [(name, package) for name, package in private if name not in of_named_tuples]
+    assert len(ours) > 20
+    assert [(name, package) for name, package in ours if package not in defined[name]] == []

@@ -7,7 +7,6 @@ A further eighth as many loops are tried on both sides of the temperature where 
 import os
 import re
 from dataclasses import replace
-from functools import partial
 
 import numpy as np
 import pytest
@@ -175,10 +174,12 @@ def common_limit(model, rng, steps=4000):
 
 
 def polished(model, state):
-    """Return the rest point beside a state. At one, SciPy's method would divide 0 by 0."""
-    if np.abs(model.rhs(0, state)).max() < 1e-15:
-        return state
-    return optimize.root(partial(model.rhs, 0), state, tol=1e-12).x
+    """Return the rest point beside a state.
+
+    SciPy's differences are relative, and so vanish at a state near 0; at 0 itself they do not.
+    """
+    step = optimize.root(lambda step: model.rhs(0, state + step), 0 * state, tol=1e-12).x
+    return state + step
 
 
 def check_limit(name, text, model, x, accuracy):

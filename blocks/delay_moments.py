@@ -34,9 +34,8 @@ class Moments(NamedTuple):
         k = np.arange(order)
         weights = 2.0 * k + 1
         signs = np.where(k % 2, -1.0, 1.0)
-        odd_below = (k < k[:, None]) & (
-            signs != signs[:, None]
-        )  # an odd distance below the diagonal
+        # The entries at an odd distance below the diagonal.
+        odd_below = (k < k[:, None]) & (signs != signs[:, None])
         return cls(
             by_moments=np.where(odd_below, weights, -weights),
             by_input=signs,

@@ -293,8 +293,8 @@ class _Search:
         def cost(gains: Array, corners: Array) -> Array:
             """Rank the filters that are stable down to the limit by growth, before all others."""
             critical = self.modes.critical_temperatures(required, gains, corners)
-            below_two = np.arctan(self._growth_rate(gains, corners))
-            return np.where(critical > 0, 2 + critical / top, below_two)
+            bounded_growth = np.arctan(self._growth_rate(gains, corners))  # always below 2
+            return np.where(critical > 0, 2 + critical / top, bounded_growth)
 
         # This optimum is on the edge of what the grid can see, so step back until the full test
         # agrees.

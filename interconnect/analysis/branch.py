@@ -1,8 +1,9 @@
 """Following a rest point along a parameter, and the bifurcations on the way.
 
 Continuation works on a *family* of rest-point equations, ``family(y, parameter)``. Its parameter is
-not the user's value: for the temperature it is log(1/ε), and otherwise it runs from 0 at the start
-of the range. The *principal* rest point is the one that `Diagram.equilibrium` finds.
+not the user's value: as the choice maps' temperature falls it is log(1/ε), and otherwise it runs
+from 0 at the start of the range. The *principal* rest point is the one that `Diagram.equilibrium`
+finds.
 """
 
 from __future__ import annotations

@@ -40,9 +40,8 @@ def input_of(network: Network, node: Node, signal: Callable[[str], Array]) -> Ar
 def _played(flat: FlatForm, game: Node, signal: Callable[[str], Array]) -> Array:
     """Return the strategies of a game's players, as a vector or as rows."""
     played = input_of(flat.network, game, signal).copy()
-    behind = flat.strategies.channels_behind(
-        game
-    )  # for each input, the output with its strategy, or −1
+    # For each input, the output with its strategy, or −1.
+    behind = flat.strategies.channels_behind(game)
     for name in flat.strategies.names:
         outputs = flat.network.nodes[name].outputs
         from_block = (behind >= outputs.start) & (behind < outputs.stop)

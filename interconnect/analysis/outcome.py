@@ -258,8 +258,8 @@ def will_move_again(samples: Samples, names: list[str]) -> NDArray[np.bool_]:
             closing = _share_returns(node.population, stored, inputs, ago)
         else:
             closing = _closes(_out_of_play(node, inputs), ago)
-        room = node.action_sets.relative_depth(rows_of(node.name)[-len(returning) :])
-        returning |= (closing & (room < TOLERANCE)).any(axis=-1)
+        depth = node.action_sets.relative_depth(rows_of(node.name)[-len(returning) :])
+        returning |= (closing & (depth < TOLERANCE)).any(axis=-1)
     return returning.reshape(batches, lanes)
 
 

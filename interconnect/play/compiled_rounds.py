@@ -60,12 +60,8 @@ def play_rounds(
     drawn and recorded, but moves nothing.
     """
     diagram, columns = (plan, values, links), (column_starts, column_rows, column_values)
-    first, record, floor, lanes = (
-        counts[table.ROUND],
-        counts[table.RECORD],
-        floors[0],
-        lane_count(work),
-    )
+    first, record = counts[table.ROUND], counts[table.RECORD]
+    floor, lanes = floors[0], lane_count(work)
     size, draw_count, game_count = plan[at.STATES], counts[table.DRAWS], counts[table.GAMES]
     rows = after(plan, plan[at.ROWS] + plan[at.HEIGHT])
     for k in range(first, counts[table.LAST]):
@@ -83,10 +79,8 @@ def play_rounds(
             evaluate_stages(diagram, stage, until, t, work)
             if g == game_count:
                 break
-            stage, x = (
-                until,
-                after(work, plan[at.HEADER + at.RECORD * game[table.STAGE] + at.INPUT_START]),
-            )
+            stage = until
+            x = after(work, plan[at.HEADER + at.RECORD * game[table.STAGE] + at.INPUT_START])
             game_players = after(players, game[table.FIRST_PLAYER] * table.PLAYER_ROW_LENGTH)
             game_actions = after(actions, game[table.FIRST_PLAYER])
             u = after(work, game[table.FIRST_OUTPUT])

@@ -47,10 +47,8 @@ class MeanField(NamedTuple):
                 )
                 for work in (before, (before + now) / 2, now)
             )
-            second_difference, sizes = (
-                np.abs(first + last - 2 * middle),
-                np.abs(first) + np.abs(last),
-            )
+            second_difference = np.abs(first + last - 2 * middle)
+            sizes = np.abs(first) + np.abs(last)
             read = abs(flat.stage_inputs) @ sizes
             for stage in readers:
                 rounding = 1e-9 * (sizes[stage.outputs].max() + read[stage.inputs].max())

@@ -120,7 +120,7 @@ def tabulate(
         game_rows.append(
             (number, stage.outputs.start, size, first, len(game.actions), kind, offset)
         )
-    by_column = Entries.join(columns).matrix(width, flat.width)  # no game is larger than that
+    by_column = Entries.join(columns).matrix(width, flat.width)  # flat.width bounds a game's size
     return PayoffTable(
         np.array(game_rows, dtype=np.int64).reshape(-1, GAME_ROW_LENGTH),
         np.array(players, dtype=np.int64).reshape(-1, PLAYER_ROW_LENGTH),

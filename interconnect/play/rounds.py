@@ -306,10 +306,8 @@ class Rounds:
             )
         else:
             number = self.table.games[reason, payoff_table.STAGE]
-            stage, input_start = (
-                flat.stages[number],
-                self.kernel_tables.records[number, INPUT_START],
-            )
+            stage = flat.stages[number]
+            input_start = self.kernel_tables.records[number, INPUT_START]
             layout = flat.network.nodes[stage.name].layout
             faults = [
                 simplex_fault(work[input_start : input_start + sum(layout)], layout)

@@ -302,8 +302,8 @@ def _carried(frame: Array, steps: Array) -> tuple[Array, Array]:
     for k, flow in enumerate(flows):
         frame, upper = np.linalg.qr(flow @ frame)
         stretch = np.log(np.maximum(np.abs(upper.diagonal()), 1e-300))
-        lost = stretch < stretch.max() - _LOST
-        if long[k] and lost.any():
+        if long[k] and stretch.min() < stretch.max() - _LOST:
+            lost = stretch < stretch.max() - _LOST
             # The frame still spans these directions, and there they are nearly modes.
             fast = frame[:, lost]
             rates = np.sort(np.linalg.eigvals(fast.T @ steps[k] @ fast).real)

@@ -156,8 +156,8 @@ def _check_options(options: TableOptions, delimiter: object, sheet: object) -> N
             raise GameFileError(f"{name} is for long tables, not layout={options.layout!r}")
     if delimiter is not None and not re.fullmatch(r'[^\w"\r\n.+-]', str(delimiter)):
         raise GameFileError(
-            "delimiter must be one character such as ';', and none that a number or a name may "
-            f"hold; got {delimiter!r:.40}"
+            "delimiter must be one character such as ';', and not a letter, a digit, a line "
+            f'break or one of _ " . + -; got {delimiter!r:.40}'
         )
     if sheet is not None and not isinstance(sheet, str):
         raise GameFileError(f"sheet must be a sheet's name; got {sheet!r:.40}")

@@ -153,9 +153,8 @@ class Spectrum:
         It reads the reduced coefficients, unless it is given others.
         """
         shifted = list(coefficients or self._reduced)
-        if (
-            level
-        ):  # Horner's scheme replaces λ by λ − level, which takes the level off every eigenvalue.
+        # Horner's scheme replaces λ by λ − level, which takes the level off every eigenvalue.
+        if level:
             shift = rational(level)
             for done in range(len(shifted) - 1):
                 for k in reversed(range(done, len(shifted) - 1)):

@@ -103,9 +103,8 @@ def evaluate_stages(diagram: Any, first: int, last: int, t: Any, work: Any) -> N
     for stage in range(first, last):
         keep_loop_plain()
         record = after(plan, at.HEADER + at.RECORD * stage)
-        if (
-            record[at.INPUT_START] >= plan[at.WIDTH]
-        ):  # otherwise it reads a state or an output in place
+        # An input that starts below WIDTH is a state or an output, which is read in place.
+        if record[at.INPUT_START] >= plan[at.WIDTH]:
             matrix, inputs = after(record, at.INPUT_MATRIX), after(work, record[at.INPUT_START])
             _multiply_rows(diagram, matrix, record[at.FIRST_INPUT], record[at.INPUTS], work, inputs)
         call(links[record[at.LINK]], (record, plan, values, work, links))

@@ -131,6 +131,6 @@ payoffs would inflate the scores, and loosen the strategies.
 SMALL_UNIT = 1e-3
 """If a smaller change of a state than this can decide a choice, atol shrinks in proportion."""
 SHARE_OF_LARGE = 0.01
-"""However far atol shrinks, a state of size s keeps at least this share of it, times s."""
+"""However far atol shrinks, a state of size s keeps at least min(this·s, 1) of it."""
 RELATIVE_ATOL = 1e-280
 """The absolute tolerance of a state that is to keep its digits however small it gets."""

@@ -84,6 +84,7 @@ class Sweep(Tabular, Generic[AnyDiagram]):
     interrupted: bool
     _diagram: AnyDiagram
     grid_axes: list[Axis]
+    """Internal: the axes with their values and targets; `axes` has their labels."""
     _initial: dict[str, Any]
     _request: Request
 
